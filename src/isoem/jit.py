@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -99,9 +100,10 @@ def announcing(say: Callable[[str], None]) -> Iterator[None]:
 class _Cache(caching.FunctionCache):
     """A cache whose faults (a full disk, a damaged file, a race between first runs) only cost a compilation."""
 
-    def load_overload(self, *args: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)  # all that compiled code needs; numba would first load the whole compiler
         try:
-            return super().load_overload(*args)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling damaged bytes can raise anything
             with suppress(OSError):
                 self.flush()

@@ -44,6 +44,13 @@ class _Active(NamedTuple):
     ends: np.ndarray  # on the line
 
 
+class _Candidates(NamedTuple):
+    """For each step of the sweep, the exons under it. Steps with the same exons share one stretch of them."""
+
+    ranges: np.ndarray
+    exons: np.ndarray
+
+
 def sweep(
     fragments: Fragments, chromosome_of: np.ndarray, targets: Targets, geometry: Geometry, with_placements: bool = False
 ) -> Iterator[Hits]:
@@ -57,9 +64,10 @@ def sweep(
         low, high = parts.pop()
         order = low + np.flatnonzero(positions[low:high] >= 0)
         order = order[stable_order(positions[order])]
-        found, ranges = np.empty(room, HIT), np.zeros((len(owner), 2), np.int64)
-        n = _sweep(fragments, order, positions[order], targets, geometry, active, found, ranges)
-        if n >= 0:
+        candidates = _Candidates(np.empty((len(order), 2), np.int64), np.empty(room, np.int32))
+        if (n := _sweep(positions[order], targets, active, candidates)) >= 0:
+            found, ranges = np.empty(n, HIT), np.zeros((len(owner), 2), np.int64)
+            n = _try_all(fragments, order, candidates, targets, geometry, found, ranges)
             yield _by_fragment(owner, order, found[:n], ranges, len(fragments.fates), with_placements)
         elif owner[low] == owner[high - 1]:
             room *= 2
@@ -109,47 +117,34 @@ def _anchor(
 
 
 @kernel
-def _sweep(
-    fragments: Fragments,
-    order: np.ndarray,
-    positions: np.ndarray,
-    targets: Targets,
-    geometry: Geometry,
-    active: _Active,
-    out: np.ndarray,
-    ranges: np.ndarray,
-) -> int:
-    """Write each placement's hits to out[ranges[i, 0]:ranges[i, 1]]. Returns their number, or -1 if `out` is full."""
-    n = n_active = upcoming = 0
-    for step in range(len(order)):
-        prefetch_placements(fragments, order, step)
-        n_active, upcoming = _advance(targets, active, n_active, upcoming, positions[step])
-        if not n_active:
-            continue
-        if n + n_active > len(out):
-            return -1
-        placement = fragments.placements[order[step]]
-        fragments.fates[placement["fragment"]] = fates.NO_FITTING_ISOFORM
-        ranges[order[step], 0] = n
-        n = _try_targets(fragments, placement, targets, geometry, active.exons, n_active, out, n)
-        ranges[order[step], 1] = n
-    return n
+def _sweep(positions: np.ndarray, targets: Targets, active: _Active, out: _Candidates) -> int:
+    """Returns the number of candidates over all steps, or -1 if that is more than `out` has room for."""
+    total = size = n_active = upcoming = next_change = 0
+    for step in range(len(positions)):
+        if positions[step] >= next_change:
+            n_active, upcoming = _advance(targets, active, n_active, upcoming, positions[step])
+            if total + n_active > len(out.exons):
+                return -1
+            next_change = targets.sweep_starts[upcoming] if upcoming < len(targets.sweep_starts) else 2**62
+            for k in range(np.uint64(n_active)):
+                out.exons[np.uint64(size) + k], next_change = active.exons[k], min(next_change, active.ends[k])
+            size += n_active
+        out.ranges[step, 0], out.ranges[step, 1] = size - n_active, size
+        total += n_active
+    return total if total <= len(out.exons) else -1
 
 
 @inline
 def _advance(targets: Targets, active: _Active, n_active: int, upcoming: int, position: int) -> tuple[int, int]:
     """Move the sweep: drop the exons that have ended and take up those that have begun."""
     kept = 0
-    for k in range(n_active):
-        active.exons[kept], active.ends[kept] = active.exons[k], active.ends[k]
+    for k in range(np.uint64(n_active)):
+        active.exons[np.uint64(kept)], active.ends[np.uint64(kept)] = active.exons[k], active.ends[k]
         kept += active.ends[k] > position
-    while upcoming < len(targets.sweep_starts) and targets.sweep_starts[upcoming] <= position:
-        end = targets.sweep_ends[upcoming]
+    while upcoming < len(targets.sweep_starts) and targets.sweep_starts[np.uint64(upcoming)] <= position:
+        end = targets.sweep_ends[np.uint64(upcoming)]
         if end > position:
             exon, at = targets.sweep_exons[upcoming], kept
-            prefetch(targets.exons, exon)
-            prefetch(targets.exons, exon + 3)
-            prefetch(targets.table, targets.sweep_targets[upcoming])
             while at and active.exons[at - 1] > exon:
                 active.exons[at], active.ends[at] = active.exons[at - 1], active.ends[at - 1]
                 at -= 1
@@ -159,6 +154,36 @@ def _advance(targets: Targets, active: _Active, n_active: int, upcoming: int, po
     return kept, upcoming
 
 
+@kernel
+def _try_all(
+    fragments: Fragments,
+    order: np.ndarray,
+    candidates: _Candidates,
+    targets: Targets,
+    geometry: Geometry,
+    out: np.ndarray,
+    ranges: np.ndarray,
+) -> int:
+    """Write each placement's hits to out[ranges[i, 0]:ranges[i, 1]]. Returns their number."""
+    n = fetched = 0
+    for step in range(len(order)):
+        prefetch_placements(fragments, order, step)
+        later = min(step + AHEAD, len(order) - 1)
+        prefetch(ranges, order[later])
+        while fetched < candidates.ranges[later, 1]:
+            prefetch(targets.exons, candidates.exons[np.uint64(fetched)])
+            prefetch(targets.exons, candidates.exons[np.uint64(fetched)] + 2)
+            fetched += 1
+        first, end = candidates.ranges[step, 0], candidates.ranges[step, 1]
+        if first < end:
+            placement = fragments.placements[order[step]]
+            fragments.fates[placement["fragment"]] = fates.NO_FITTING_ISOFORM
+            ranges[order[step], 0] = n
+            n = _try_targets(fragments, placement, targets, geometry, candidates.exons[first:end], out, n)
+            ranges[order[step], 1] = n
+    return n
+
+
 @inline
 def _try_targets(
     fragments: Fragments,
@@ -166,7 +191,6 @@ def _try_targets(
     targets: Targets,
     geometry: Geometry,
     candidates: np.ndarray,
-    n_candidates: int,
     out: np.ndarray,
     n: int,
 ) -> int:
@@ -181,7 +205,7 @@ def _try_targets(
     leftward = row["flags"] & REVERSE != 0
     if paired and (leftward == (mate_row["flags"] & REVERSE != 0)) != geometry.mates_on_one_strand:
         return n
-    for k in range(n_candidates):
+    for k in range(len(candidates)):
         exon = wide(candidates[k])
         number = targets.exons[exon]["target"]
         target = targets.table[number]
