@@ -121,5 +121,18 @@ def hash_bytes(data: np.ndarray, start: int, end: int) -> int:
 
 
 @inline
+def same_bytes(data: np.ndarray, a: int, b: int, size: int) -> bool:
+    """Whether `size` bytes are equal at two offsets, of which `b` is the later. False if they run past the data."""
+    if b + size > len(data):
+        return False
+    different = 0
+    for at in range(0, size - 7, 8):
+        different |= load_i64(data, a + at) ^ load_i64(data, b + at)
+    for at in range(size & ~7, size):
+        different |= load_u8(data, a + at) ^ load_u8(data, b + at)
+    return not different
+
+
+@inline
 def is_digit(byte: int) -> bool:
     return 48 <= byte <= 57

@@ -22,7 +22,8 @@ from isoem.rnaseq.fit import Geometry
 from isoem.rnaseq.fragments import Fragments, group_fragments
 from isoem.rnaseq.library import FEWEST_FRAGMENTS, library_of
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.quantify import assign, finish, first_hits, solve, study_sample
+from isoem.rnaseq.preview import first_hits
+from isoem.rnaseq.quantify import assign, finish, solve, study_sample
 from isoem.rnaseq.reading import Input, read_alignments
 from isoem.rnaseq.reference import Reference, reference_for
 from isoem.rnaseq.sample import Ground, Sample, Sources
@@ -93,7 +94,7 @@ class Samples:
         """The library type that the reads in known exons show, if there are enough of them."""
         if not len(self.guides.known.strand):
             return None
-        hits = first_hits(self._sample(reads, self._ground(self.known, with_bases=False)), self._workers)
+        hits, _ = first_hits(self._sample(reads, self._ground(self.known, with_bases=False)), self._workers)
         library = library_of(hits, len(self.known.isoforms.strand), None, Log(silent=True))
         return library.type if library.sense + library.antisense >= FEWEST_FRAGMENTS else None
 

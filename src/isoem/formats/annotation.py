@@ -97,11 +97,19 @@ def numbered(names: list[str]) -> tuple[list[str], np.ndarray]:
     return list(index), (np.cumsum(first_use == np.arange(len(names))) - 1)[first_use].astype(np.int32)
 
 
+def either(*columns: list[str]) -> list[str]:
+    """Place by place, the first value that is not empty."""
+    chosen = columns[0]
+    for column in columns[1:]:
+        if not all(chosen):
+            chosen = [a or b for a, b in zip(chosen, column, strict=True)]
+    return chosen
+
+
 def catalogue_of(transcript_ids: list[str], lengths: np.ndarray, genes: list[str], names: list[str]) -> Catalogue:
     """Take a gene id and name per transcript. Without an id it is its own gene; without a name, the id serves."""
-    gene_ids, gene = numbered([gene or own for gene, own in zip(genes, transcript_ids, strict=True)])
-    gene_names = _first_given(names, gene, len(gene_ids))
-    gene_names = [name or gene_id for name, gene_id in zip(gene_names, gene_ids, strict=True)]
+    gene_ids, gene = numbered(either(genes, transcript_ids))
+    gene_names = either(_first_given(names, gene, len(gene_ids)), gene_ids)
     return Catalogue(transcript_ids, lengths, gene, gene_ids, gene_names)
 
 
@@ -129,7 +137,9 @@ def assemble(features: Features, source: str, log: Log) -> Annotation:
     unusable[transcript[strand == UNUSABLE]] = True
 
     locus_keys = (transcript.astype(np.int64) * len(chromosomes) + chromosome) * 4 + (strand + 1)
-    genes, names = (_first_given(column, transcript, len(ids)) for column in (features.gene_ids, features.gene_names))
+    genes, names = features.gene_ids, features.gene_names
+    if len(transcript) > len(ids):
+        genes, names = _first_given(genes, transcript, len(ids)), _first_given(names, transcript, len(ids))
     if features.groups_are_loci:
         locus_keys = np.arange(len(transcript))
     elif len(transcript) > len(ids):  # an id that recurs under another gene is at another locus

@@ -7,7 +7,7 @@ import numpy as np
 
 from isoem.arrays import run_starts, take_rows
 from isoem.formats import gff_lines
-from isoem.formats.annotation import EXON, OTHER, SPAN, UNUSABLE, Features
+from isoem.formats.annotation import EXON, OTHER, SPAN, UNUSABLE, Features, either
 from isoem.formats.names import FEATURE_PREFIX
 from isoem.formats.sniff import is_remark
 from isoem.formats.text import Text
@@ -52,32 +52,29 @@ def _scan(text: Text, is_gff3: bool) -> tuple[np.ndarray, Columns]:
         scanned = gff_lines.scan(chunk, thorough if is_gff3 else thorough._replace(n_enough=3))
         if scanned.status in gff_lines.PROBLEMS:
             raise text.error(line + scanned.n_lines, gff_lines.PROBLEMS[scanned.status])
-        scanned.intervals["group"] += len(columns["chromosome"])
+        pairs = list(zip(columns.values(), scanned.columns, strict=True))
+        goes_on = (  # a group that the chunk's edge has cut in two
+            len(scanned.intervals) > 0
+            and all(column[-1:] == more[:1] for column, more in pairs)
+            and parts[-1]["strand"][-1:].tolist() == scanned.intervals["strand"][:1].tolist()
+        )
+        scanned.intervals["group"] += len(columns["chromosome"]) - goes_on
         scanned.intervals["line"] += line
         parts.append(scanned.intervals)
-        for column, more in zip(columns.values(), scanned.columns, strict=True):
-            column += more
+        for column, more in pairs:
+            column += more[goes_on:]
         line += scanned.n_lines
         if scanned.status == gff_lines.AT_SEQUENCES:
             break
     return np.concatenate(parts), columns
 
 
-def _either(*columns: list[str]) -> list[str]:
-    """Place by place, the first value that is not empty."""
-    chosen = columns[0]
-    for column in columns[1:]:
-        if not all(chosen):
-            chosen = [a or b for a, b in zip(chosen, column, strict=True)]
-    return chosen
-
-
 def _gtf_features(
     text: Text, intervals: np.ndarray, bounds: np.ndarray, strands: np.ndarray, columns: Columns
 ) -> Features:
     ids, genes, chromosomes = columns["transcript_id"], columns["gene_id"], columns["chromosome"]
-    names = _either(columns["gene_name"], columns["gene_symbol"], columns["gene"])
-    if any(given.startswith(_NO_ID) for given in ids):
+    names = either(columns["gene_name"], columns["gene_symbol"], columns["gene"])
+    if _NO_ID in "".join(ids):
         ids = [gene or given if given.startswith(_NO_ID) else given for gene, given in zip(genes, ids, strict=True)]
     if not all(ids):
         # Bacterial annotations name only the gene of a CDS. Elsewhere a missing id means a damaged line.

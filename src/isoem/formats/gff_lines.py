@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import as_bytes, bounds_of
-from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix
+from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix, same_bytes
 from isoem.formats.annotation import CODING, EITHER, EXON, MAX_COORDINATE, MINUS, OTHER, PLUS, SPAN, UNUSABLE
 from isoem.formats.text import decode
 from isoem.jit import inline, kernel
@@ -51,6 +51,16 @@ class Scanned(NamedTuple):
     columns: list[list[str]]  # per group: the chromosome, then each key's value or ""
 
 
+class _Parsed(NamedTuple):
+    """The bytes that decided the last group: column 1, and column 9 as far as it was read."""
+
+    line: int
+    chromosome_size: int
+    attributes: int
+    attributes_size: int
+    setting: int  # the strand, and the keys looked for
+
+
 def words_of(words: tuple[str, ...]) -> Words:
     return Words(as_bytes("".join(words).encode()), bounds_of(np.array([len(word) for word in words])))
 
@@ -72,7 +82,7 @@ def _scan(
 ) -> tuple[int, int, int, int]:
     kind_words, kinds, remarks = vocabulary
     n = size = n_lines = last_hash = at = 0
-    group = -1
+    group, parsed = -1, _Parsed(0, 0, 0, 0, 0)
     while at < len(data):
         end = find_byte(data, _NEWLINE, at, len(data))
         start, stop = _trimmed(data, at, end)
@@ -83,10 +93,14 @@ def _scan(
             status, attributes = _read_columns(data, start, end, kind_words, kinds, spans, interval)
             if status == FINISHED and (dialect.is_gff3 or interval["kind"] != OTHER):
                 n_keys = dialect.n_exon_keys if interval["kind"] == EXON else len(spans) - 1
-                status = _find_attributes(data, attributes, stop, dialect, n_keys, spans)
-                identity = _identity(data, spans) ^ interval["strand"]
-                if group < 0 or identity != last_hash:
-                    group, last_hash, size = group + 1, identity, _copy_out(data, spans, text, size)
+                setting = n_keys << 8 | interval["strand"] & 0xFF
+                if group < 0 or not _repeats(data, parsed, start, attributes, setting):
+                    status, reached = _find_attributes(data, attributes, stop, dialect, n_keys, spans)
+                    used = (reached if reached < stop else end) + 1 - attributes
+                    parsed = _Parsed(start, find_byte(data, _TAB, start, end) + 1 - start, attributes, used, setting)
+                    identity = _identity(data, spans) ^ interval["strand"]
+                    if group < 0 or identity != last_hash:
+                        group, last_hash, size = group + 1, identity, _copy_out(data, spans, text, size)
                 interval["group"], interval["line"] = group, n_lines
                 n += 1
             if status != FINISHED:
@@ -94,6 +108,16 @@ def _scan(
         n_lines += 1
         at = end + 1
     return FINISHED, n_lines, n, size
+
+
+@inline
+def _repeats(data: np.ndarray, parsed: _Parsed, line: int, attributes: int, setting: int) -> bool:
+    """A GTF line mostly begins its attributes as the line before did, and then they need not be read again."""
+    return (
+        setting == parsed.setting
+        and same_bytes(data, parsed.attributes, attributes, parsed.attributes_size)
+        and same_bytes(data, parsed.line, line, parsed.chromosome_size)
+    )
 
 
 @inline
@@ -177,8 +201,13 @@ def _number(data: np.ndarray, start: int, end: int) -> int:
 
 
 @inline
-def _find_attributes(data: np.ndarray, at: int, end: int, dialect: Dialect, n_keys: int, spans: np.ndarray) -> int:
-    """Set spans[1 + i] to the first value of key i, from `key "value";`, `key value;` or `key=value;`."""
+def _find_attributes(
+    data: np.ndarray, at: int, end: int, dialect: Dialect, n_keys: int, spans: np.ndarray
+) -> tuple[int, int]:
+    """Set spans[1 + i] to the first value of key i, from `key "value";`, `key value;` or `key=value;`.
+
+    Returns a status, and the last place that mattered.
+    """
     for i in range(1, len(spans)):
         spans[i, 0] = spans[i, 1] = 0
     missing = dialect.n_enough
@@ -198,7 +227,7 @@ def _find_attributes(data: np.ndarray, at: int, end: int, dialect: Dialect, n_ke
         if not dialect.is_gff3 and at < end and load_u8(data, at) == _QUOTE:
             value, at = at + 1, _closing_quote(data, at + 1, end)
             if at == end:
-                return OPEN_QUOTE
+                return OPEN_QUOTE, at
         else:
             value, at = at, find_byte(data, _SEMICOLON, at, end)
         for i in range(n_keys):
@@ -207,7 +236,7 @@ def _find_attributes(data: np.ndarray, at: int, end: int, dialect: Dialect, n_ke
                 spans[1 + i, 0], spans[1 + i, 1] = _trimmed(data, value, at)
                 missing -= i < dialect.n_enough
         at += 1
-    return FINISHED
+    return FINISHED, at
 
 
 @inline

@@ -153,11 +153,14 @@ def _insert(
 ) -> int:
     mask = len(index) - 1
     for row in range(n_new):
-        prefetch(index, new.hashes[min(row + 2 * AHEAD, n_new - 1)] & mask)
-        sooner = index[new.hashes[min(row + AHEAD, n_new - 1)] & mask] - 1
-        prefetch(table.hashes, sooner)
-        prefetch(table.bounds, sooner)
-        prefetch(table.counts, sooner)
+        prefetch(index, new.hashes[min(row + 3 * AHEAD, n_new - 1)] & mask)
+        later = index[new.hashes[min(row + 2 * AHEAD, n_new - 1)] & mask] - 1
+        prefetch(table.hashes, later)
+        prefetch(table.bounds, later)
+        prefetch(table.counts, later)
+        sooner = table.bounds[max(index[new.hashes[min(row + AHEAD, n_new - 1)] & mask] - 1, 0)]
+        prefetch(table.levels, sooner)
+        prefetch(table.levels, sooner + 8)
         first, n_items = new.bounds[row], new.bounds[row + 1] - new.bounds[row]
         place = new.hashes[row] & mask
         while index[place] and not _is_same(table, index[place] - 1, new.hashes[row], n_items):

@@ -112,12 +112,13 @@ def fit_short(read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, 
         if last == target["last_exon"] or not _is_intron_after(exons, last, introns, read.first_intron + block):
             return Fit(np.inf, 0, 0)
         last += 1
-    if read.core_end > exons[last]["end"]:
-        return Fit(np.inf, 0, 0)
-    left = exons[exon]["offset"] + read.core_start - exons[exon]["start"] - read.margin
-    is_whole = read.core_first_block == 0 and read.core_last_block == read.last_block
-    if is_whole and exons[exon]["start"] < read.start and read.end < exons[last]["end"]:  # as most reads are
+    opening, closing = exons[np.uint64(exon)], exons[np.uint64(last)]
+    left = opening["offset"] + read.core_start - opening["start"] - read.margin
+    is_whole = (read.core_first_block == 0) & (read.core_last_block == read.last_block)
+    if is_whole & (opening["start"] < read.start) & (read.end < closing["end"]):  # as most reads are
         return Fit(0.0, left - row["left_clip"], left + read.size + row["right_clip"])
+    if read.core_end > closing["end"]:
+        return Fit(np.inf, 0, 0)
 
     block = read.core_first_block
     while (
@@ -149,7 +150,8 @@ def fit_short(read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, 
 
 @inline
 def _is_intron_after(exons: np.ndarray, exon: int, introns: np.ndarray, intron: int) -> bool:
-    return exons[exon]["end"] == introns[intron, 0] and exons[exon + 1]["start"] == introns[intron, 1]
+    before, after, at = exons[np.uint64(exon)], exons[np.uint64(exon + 1)], np.uint64(intron)
+    return (before["end"] == introns[at, 0]) & (after["start"] == introns[at, 1])
 
 
 @inline

@@ -1,6 +1,5 @@
 """The steps of `isoem quantify`."""
 
-from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,6 +26,7 @@ from isoem.rnaseq.learning import learn
 from isoem.rnaseq.library import SENSE_SHARE, Library, library_of
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.posteriors import posterior_records
+from isoem.rnaseq.preview import Swept, first_hits
 from isoem.rnaseq.sample import Sample, Sources, open_sample
 from isoem.rnaseq.sweep import Hits
 from isoem.rnaseq.templates import Templates
@@ -34,8 +34,6 @@ from isoem.rnaseq.unspliced import held_to_introns
 from isoem.rnaseq.weights import Model, effective_lengths, plain_lengths, weigh
 from isoem.workers import Workers
 
-SAMPLE_FRAGMENTS = 400_000  # with hits, to learn the library's model from
-_SAMPLE_HITS = 6_000_000
 _FEW_ASSIGNED = 0.3  # of the mapped fragments
 _WORSE_FIT = 1.1
 
@@ -47,6 +45,7 @@ class Study(NamedTuple):
     model: Model
     templates: Templates
     curves: dict[str, Curve]
+    swept: Swept  # assigning uses these up
 
 
 class Assigned(NamedTuple):
@@ -81,7 +80,7 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
 
 
 def study_sample(sample: Sample, options: Options, workers: Workers, log: Log) -> Study:
-    hits, templates, filters = first_hits(sample, workers), sample.ground.templates, sample.ground.filters
+    (hits, swept), templates, filters = first_hits(sample, workers), sample.ground.templates, sample.ground.filters
     library = library_of(hits, templates.n_isoforms, None if options.library == "auto" else options.library, log)
     if sample.geometry.mates_on_one_strand and not options.mate_pairs:
         log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
@@ -92,7 +91,7 @@ def study_sample(sample: Sample, options: Options, workers: Workers, log: Log) -
             "These are long reads. They are assigned by their splice chains, with no length normalisation. "
             "If they are merged pairs, give their mean length as -m."
         )
-        return Study(library, Model(library.type, None), templates, {})
+        return Study(library, Model(library.type, None), templates, {}, swept)
     if filters.repeats:
         cover, reads = repeats.on_targets(filters.repeats, sample.ground.targets), sample.input
         mask = repeats.Mask(
@@ -102,26 +101,7 @@ def study_sample(sample: Sample, options: Options, workers: Workers, log: Log) -
     if not options.endseq:
         warn_of_end_library(hits, templates, log)
     model, placed = learn(hits, library.type, templates, options, workers, log)
-    return Study(library, model, templates, curves_of(model, placed, templates))
-
-
-def first_hits(sample: Sample, workers: Workers) -> list[Hits]:
-    """The hits of the first batches, which are a random sample that does not depend on the order of the input."""
-
-    def within_limits(parts: Iterable[Hits]) -> list[Hits]:
-        kept: list[Hits] = []
-        for part in parts:
-            kept.append(part)
-            if sum(len(p.fragment) for p in kept) >= SAMPLE_FRAGMENTS or sum(len(p.hits) for p in kept) >= _SAMPLE_HITS:
-                break
-        return kept
-
-    batches = sample.partitions.batches()
-    waves = (batches[first : first + workers.threads] for first in range(0, len(batches), workers.threads))
-    swept = (
-        parts for wave in waves for parts in workers.map(lambda batch: within_limits(sample.sweep(batch)[1]), wave)
-    )
-    return within_limits(part for parts in swept for part in parts)
+    return Study(library, model, templates, curves_of(model, placed, templates), swept)
 
 
 def assign(
@@ -134,7 +114,7 @@ def assign(
     table = ClassTable(len(study.templates.table), cells.owner if cells else None)
 
     def add_batch(buckets: range) -> np.ndarray:
-        fragments, parts = sample.sweep(buckets)
+        fragments, parts = study.swept.pop(buckets, None) or sample.sweep(buckets)
         weights, final = None if priming is None else hexamers.multiplicities(fragments, priming), []
         for hits in parts:
             evidence, fate = _evidence(hits, study, cells)

@@ -207,13 +207,14 @@ def _try_targets(
         return n
     for k in range(len(candidates)):
         exon = wide(candidates[k])
-        number = targets.exons[exon]["target"]
-        target = targets.table[number]
+        number = targets.exons[np.uint64(exon)]["target"]
+        target = targets.table[np.uint32(number)]
         fit = _fit(read, row, fragments.introns, targets.exons, exon, target, geometry)
         if paired and fit.cost < np.inf:
-            while exon < target["last_exon"] and targets.exons[exon]["end"] <= mate.core_start:
+            while exon < target["last_exon"] and targets.exons[np.uint64(exon)]["end"] <= mate.core_start:
                 exon += 1
-            if not targets.exons[exon]["start"] <= mate.core_start < targets.exons[exon]["end"]:
+            under = targets.exons[np.uint64(exon)]
+            if (mate.core_start < under["start"]) | (under["end"] <= mate.core_start):
                 continue
             fit = _joined(
                 fit, _fit(mate, mate_row, fragments.introns, targets.exons, exon, target, geometry), leftward, geometry
@@ -224,7 +225,7 @@ def _try_targets(
         if fit.cost < np.inf and start < end:
             ends = PAIRED if paired else KNOWN_START if leftward == minus else KNOWN_END
             sides = SENSE | ANTISENSE if target["strand"] == EITHER else SENSE if reverse == minus else ANTISENSE
-            hit = out[n]
+            hit = out[np.uint64(n)]
             hit["target"], hit["cost"], hit["flags"] = number, placement["cost"] + fit.cost, ends | sides
             hit["start"], hit["end"] = start, end
             n += 1
