@@ -8,7 +8,10 @@ import pytest
 import toy
 from conftest import read_tsv
 
+from isoem.formats import text
+from isoem.formats.genes import read_annotation
 from isoem.formats.names import match_transcripts
+from isoem.log import Log
 
 T = toy.TRANSCRIPTS
 
@@ -121,6 +124,21 @@ def test_formats_without_genes(bench, bam, content):
     result = bench.quantify(bam, gtf=bench.file(content))
     assert numbers(result) == numbers(bench.quantify(bam)) and "--gene-map" in result.warnings
     assert result.column("count", "genes.tsv") == result.counts
+
+
+@pytest.mark.parametrize("chunk", [150, 400, 1 << 20])
+@pytest.mark.parametrize("form", ['gene_id "G"; gene_name "g"; transcript_id "{}";', "gene_id G; transcript_id {}"])
+def test_lines_that_begin_alike_are_told_apart_wherever_a_chunk_ends(bench, monkeypatch, chunk, form):
+    monkeypatch.setattr(text, "CHUNK_SIZE", chunk)
+    places = [("t", "c1", "+"), ("t1", "c1", "+"), ("t1 1", "c1", "+"), ("t1 1", "c11", "+"), ("t1 1", "c11", "-")]
+    transcripts = [toy.Transcript(name, "G", [(0, 9), (20, 29), (40, 49)], s, c) for name, c, s in places]
+    content = "".join(row(t, "exon", *exon, form.format(t.id)) for t in transcripts for exon in t.exons)
+    catalogue, chromosomes, isoforms = read_annotation(str(bench.file(content)), None, Log(silent=True))
+    found = [
+        (catalogue.transcript_ids[t], chromosomes[c], "+" if s > 0 else "-")
+        for t, c, s in zip(*isoforms[:3], strict=True)
+    ]
+    assert sorted(found) == places and isoforms.lengths.tolist() == [27] * 5
 
 
 def test_escapes_and_latin_1_in_names(bench, bam):

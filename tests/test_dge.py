@@ -8,6 +8,7 @@ import pytest
 import toy
 from conftest import EXAMPLES, REAL, read_tsv
 
+from isoem.dge import weights
 from isoem.dge.collapse import Tags
 from isoem.dge.enzymes import enzyme_of
 from isoem.dge.index import Index, search
@@ -119,6 +120,26 @@ def test_base_quality_decides_between_near_tags(bench):
     assert share_of_a("A", "+") == pytest.approx(0.9 / (0.9 + 0.1 / 3), abs=0.003)
     assert share_of_a("C", "I") == pytest.approx(0, abs=0.002)
     assert share_of_a("N", "I") == pytest.approx(0.5, abs=0.002)
+
+
+def test_the_copies_of_a_common_read_with_many_matches_share_one_class(bench, monkeypatch):
+    near = {f"n{at}": ONE[:at] + "ACGTA"["ACGT".find(ONE[at]) + 1] + ONE[at + 1 :] for at in range(8, 20)}
+    sequences, rng = {"hub": ONE} | near, random.Random(0)
+
+    def sequenced(tag):
+        qualities = "".join(rng.choices("+I", [1, 4], k=21))
+        wrong = [at >= 4 and quality == "+" and rng.random() < 0.1 for at, quality in enumerate(qualities)]
+        bases = [rng.choice("ACGT".replace(base, "")) if bad else base for base, bad in zip(tag, wrong, strict=True)]
+        return "".join(bases), qualities
+
+    reads = [sequenced(tag) for tag in [ONE] * 1000 + [*near.values()] * 1000]
+    flags = ["--enzyme", "NlaIII", "--tag-length", 21]
+    pooled = bench.tags(reads, *flags, "-t", 1, sequences=sequences)
+    assert bench.tags(reads[::-1], *flags, "-t", 3, sequences=sequences).tables == pooled.tables
+    monkeypatch.setattr(weights, "COMMON_COUNT", 10**9)
+    one_by_one = bench.tags(reads, *flags, sequences=sequences)
+    assert pooled.counts == pytest.approx(one_by_one.counts, rel=0.03)
+    assert pooled.run["em"]["classes"] < one_by_one.run["em"]["classes"] - 200
 
 
 def test_max_mismatches(bench):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from isoem.inference import blocks, em
+from isoem.inference import em, groups
 from isoem.inference.classes import ClassTable, Evidence
 from isoem.workers import Workers
 
@@ -123,17 +123,47 @@ def test_posteriors():
     assert em.posteriors(evidence, np.array([6.0, 1.0])) == pytest.approx([0.75, 0.25, 0, 1, 0])
 
 
-def test_a_giant_component_is_solved_gene_by_gene(monkeypatch):
-    rng, n = random.Random(1), 90
-    reads = [[(t, 1.0) for t in range(0, n, 3)]] * 300
+def tangle(seed, n=120):
+    """Genes of three isoforms, joined by a tail that all share and by weak links. The last two targets are twins."""
+    rng = random.Random(seed)
+    reads = [[(t, rng.choice([1, 0.1])) for t in range(0, n, 3)] + [(n, 1), (n + 1, 1)]] * 900
     for first in range(0, n, 3):
-        reads += [[(t, rng.choice([1, 0.5])) for t in rng.sample(range(first, first + 3), 2)] for _ in range(30)]
-        reads += [[(first + i, 1.0), ((first + 30) % n, 1e-4)] for i in range(3)] * 5
-    classes, lengths = classes_of(reads, n), [rng.uniform(1, 3) for _ in range(n)]
-    whole = solve(reads, lengths)
-    monkeypatch.setattr(blocks, "GIANT", 50)
-    monkeypatch.setattr(blocks, "_MOST_JOINED", 3)
-    assert len(classes.component_slots) == 2
-    assert np.diff(blocks.cut(classes).pieces.component_slots).tolist() == [3] * 30
-    in_blocks = solve(reads, lengths, EXACT._replace(in_blocks=True))
-    assert in_blocks == pytest.approx(whole, abs=0.01) and in_blocks.sum() == pytest.approx(len(reads))
+        some = [[(t, rng.choice([1, 0.9])) for t in rng.sample(range(first, first + 3), 2)] for _ in range(6)]
+        reads += some * rng.choice([0, 1, 30]) + [[(first + 1, 1.0), ((first + 30) % n, 1e-4)]] * rng.choice([1, 50])
+    return reads, [rng.uniform(1, 3) for _ in range(n)] + [1, 1]
+
+
+def log_likelihood(classes, counts, lengths):
+    masses = classes.weights * (counts / lengths)[classes.members][classes.slots]
+    return classes.counts @ np.log(np.add.reduceat(masses, classes.bounds[:-1]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_narrowing_a_giant_component_finds_the_same_maximum(monkeypatch, seed):
+    reads, lengths = tangle(seed)
+    classes, lengths, rule = classes_of(reads, len(lengths)), np.array(lengths), em.Rule(False, 1e-5)
+    plain = em.estimate(classes, lengths, rule, None)
+    monkeypatch.setattr(em, "GIANT", 50)
+    narrowed = em.estimate(classes, lengths, rule, None)
+    assert log_likelihood(classes, narrowed.counts, lengths) == pytest.approx(
+        log_likelihood(classes, plain.counts, lengths), abs=0.01
+    )
+    assert narrowed.counts.sum() == pytest.approx(len(reads)) and narrowed.counts[-1] == narrowed.counts[-2] > 1
+    assert narrowed.rounds.max() != plain.rounds.max() and not narrowed.n_unconverged
+
+
+def test_a_giant_component_stops_at_the_limit_of_rounds(monkeypatch):
+    reads, lengths = tangle(0)
+    monkeypatch.setattr(em, "GIANT", 50)
+    monkeypatch.setattr(em, "MOST_ROUNDS", 60)
+    estimate = em.estimate(classes_of(reads, len(lengths)), np.array(lengths), EXACT, None)
+    assert estimate.n_unconverged == 1 and estimate.counts.sum() == pytest.approx(len(reads))
+
+
+def test_groups_in_a_chain_of_60000_targets():
+    n = 60_000
+    reads = [[(t, 1), (t + 1, 1)] for t in range(0, n, 2)] * 3
+    reads += [[(t + i, 1) for i in range(4)] for t in range(0, n - 2, 2)]
+    classes, lengths = classes_of(reads, n), np.ones(n)
+    solution = em.Solution(classes, lengths, em.estimate(classes, lengths, em.Rule(), None))
+    assert len(classes.component_slots) == 2 and np.array_equal(groups.groups(solution, n), np.arange(n) & ~1)

@@ -8,7 +8,7 @@ import pytest
 import toy
 
 from isoem.log import Log
-from isoem.rnaseq import sweep
+from isoem.rnaseq import partitions, preview, sweep
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.sample import Sources, open_sample
 from isoem.workers import Workers
@@ -88,6 +88,17 @@ def test_against_brute_force(bench, monkeypatch, seed, most_hits):
         expected += [sorted(filter(None, hits))] if any(hits) else []
     assert len(expected) > 200
     assert swept(bench, records, transcripts) == sorted(expected)
+
+
+@pytest.mark.parametrize("learned_from", [1, 700, 10**6])
+def test_batches_that_were_swept_for_learning_count_once_and_whole(bench, bam, monkeypatch, learned_from):
+    flags = ["-m", 200, "-d", 30, "--bias", "none", "--library", "unstranded"]
+    expected = bench.quantify(bam, *flags)
+    monkeypatch.setattr(partitions, "BATCH_ROWS", 1000)
+    monkeypatch.setattr(sweep, "MOST_HITS", 500)
+    monkeypatch.setattr(preview, "SAMPLE_FRAGMENTS", learned_from)
+    result = bench.quantify(bam, *flags, "-t", 2)
+    assert result.tables == expected.tables and result.fates == expected.fates
 
 
 SPLICED = toy.Transcript("spliced", "G", [(100, 200), (300, 400)])

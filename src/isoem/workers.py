@@ -12,6 +12,7 @@ from typing import TypeVar
 MOST_DEFAULT_THREADS = 8  # each thread holds a batch in memory, and reading the input limits the gain from more
 _JOB_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "LSB_DJOB_NUMPROC", "PBS_NUM_PPN", "NCPUS")
 _CGROUP = Path("/sys/fs/cgroup")
+_ITEMS_AHEAD = 4  # with only one, the two threads wake each other in turn and end up on one core
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -63,11 +64,15 @@ class Workers:
             yield pending.popleft().result()
 
     def ahead(self, items: Iterator[Item]) -> Iterator[Item]:
-        """The items, each made on another thread while the caller works on the one before."""
-        upcoming = self._pool.submit(next, items, None)
-        while (item := upcoming.result()) is not None:
-            upcoming = self._pool.submit(next, items, None)
-            yield item
+        """The items, made on a thread of their own while the caller works on earlier ones."""
+        maker = ThreadPoolExecutor(1)
+        try:
+            upcoming = deque(maker.submit(next, items, None) for _ in range(_ITEMS_AHEAD))
+            while (item := upcoming.popleft().result()) is not None:
+                upcoming.append(maker.submit(next, items, None))
+                yield item
+        finally:
+            maker.shutdown(wait=False, cancel_futures=True)
 
     def each(self, task: Callable[[Item], object], items: Iterable[Item]) -> None:
         for _ in self.map(task, items):

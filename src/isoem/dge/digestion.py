@@ -9,7 +9,7 @@ import numpy as np
 
 from isoem.arrays import row_of_each
 from isoem.dge.sites import Sites
-from isoem.inference import blocks, em
+from isoem.inference import em
 from isoem.inference.classes import Classes
 from isoem.workers import Workers
 
@@ -31,29 +31,26 @@ def digest(classes: Classes, sites: Sites, fixed: float | None, rule: em.Rule, w
     # Counted from each class's best site, so that no class underflows as a whole.
     further = rank - np.minimum.reduceat(rank, classes.bounds[:-1])[row]
 
-    def solve(p: float, rule: em.Rule, start: np.ndarray | None = None) -> Digest:
+    def solve(p: float, rule: em.Rule) -> Digest:
         weights = classes.weights * ((1 - p) ** np.arange(further.max() + 1)).astype(np.float32)[further]
         weighted, tagged = classes._replace(weights=weights), np.where(n_sites > 0, tagged_share(p, n_sites), 1)
-        estimate = em.estimate(weighted, tagged, rule, workers, start)
+        estimate = em.estimate(weighted, tagged, rule, workers)
         return Digest(
             p, em.Solution(weighted, tagged, estimate), np.bincount(rank, em.shares(weighted, estimate.rates))
         )
 
-    rule = rule._replace(in_blocks=blocks.has_giant(classes))
     if fixed is not None:
         return solve(fixed, rule)
-    p, before, start = _FIRST_GUESS, None, None
+    p, before = _FIRST_GUESS, None
     for _ in range(_MOST_TURNS):
-        found = solve(p, rule._replace(tolerance=_ROUGH_TOLERANCE), start)
-        if rule.in_blocks:  # too slow to solve afresh; a count of 0 would never recover
-            start = found.solution.estimate.counts + 0.01
+        found = solve(p, rule._replace(tolerance=_ROUGH_TOLERANCE))
         step = _updated(found.by_rank[0], found.solution.estimate.counts, n_sites) - p
         # The update creeps where many tags are ambiguous, so follow the secant through the last two.
         gain = np.clip((p - before[0]) / (before[1] - step), 1, 5) if before and before[1] != step else 1
         before, p = (p, step), float(np.clip(p + gain * step, LOWEST, _HIGHEST))
         if abs(p - before[0]) < _TOLERANCE:
             break
-    return solve(p, rule, start)
+    return solve(p, rule)
 
 
 def tagged_share(p: float, n_sites: np.ndarray) -> np.ndarray:

@@ -16,6 +16,9 @@ from isoem.workers import Workers
 
 ASSUMED_PHRED = 20  # of bases that come without qualities
 VARIANT_RATE = 1e-4
+# The copies of a common read with many matches, as in the poly(A) tail, are all weighed by mean qualities. By their
+# own they would make thousands of classes, each of hundreds of isoforms.
+CROWDED_MATCHES, COMMON_COUNT = 9, 20
 
 
 def tag_classes(
@@ -25,6 +28,9 @@ def tag_classes(
     table = ClassTable(len(index.bases))
     n_matches = np.diff(matches.bounds)
     known = tags.known & first_bases(index.layout.length)
+    is_crowded = n_matches >= CROWDED_MATCHES
+    is_pooled = is_crowded & (tags.counts >= COMMON_COUNT)
+    is_weighed = (n_matches > 1) & ~is_pooled
 
     def add(tag: np.ndarray, counts: np.ndarray, characters: np.ndarray, offset: int) -> None:
         bounds, entries = take_rows(matches.bounds, tag)
@@ -33,18 +39,26 @@ def tag_classes(
         _weigh(tags.bases[tag], known[tag], characters, costs, index.bases, evidence)
         table.add(evidence)
 
-    def add_ambiguous(lot: Qualities) -> np.ndarray:
-        reads = np.flatnonzero(is_ambiguous[lot.tag])
+    def add_reads(lot: Qualities) -> tuple[np.ndarray, np.ndarray]:
+        reads, seen = np.flatnonzero(is_weighed[lot.tag]), np.zeros((MOST_BASES, 256), np.int64)
         add(lot.tag[reads], np.ones(len(reads), np.int64), lot.characters[reads], lot.offset)
-        return lot.tag[reads]
+        _count_scores(lot.characters[is_crowded[lot.tag]], lot.offset, seen)
+        return lot.tag[reads], seen
 
-    is_ambiguous, left = n_matches > 1, tags.counts.copy()
-    for done in workers.map(add_ambiguous, qualities):
+    left, scores = tags.counts.copy(), np.zeros((MOST_BASES, 256), np.int64)
+    for done, seen in workers.map(add_reads, qualities):
         np.subtract.at(left, done, 1)
-    rest = np.flatnonzero((n_matches > 0) & (left > 0))
+        scores += seen
+    rest, usual = np.flatnonzero((n_matches > 0) & (left > 0)), _usual_scores(scores)
     for lot in np.array_split(rest, len(rest) // 2**18 + 1):
-        add(lot, left[lot], np.full((len(lot), MOST_BASES), ASSUMED_PHRED, np.uint8), 0)
+        add(lot, left[lot], np.where(is_pooled[lot, None], usual, np.uint8(ASSUMED_PHRED)), 0)
     return table.classes()
+
+
+def _usual_scores(seen: np.ndarray) -> np.ndarray:
+    """For each cycle, the Phred score of its mean error rate. `seen` counts the reads by cycle and score."""
+    errors = seen @ np.minimum(10 ** (-np.arange(256) / 10), 0.75) + 10 ** (-ASSUMED_PHRED / 10)
+    return np.round(-10 * np.log10(errors / (seen.sum(axis=1) + 1))).astype(np.uint8)
 
 
 def site_classes(by_tag: Classes, index: Index, sites: Sites, last_site_only: bool) -> Classes:
@@ -72,3 +86,10 @@ def _weigh(
             for at in range(qualities.shape[1] if wrong else 0):
                 cost += costs[qualities[read, at]] if wrong >> 2 * (MOST_BASES - 1 - at) & 1 else 0.0
             out.log_weights[entry] = -cost
+
+
+@kernel
+def _count_scores(characters: np.ndarray, offset: int, seen: np.ndarray) -> None:
+    for read in range(len(characters)):
+        for at in range(characters.shape[1]):
+            seen[at, max(characters[read, at] - offset, 0)] += characters[read, at] > 0

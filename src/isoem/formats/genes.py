@@ -121,4 +121,8 @@ def _columns(rows: list[Row], ids: list[str]) -> tuple[int, int, int | None, int
             transcript = max(transcripts, key=matches) if len(transcripts) > 1 else transcripts[0]
             return transcript, (genes + names)[0], names[0] if names else None, i + 1
     # No header that we know. RSEM and Trinity put the gene first, so see which column holds the transcripts.
-    return (1, 0, None, 0) if matches(1) > matches(0) else (0, 1, None, 0)
+    known = set(ids)
+    fits = [sum(cells[at] in known for _, cells in rows if at < len(cells)) for at in (0, 1)]
+    if 2 * max(fits) <= len(rows):  # other spellings are slow to try
+        fits = [matches(0), matches(1)]
+    return (1, 0, None, 0) if fits[1] > fits[0] else (0, 1, None, 0)

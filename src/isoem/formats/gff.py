@@ -46,7 +46,8 @@ def _scan(text: Text, is_gff3: bool) -> tuple[np.ndarray, Columns]:
         is_gff3, gff_lines.words_of(keys), len(keys), _GFF3_EXON_KEYS if is_gff3 else len(keys)
     )
     columns: Columns = {key: [] for key in ("chromosome", *keys)}
-    parts, line = [], 1
+    parts: list[np.ndarray] = []
+    line = 1
     for chunk in text.chunks:
         # GENCODE's long lines can be left after the ids and the name. Only NCBI's have more to tell, and no gene_name.
         scanned = gff_lines.scan(chunk, thorough if is_gff3 else thorough._replace(n_enough=3))

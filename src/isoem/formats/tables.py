@@ -12,6 +12,7 @@ from isoem.formats.text import Text
 _SEPARATORS = "\t,; "
 _LINES_TO_JUDGE = 200
 _MOST_TITLE_ROWS = 10
+_SEPARATOR_HINT = re.compile(r'"?sep=."?')  # for Excel
 _NO_NUMBER = re.compile(r"n/?a|nan|null|[-+]?inf(inity)?|#n/a|#\S+[!?]|[-.?]", re.IGNORECASE)
 
 
@@ -24,7 +25,7 @@ def read_table(text: Text, wanted: str) -> list[Row]:
     """The rows from the first one with two or more cells on. A header, if there is one, is among them."""
     if text.kind not in (Kind.TEXT, Kind.BED):
         raise wrong_kind(text.name, text.kind, wanted)
-    lines = [(number, line) for number, line in text.lines() if not re.fullmatch(r'"?sep=."?', line)]
+    lines = [(number, line) for number, line in text.lines() if not _SEPARATOR_HINT.fullmatch(line)]
     separator = _separator([line for _, line in lines[-_LINES_TO_JUDGE:]])
     rows = [Row(number, cells) for number, line in lines if (cells := _split(line, separator))]
     rows = [row for row in rows if not row.cells[0].startswith("#")]

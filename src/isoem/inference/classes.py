@@ -45,6 +45,15 @@ class Classes(NamedTuple):
     n_targets: int
 
 
+@inline
+def mass_of(classes: Classes, row: int, rates: np.ndarray) -> float:
+    """A class's sum of weight * rate, for rates by slot."""
+    total = 0.0
+    for entry in range(np.uint64(classes.bounds[row]), np.uint64(classes.bounds[row + 1])):
+        total += classes.weights[entry] * rates[np.uint32(classes.slots[entry])]
+    return total
+
+
 class _Rows(NamedTuple):
     """Classes, or fragments on their way to one."""
 

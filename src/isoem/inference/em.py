@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.inference import blocks
-from isoem.inference.classes import Classes, Evidence
+from isoem.inference.classes import Classes, Evidence, mass_of
+from isoem.inference.narrowing import Standing, narrowed
 from isoem.jit import inline, kernel
 from isoem.workers import Workers
 
@@ -21,13 +21,13 @@ _VANISHED = 1e-30
 _MOST_SHRINKAGE = 0.25  # an extrapolation keeps at least this share of a count, since a count of 0 never recovers
 _STEP_GROWTH = 2
 _TASKS_PER_THREAD = 8
-_MOST_SWEEPS, _VISITS_PER_SWEEP, _ROUNDS_PER_VISIT = 4, 150, 200  # over the blocks of a giant component
+GIANT = 2000  # targets, from which a component is narrowed to its unsettled part
+_CHECK_ROUNDS, _PART_ROUNDS, _MOST_PART_ROUNDS = 8, 30, 300  # in one go; the smaller the part, the more
 
 
 class Rule(NamedTuple):
     prior: bool = True  # or else maximum likelihood
     tolerance: float = TOLERANCE
-    in_blocks: bool = False  # quicker on a giant component, but equal targets in two blocks may get unequal shares
 
 
 class Estimate(NamedTuple):
@@ -55,7 +55,7 @@ class _State(NamedTuple):
     once: np.ndarray  # the counts after one round
     twice: np.ndarray
     rates: np.ndarray
-    outside: np.ndarray  # per class: the mass that it has in other blocks
+    outside: np.ndarray  # per class: the mass that it has in targets that are left out
 
 
 def estimate(
@@ -67,28 +67,26 @@ def estimate(
     extra: np.ndarray | None = None,
 ) -> Estimate:
     """Counts of all targets, given their effective lengths. `start` is a guess above 0; `extra` is pseudo-counts."""
-    parts = blocks.cut(classes) if rule.in_blocks else None
-    whole, classes = classes, parts.pieces if parts else classes
     members = classes.members
     first = np.ones(len(members)) if start is None else start[members].astype(np.float64)
     once, twice, rates, added = np.zeros((4, len(members)))
     added, outside = added if extra is None else extra[members], np.zeros(len(classes.counts))
     state = _State(lengths[members].astype(np.float64), added, first, once, twice, rates, outside)
     rounds = np.zeros(len(classes.component_slots) - 1, np.int64)
+    is_giant = np.diff(classes.component_slots) >= GIANT
 
     def solve(components: np.ndarray) -> None:
-        _solve_all(classes, components, bool(rule.prior), float(rule.tolerance), MOST_ROUNDS, state, rounds)
+        for giant in components[is_giant[components]].tolist():
+            rounds[giant] = _solve_giant(classes, giant, rule, state)
+        others = components[~is_giant[components]]
+        rounds[others] = _run(classes, others, rule, MOST_ROUNDS, state)
 
-    if parts:
-        _solve_blocks(parts, len(whole.counts), rule, state, rounds)
-    elif workers:
+    if workers:
         workers.each(solve, _tasks(classes, workers.threads))
     else:
         solve(np.arange(len(rounds)))
     counts, rates = np.zeros((2, classes.n_targets))
     counts[members], rates[members] = state.counts, state.rates
-    if parts:  # blocks saw each other a little out of date, so share every class out once more
-        counts[whole.members] = np.bincount(whole.slots, shares(whole, rates))
     return Estimate(counts, rates, rounds)
 
 
@@ -114,6 +112,43 @@ def _tasks(classes: Classes, threads: int) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(lot.astype(int))) + 1)
 
 
+def _solve_giant(classes: Classes, component: int, rule: Rule, state: _State) -> int:
+    """Work on ever smaller unsettled parts, then check the whole, until that meets the rule like any component.
+
+    Returns the work done, in rounds over the whole.
+    """
+    size = np.diff(classes.bounds[classes.component_classes[component : component + 2]])[0]
+    work, most = 0, _PART_ROUNDS
+    while True:
+        part, number, own, slots = classes, component, state, np.arange(len(classes.members))
+        work += _run(part, np.array([number]), rule, most, own)[0]
+        if not len(_moving(part, number, own, rule.tolerance)) or work >= MOST_ROUNDS:
+            return work
+        while len(_moving(part, number, own, rule.tolerance)) and work < MOST_ROUNDS:
+            moving = _moving(part, number, own, rule.tolerance / 2)
+            part, outside, chosen = narrowed(part, number, Standing(own.counts, own.rates, own.outside), moving)
+            own = _State(*(column[chosen] for column in own[:-1]), outside)  # type: ignore[call-arg]
+            number, slots, share = 0, slots[chosen], len(part.slots) / size
+            most = int(np.clip(_CHECK_ROUNDS / share, _PART_ROUNDS, _MOST_PART_ROUNDS))
+            work += int(np.ceil(share * _run(part, np.array([number]), rule, most, own)[0]))
+            state.counts[slots] = own.counts
+        most = _CHECK_ROUNDS
+
+
+def _moving(classes: Classes, component: int, state: _State, tolerance: float) -> np.ndarray:
+    """The slots that the last round moved by more than the tolerance."""
+    low, high = classes.component_slots[component : component + 2]
+    once, twice = state.once[low:high], state.twice[low:high]
+    return low + np.flatnonzero((twice - once) ** 2 * (1 / (twice + 1)) > tolerance**2)
+
+
+def _run(classes: Classes, components: np.ndarray, rule: Rule, most: int, state: _State) -> np.ndarray:
+    """Returns the rounds that each component took."""
+    rounds = np.empty(len(components), np.int64)
+    _solve_all(classes, components, bool(rule.prior), float(rule.tolerance), most, state, rounds)
+    return rounds
+
+
 @kernel
 def _solve_all(
     classes: Classes,
@@ -124,60 +159,8 @@ def _solve_all(
     state: _State,
     rounds: np.ndarray,
 ) -> None:
-    for component in components:
-        rounds[component] = _solve(classes, component, prior, tolerance, most, state)
-
-
-def _solve_blocks(parts: blocks.Blocks, n_classes: int, rule: Rule, state: _State, rounds: np.ndarray) -> None:
-    """Solve each block with the others held fixed. A sweep returns to the blocks that moved, until none does."""
-    state.rates[:] = state.counts / state.lengths
-    totals, everything = np.zeros(n_classes), np.arange(len(rounds))
-    for _ in range(_MOST_SWEEPS):
-        _sum_masses(parts, state.rates, totals)
-        moving = everything
-        for _ in range(_VISITS_PER_SWEEP):
-            taken = np.zeros(len(moving), np.int64)
-            _visit(parts, moving, bool(rule.prior), float(rule.tolerance), state, totals, taken)
-            rounds[moving] = np.minimum(rounds[moving] + taken, MOST_ROUNDS - 1)
-            if not len(moving := moving[taken > 2]):
-                break
-    rounds[moving] = MOST_ROUNDS
-
-
-@kernel
-def _sum_masses(parts: blocks.Blocks, rates: np.ndarray, totals: np.ndarray) -> None:
-    for row in range(len(totals)):
-        totals[row] = 0
-    for piece in range(len(parts.row)):
-        totals[parts.row[piece]] += _mass(parts.pieces, piece, rates)
-
-
-@kernel
-def _visit(
-    parts: blocks.Blocks,
-    chosen: np.ndarray,
-    prior: bool,
-    tolerance: float,
-    state: _State,
-    totals: np.ndarray,
-    taken: np.ndarray,
-) -> None:
-    pieces = parts.pieces
-    for i, block in enumerate(chosen):
-        first, end = pieces.component_classes[block], pieces.component_classes[block + 1]
-        for piece in range(first, end):
-            state.outside[piece] = max(totals[parts.row[piece]] - _mass(pieces, piece, state.rates), 0)
-        taken[i] = _solve(pieces, block, prior, tolerance, _ROUNDS_PER_VISIT, state)
-        for piece in range(first, end):
-            totals[parts.row[piece]] = state.outside[piece] + _mass(pieces, piece, state.rates)
-
-
-@inline
-def _mass(classes: Classes, row: int, rates: np.ndarray) -> float:
-    total = 0.0
-    for entry in range(np.uint64(classes.bounds[row]), np.uint64(classes.bounds[row + 1])):
-        total += classes.weights[entry] * rates[np.uint32(classes.slots[entry])]
-    return total
+    for i, component in enumerate(components):
+        rounds[i] = _solve(classes, component, prior, tolerance, most, state)
 
 
 @inline
@@ -196,16 +179,16 @@ def _solve(classes: Classes, component: int, prior: bool, tolerance: float, most
             speed += (once[slot] - counts[slot]) ** 2 * scale
             bend += (twice[slot] - 2 * once[slot] + counts[slot]) ** 2 * scale
             largest = max(largest, (twice[slot] - once[slot]) ** 2 * scale)
-        done = largest <= tolerance**2 or rounds >= most
-        step = 1.0 if done else max(1.0, min(np.sqrt(speed / bend), longest_step))
+        if largest <= tolerance**2 or rounds >= most:
+            for slot in range(low, high):
+                counts[slot] = twice[slot]
+            return rounds
+        step = max(1.0, min(np.sqrt(speed / bend), longest_step))
         longest_step *= _STEP_GROWTH if step == longest_step else 1
         for slot in range(low, high):
             move, turn = once[slot] - counts[slot], twice[slot] - 2 * once[slot] + counts[slot]
             leap = counts[slot] + 2 * step * move + step**2 * turn
             once[slot] = max(leap, _MOST_SHRINKAGE * twice[slot])
-            counts[slot] = twice[slot]
-        if done:
-            return rounds
         _round(classes, component, prior, state, once, counts)
         rounds += 1
 
@@ -219,7 +202,7 @@ def _round(classes: Classes, component: int, prior: bool, state: _State, counts:
         mass = min(mass + state.extra[slot], classes.ceilings[slot])
         rates[slot], out[slot] = (mass + _VANISHED) / state.lengths[slot], 0
     for row in range(classes.component_classes[component], classes.component_classes[component + 1]):
-        share = classes.counts[row] / (state.outside[row] + _mass(classes, row, rates))
+        share = classes.counts[row] / (state.outside[row] + mass_of(classes, row, rates))
         for entry in range(np.uint64(classes.bounds[row]), np.uint64(classes.bounds[row + 1])):
             out[np.uint32(slots[entry])] += weights[entry] * share
     for slot in range(low, high):

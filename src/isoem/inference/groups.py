@@ -10,7 +10,7 @@ import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each, stable_order
 from isoem.inference import em
-from isoem.inference.classes import Classes
+from isoem.inference.classes import Classes, mass_of
 from isoem.inference.union_find import find, roots, union
 from isoem.jit import inline, kernel
 
@@ -65,8 +65,7 @@ def _join_all(classes: Classes, work: _Work, n_wanted: int, parent: np.ndarray) 
 
 @inline
 def _survey(classes: Classes, row: int, work: _Work) -> None:
-    for entry in range(classes.bounds[row], classes.bounds[row + 1]):
-        work.totals[row] += classes.weights[entry] * work.rates[classes.slots[entry]]
+    work.totals[row] = mass_of(classes, row, work.rates)
     for entry in range(classes.bounds[row], classes.bounds[row + 1]):
         slot, given = classes.slots[entry], classes.counts[row] * classes.weights[entry] / work.totals[row]
         if entry == classes.bounds[row] or slot != classes.slots[entry - 1]:

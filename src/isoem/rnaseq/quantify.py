@@ -114,7 +114,7 @@ def assign(
     table = ClassTable(len(study.templates.table), cells.owner if cells else None)
 
     def add_batch(buckets: range) -> np.ndarray:
-        fragments, parts = study.swept.pop(buckets, None) or sample.sweep(buckets)
+        fragments, parts = study.swept.pop(buckets) if buckets in study.swept else sample.sweep(buckets)
         weights, final = None if priming is None else hexamers.multiplicities(fragments, priming), []
         for hits in parts:
             evidence, fate = _evidence(hits, study, cells)
