@@ -77,9 +77,9 @@ def _records(text: Text) -> Iterator[Reads]:
 
 
 def _parse(data: bytes, is_fastq: bool) -> tuple[int, Reads, int]:
-    room = len(data) // 2 + 1  # pages that are never written cost nothing
+    room = len(data) // len("@\n\n+\n\n" if is_fastq else ">\n") + 1  # for the shortest records
     bases, known, counts = np.empty((3, room), np.int64)
-    out = Reads(bases, known, counts, np.empty((room // 3 + 1, MOST_BASES * is_fastq), np.uint8))
+    out = Reads(bases, known, counts, np.empty((room, MOST_BASES * is_fastq), np.uint8))
     status, n, used, width = (_parse_fastq if is_fastq else _parse_fasta)(as_bytes(data), out)
     qualities = out.qualities[:n, :width] if is_fastq else np.empty((n, 0), np.uint8)
     return status, Reads(out.bases[:n], out.known[:n], out.counts[:n], qualities), used

@@ -22,7 +22,7 @@ _MOST_SHRINKAGE = 0.25  # an extrapolation keeps at least this share of a count,
 _STEP_GROWTH = 2
 _TASKS_PER_THREAD = 8
 GIANT = 2000  # targets, from which a component is narrowed to its unsettled part
-_CHECK_ROUNDS, _PART_ROUNDS, _MOST_PART_ROUNDS = 8, 30, 300  # in one go; the smaller the part, the more
+_CHECK_ROUNDS, _PART_ROUNDS, _MOST_PART_ROUNDS = 8, 30, 300  # in one go
 
 
 class Rule(NamedTuple):
@@ -113,26 +113,32 @@ def _tasks(classes: Classes, threads: int) -> list[np.ndarray]:
 
 
 def _solve_giant(classes: Classes, component: int, rule: Rule, state: _State) -> int:
-    """Work on ever smaller unsettled parts, then check the whole, until that meets the rule like any component.
+    """Settle its slow parts and check the whole, by turns, until it meets the rule like any other component.
 
     Returns the work done, in rounds over the whole.
     """
+    work = _run(classes, np.array([component]), rule, _PART_ROUNDS, state)[0]
+    while len(_moving(classes, component, state, rule.tolerance)) and work < MOST_ROUNDS:
+        work += _settle_parts(classes, component, rule, state, MOST_ROUNDS - work)
+        work += _run(classes, np.array([component]), rule, _CHECK_ROUNDS, state)[0]
+    return work
+
+
+def _settle_parts(classes: Classes, component: int, rule: Rule, whole: _State, most_work: int) -> int:
+    """Narrow it again and again, until nothing moves in what is left. Only the counts of `whole` are updated."""
     size = np.diff(classes.bounds[classes.component_classes[component : component + 2]])[0]
-    work, most = 0, _PART_ROUNDS
-    while True:
-        part, number, own, slots = classes, component, state, np.arange(len(classes.members))
-        work += _run(part, np.array([number]), rule, most, own)[0]
-        if not len(_moving(part, number, own, rule.tolerance)) or work >= MOST_ROUNDS:
-            return work
-        while len(_moving(part, number, own, rule.tolerance)) and work < MOST_ROUNDS:
-            moving = _moving(part, number, own, rule.tolerance / 2)
-            part, outside, chosen = narrowed(part, number, Standing(own.counts, own.rates, own.outside), moving)
-            own = _State(*(column[chosen] for column in own[:-1]), outside)  # type: ignore[call-arg]
-            number, slots, share = 0, slots[chosen], len(part.slots) / size
-            most = int(np.clip(_CHECK_ROUNDS / share, _PART_ROUNDS, _MOST_PART_ROUNDS))
-            work += int(np.ceil(share * _run(part, np.array([number]), rule, most, own)[0]))
-            state.counts[slots] = own.counts
-        most = _CHECK_ROUNDS
+    state, slots, work = whole, np.arange(len(classes.members)), 0
+    while len(_moving(classes, component, state, rule.tolerance)) and work < most_work:
+        moving = _moving(classes, component, state, rule.tolerance / 2)
+        part = narrowed(classes, component, Standing(state.counts, state.rates, state.outside), moving)
+        classes, component, slots = part.classes, 0, slots[part.slots]
+        state = _State._make([*(column[part.slots] for column in state[:-1]), part.outside])
+        # Narrowing again soon gains little if the part is cheap, or if it is nearly the whole.
+        share = len(classes.slots) / size
+        most = int(np.clip(_CHECK_ROUNDS / min(share, 1.001 - share), _PART_ROUNDS, _MOST_PART_ROUNDS))
+        work += int(np.ceil(share * _run(classes, np.array([component]), rule, most, state)[0]))
+        whole.counts[slots] = state.counts
+    return work
 
 
 def _moving(classes: Classes, component: int, state: _State, tolerance: float) -> np.ndarray:
