@@ -48,6 +48,7 @@ def run(command: click.Command, arguments: list[str] | None = None) -> int:
 def run_and_exit(command: click.Command) -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do not use its threads, and starting them is slow
     gc.disable()  # our large lists of strings hold no cycles, and are slow to scan
+    sys.setswitchinterval(3e-4)  # a thread between two kernels needs the GIL only briefly, and should not wait long
     for number in STOP_SIGNALS:
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _stop)
