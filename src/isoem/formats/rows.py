@@ -60,7 +60,7 @@ class DealtRows(NamedTuple):
     bounds: np.ndarray
 
     def buckets(self, first: int, end: int) -> Rows:
-        (row, intron), (row_end, intron_end) = self.bounds[first], self.bounds[end]
+        (row, intron), (row_end, intron_end) = self.bounds[first].tolist(), self.bounds[end].tolist()
         return Rows(self.rows[row:row_end], self.introns[intron:intron_end])
 
 

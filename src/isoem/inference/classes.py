@@ -92,22 +92,22 @@ class ClassTable:
         """The classes so far, in an order that depends on their contents alone."""
         rows, n_targets = self._rows, len(self._parent)
         root = roots(self._parent)
-        seen = np.zeros(n_targets, bool)
-        seen[self._owner[rows.items[: rows.bounds[self._size]]]] = True
-        members = np.flatnonzero(seen)
+        first_targets = self._owner[rows.items[rows.bounds[: self._size]]]
+        has_classes = np.zeros(n_targets, bool)
+        has_classes[root[first_targets]] = True
+        members = np.flatnonzero(has_classes[root])
         members = members[stable_order(root[members])]
         slot = np.zeros(n_targets, np.int32)
         slot[members] = np.arange(len(members))
-        first_slots = slot[self._owner[rows.items[rows.bounds[: self._size]]]]
+        first_slots = slot[first_targets]
         order = sorted_hashes(rows.hashes[: self._size])[1]
         order = order[stable_order(first_slots[order])]
         bounds = bounds_of(np.diff(rows.bounds[: self._size + 1])[order])
-        items, weights = np.empty(bounds[-1], np.int32), np.empty(bounds[-1], np.float32)
-        _copy_in_order(rows, order, items, weights)
+        items, slots, weights = (np.empty(bounds[-1], kind) for kind in (np.int32, np.int32, np.float32))
+        _copy_in_order(rows, order, slot[self._owner], items, slots, weights)
         component_slots = np.r_[np.flatnonzero(root[members] == members), len(members)]
         component_classes = np.asarray(np.searchsorted(first_slots[order], component_slots))
         counts = rows.counts[order].astype(np.float64)
-        slots = slot[self._owner][items]
         components = (members, component_classes, component_slots)
         return Classes(bounds, items, slots, weights, counts, *components, np.full(len(members), np.inf), n_targets)
 
@@ -206,10 +206,17 @@ def _reindex(hashes: np.ndarray, size: int, index: np.ndarray) -> None:
 
 
 @kernel
-def _copy_in_order(rows: _Rows, order: np.ndarray, items: np.ndarray, weights: np.ndarray) -> None:
+def _copy_in_order(
+    rows: _Rows, order: np.ndarray, slot_of: np.ndarray, items: np.ndarray, slots: np.ndarray, weights: np.ndarray
+) -> None:
     at = 0
-    for row in order:
+    for step, row in enumerate(order):
+        later, sooner = order[min(step + 2 * AHEAD, len(order) - 1)], order[min(step + AHEAD, len(order) - 1)]
+        prefetch(rows.bounds, later)
+        prefetch(rows.counts, later)
+        prefetch(rows.items, rows.bounds[sooner])
+        prefetch(rows.levels, rows.bounds[sooner])
         for entry in range(rows.bounds[row], rows.bounds[row + 1]):
-            items[at] = rows.items[entry]
+            items[at], slots[at] = rows.items[entry], slot_of[rows.items[entry]]
             weights[at] = np.exp(-rows.levels[entry] / rows.counts[row] / LEVELS_PER_NAT) if rows.levels[entry] else 1
             at += 1

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each, stable_order
 from isoem.inference import em
 from isoem.inference.classes import Classes, mass_of
 from isoem.inference.union_find import find, roots, union
@@ -39,11 +38,25 @@ def groups(solution: em.Solution, n_wanted: int) -> np.ndarray:
     members, parent = classes.members, np.arange(classes.n_targets, dtype=np.int32)
     fitting, most = np.zeros((2, len(members)))
     own = (lengths[members].astype(np.float64), estimate.counts[members], estimate.rates[members])
-    order, bounds = stable_order(classes.slots), bounds_of(np.bincount(classes.slots, minlength=len(members)))
-    by_slot = (bounds, row_of_each(classes.bounds)[order], classes.weights[order])
+    by_slot = (np.zeros(len(members) + 2, np.int64), np.empty_like(classes.slots), np.empty_like(classes.weights))
     work = _Work(*own, fitting, np.zeros(len(members), np.int64), most, np.zeros(len(classes.counts)), *by_slot)
+    _list_by_slot(classes, work)
     _join_all(classes, work, n_wanted, parent)
     return roots(parent)[:n_wanted]
+
+
+@kernel
+def _list_by_slot(classes: Classes, work: _Work) -> None:
+    """A counting sort. Place s + 1 of the bounds is slot s's cursor, which ends where the next slot begins."""
+    for slot in classes.slots:
+        work.bounds[slot + 2] += 1
+    for place in range(1, len(work.bounds)):
+        work.bounds[place] += work.bounds[place - 1]
+    for row in range(len(classes.counts)):
+        for entry in range(classes.bounds[row], classes.bounds[row + 1]):
+            at = work.bounds[classes.slots[entry] + 1]
+            work.rows[at], work.weights[at] = row, classes.weights[entry]
+            work.bounds[classes.slots[entry] + 1] = at + 1
 
 
 @kernel
