@@ -1,12 +1,11 @@
 #!/usr/bin/env python3
 """Compare isoem with its peers on reads simulated from any annotation and genome.
 
-    compare.py genes.gtf genome.fa WORK [flags of isoem simulate]
-
 Both files must be plain text. It needs STAR, samtools and gffread, and runs whichever of salmon, kallisto and RSEM are
 installed. Finished steps in WORK are kept. Times leave out aligning and indexing, except for the tools that map reads.
 """
 
+import argparse
 import math
 import shlex
 import shutil
@@ -15,6 +14,7 @@ import sys
 from pathlib import Path
 
 from timing import THREADS, evaluate, measure, step
+from usage import parser_of
 
 DEFAULT_SAMPLE = "-n 1000000 --read-length 75 -m 200 -d 50"
 READS = "sim/reads_1.fq.gz sim/reads_2.fq.gz"
@@ -88,6 +88,7 @@ def main(gtf: str, genome: str, work: str, *flags: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 4:
-        sys.exit(__doc__)
-    main(*sys.argv[1:])
+    parser = parser_of("GTF", "GENOME", "WORK")
+    parser.add_argument("flags", nargs=argparse.REMAINDER, help="flags of isoem simulate")
+    arguments = parser.parse_args()
+    main(arguments.GTF, arguments.GENOME, arguments.WORK, *arguments.flags)

@@ -1,11 +1,11 @@
 #!/usr/bin/env python3
-"""Time `isoem quantify` on inputs of unusual shape, each at two sizes: extremes.py WORK"""
+"""Time `isoem quantify` on inputs of unusual shape, each at two sizes. WORK keeps the inputs."""
 
 import random
-import sys
 from pathlib import Path
 
 from timing import THREADS, side_by_side, step
+from usage import parser_of
 
 PAIRS = 200_000
 
@@ -80,6 +80,4 @@ def main(work: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    main(sys.argv[1])
+    main(parser_of("WORK").parse_args().WORK)

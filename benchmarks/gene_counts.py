@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compare gene counts with featureCounts: gene_counts.py ALIGNMENTS GTF
+"""Compare gene counts with featureCounts.
 
 Multi-mapping reads are left out, and so are genes that share a read with another gene. It is meant for small files.
 """
@@ -7,12 +7,12 @@ Multi-mapping reads are left out, and so are genes that share a read with anothe
 import csv
 import json
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pysam
+from usage import parser_of
 
 
 def feature_counts(bam: Path, gtf: str, flags: list[str]) -> dict[str, float]:
@@ -55,7 +55,6 @@ def main(alignments: str, gtf: str, scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
+    arguments = parser_of("ALIGNMENTS", "GTF").parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        main(sys.argv[1], sys.argv[2], Path(folder))
+        main(arguments.ALIGNMENTS, arguments.GTF, Path(folder))

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Repeat the experiments of the IsoEM and DGE-EM papers: papers.py table|budget|tags genes.gtf genome.fa WORK
+"""Repeat the experiments of the IsoEM and DGE-EM papers.
 
 `table` is IsoEM's main table, on about 67,000 isoforms of the annotation. `budget` varies the read length, pairing and
 poly(A) tails for a fixed number of bases. `tags` compares enzymes and digestion. Each prints a table and draws
@@ -8,12 +8,12 @@ WORK/NAME.svg. The GTF must be plain text; the first two need Bowtie, samtools a
 
 import random
 import re
-import sys
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 from timing import THREADS, evaluate, measure, step
+from usage import parser_of
 
 from isoem.dge.enzymes import USUAL
 from isoem.evaluation.comparison import compare
@@ -135,6 +135,9 @@ def main(experiment: str, gtf: str, genome: str, folder: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 5 or sys.argv[1] not in ("table", "budget", "tags"):
-        sys.exit(__doc__)
-    main(*sys.argv[1:])
+    parser = parser_of()
+    parser.add_argument("experiment", choices=["table", "budget", "tags"])
+    for name in ("GTF", "GENOME", "WORK"):
+        parser.add_argument(name)
+    arguments = parser.parse_args()
+    main(arguments.experiment, arguments.GTF, arguments.GENOME, arguments.WORK)

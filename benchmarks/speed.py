@@ -5,11 +5,11 @@ ref/ holds genes.gtf, genome.fa and transcripts.fa. The library is paired and re
 reads_1.fq.gz and ref/tx2gene.tsv. Run each command once first, so that its kernels are compiled.
 """
 
-import argparse
 import os
 import tempfile
 
 from timing import side_by_side
+from usage import parser_of
 
 QUANTIFY = "isoem quantify -t {threads} -G ref/genes.gtf -o {out}/isoem"
 COUNT = "featureCounts -T {threads} -p --countReadPairs -s 2 -a ref/genes.gtf -o {out}/counts.txt"
@@ -35,8 +35,7 @@ TAG_RUNS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
+    parser = parser_of("folder")
     parser.add_argument("runs", nargs="*", help=f"any of {', '.join(RUNS | TAG_RUNS)}; by default all for RNA-Seq")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
