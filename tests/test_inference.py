@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse
 
 from isoem.inference import em, groups
-from isoem.inference.classes import ClassTable, Evidence
+from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.workers import Workers
 
-EXACT = em.Rule(prior=False, tolerance=1e-9)
+EXACT = em.Settings(prior=False, tolerance=1e-9)
 
 
 def evidence_of(reads):
@@ -19,7 +19,9 @@ def evidence_of(reads):
     with np.errstate(divide="ignore"):
         log_weights = np.log([weight for _, weight in entries]).astype(np.float32)
     bounds = np.cumsum([0, *map(len, reads)])
-    return Evidence(bounds, np.array([t for t, _ in entries], np.int32), log_weights, np.ones(len(reads), np.int64))
+    return FragmentWeights(
+        bounds, np.array([t for t, _ in entries], np.int32), log_weights, np.ones(len(reads), np.int64)
+    )
 
 
 def classes_of(reads, n_targets, lot=10**9):
@@ -67,7 +69,7 @@ def test_weights_alone_can_tell_isoforms_apart():
     assert solve(reads, [100, 100]) == pytest.approx([75, 25], abs=0.1)
 
 
-@pytest.mark.parametrize("rule", [EXACT, em.Rule()])
+@pytest.mark.parametrize("rule", [EXACT, em.Settings()])
 def test_identical_isoforms_get_equal_shares(rule):
     counts = solve([[(0, 1), (1, 1), (2, 0.5)]] * 7 + [[(2, 1)]], [100, 100, 300], rule)
     assert counts[0] == counts[1] > 0 and counts.sum() == pytest.approx(8)
@@ -76,7 +78,7 @@ def test_identical_isoforms_get_equal_shares(rule):
 def test_the_prior_drops_a_barely_supported_isoform_but_keeps_a_lone_read():
     reads = [[(0, 1)]] * 19 + [[(0, 1), (1, 1)]] * 21 + [[(2, 1)]]
     assert solve(reads, [200, 100, 100]) == pytest.approx([38, 2, 1], abs=1e-4)
-    assert solve(reads, [200, 100, 100], em.Rule()) == pytest.approx([40, 0, 1], abs=0.1)
+    assert solve(reads, [200, 100, 100], em.Settings()) == pytest.approx([40, 0, 1], abs=0.1)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -114,8 +116,8 @@ def test_classes_and_counts_do_not_depend_on_order_or_threads():
     first, second = classes_of(reads, 12), classes_of(rng.sample(reads, len(reads)), 12, lot=50)
     assert all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))
     with Workers(3) as workers:
-        threaded = em.estimate(first, np.arange(100.0, 112), em.Rule(), workers)
-    assert np.array_equal(threaded.counts, em.estimate(second, np.arange(100.0, 112), em.Rule(), None).counts)
+        threaded = em.estimate(first, np.arange(100.0, 112), em.Settings(), workers)
+    assert np.array_equal(threaded.counts, em.estimate(second, np.arange(100.0, 112), em.Settings(), None).counts)
 
 
 def test_posteriors():
@@ -141,7 +143,7 @@ def log_likelihood(classes, counts, lengths):
 @pytest.mark.parametrize("seed", range(4))
 def test_narrowing_a_giant_component_finds_the_same_maximum(monkeypatch, seed):
     reads, lengths = tangle(seed)
-    classes, lengths, rule = classes_of(reads, len(lengths)), np.array(lengths), em.Rule(False, 1e-5)
+    classes, lengths, rule = classes_of(reads, len(lengths)), np.array(lengths), em.Settings(False, 1e-5)
     plain = em.estimate(classes, lengths, rule, None)
     monkeypatch.setattr(em, "GIANT", 50)
     narrowed = em.estimate(classes, lengths, rule, None)
@@ -165,5 +167,5 @@ def test_groups_in_a_chain_of_60000_targets():
     reads = [[(t, 1), (t + 1, 1)] for t in range(0, n, 2)] * 3
     reads += [[(t + i, 1) for i in range(4)] for t in range(0, n - 2, 2)]
     classes, lengths = classes_of(reads, n), np.ones(n)
-    solution = em.Solution(classes, lengths, em.estimate(classes, lengths, em.Rule(), None))
+    solution = em.Solution(classes, lengths, em.estimate(classes, lengths, em.Settings(), None))
     assert len(classes.component_slots) == 2 and np.array_equal(groups.groups(solution, n), np.arange(n) & ~1)

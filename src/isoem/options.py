@@ -1,14 +1,14 @@
 """The settings that RNA-Seq and DGE runs share, and the values that all settings may take."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from numbers import Integral, Real
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from isoem.errors import IsoemError
 
 DEFAULT_LEVEL = 95.0
-DEFAULT_REPLICATES = 200
+DEFAULT_BOOTSTRAPS = 200
 RANGES: dict[str, tuple[float, float]] = {  # whole numbers where the lower bound is an int
     "threads": (1, 256),
     "bootstraps": (0, 10_000),
@@ -25,6 +25,14 @@ RANGES: dict[str, tuple[float, float]] = {  # whole numbers where the lower boun
 METHODS = ("isoem", "uniq", "uniqln", "rescue", "geneem", "gwie", "chromie", "raem")
 TAG_METHODS = ("dgeem", "uniq")
 CHOICES = {"library": ("auto", "unstranded", "forward", "reverse"), "bias": ("auto", "none")}
+
+
+class Bootstraps(NamedTuple):
+    """The bootstraps that a run was asked for."""
+
+    number: int  # 0 for none
+    level: float  # of the intervals, in percent
+    seed: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +54,7 @@ class CommonOptions:
 
     def __post_init__(self) -> None:
         choices = CHOICES | {"method": self.methods}
-        if self.method in self.methods[1:] and self.n_replicates:
+        if self.method in self.methods[1:] and self.n_bootstraps:
             raise IsoemError(f"--method {self.method} has no replicates. Leave out --bootstraps and -C.")
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
@@ -68,8 +76,8 @@ class CommonOptions:
         return [self.gtf, self.genome, self.transcripts, self.gene_map]
 
     @property
-    def n_replicates(self) -> int:
-        return self.bootstraps if self.bootstraps is not None else DEFAULT_REPLICATES * (self.confidence is not None)
+    def n_bootstraps(self) -> int:
+        return self.bootstraps if self.bootstraps is not None else DEFAULT_BOOTSTRAPS * (self.confidence is not None)
 
     @property
     def is_baseline(self) -> bool:
@@ -78,3 +86,11 @@ class CommonOptions:
     @property
     def level(self) -> float:
         return self.confidence or DEFAULT_LEVEL
+
+    @property
+    def bootstrap_plan(self) -> Bootstraps:
+        return Bootstraps(self.n_bootstraps, self.level, self.seed)
+
+    def as_recorded(self, threads: int) -> dict[str, Any]:
+        """The `settings` of run.json: every option, with the defaults that were worked out filled in."""
+        return asdict(self) | {"threads": threads, "bootstraps": self.n_bootstraps, "confidence": self.level}

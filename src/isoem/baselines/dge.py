@@ -8,8 +8,9 @@ from isoem.baselines.estimators import as_solution, fitting, unique_counts, with
 from isoem.dge.options import Options
 from isoem.dge.quantify import finish, match_tags
 from isoem.errors import IsoemError
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
-from isoem.results.expression import UNNORMALISED_LENGTH, Quantification
+from isoem.results.expression import Quantification
 from isoem.workers import Workers
 
 

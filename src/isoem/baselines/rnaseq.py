@@ -17,8 +17,9 @@ from isoem.baselines.estimators import (
 from isoem.baselines.positions import unique_positions
 from isoem.errors import IsoemError
 from isoem.formats.annotation import Isoforms, merge_intervals
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
-from isoem.results.expression import UNNORMALISED_LENGTH, Quantification
+from isoem.results.expression import Quantification
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.quantify import assign, finish, study_sample
 from isoem.rnaseq.sample import Sources, open_sample

@@ -10,7 +10,7 @@ import numpy as np
 from isoem.arrays import row_of_each
 from isoem.dge.sites import Sites
 from isoem.inference import em
-from isoem.inference.classes import Classes
+from isoem.inference.classes import ReadClasses
 from isoem.workers import Workers
 
 LOWEST, _HIGHEST = 0.001, 1 - 1e-7
@@ -26,12 +26,12 @@ class Digest(NamedTuple):
     by_rank: np.ndarray  # expected tags
 
 
-def digest(classes: Classes, sites: Sites, fixed: float | None, rule: em.Rule, workers: Workers) -> Digest:
+def digest(classes: ReadClasses, sites: Sites, fixed: float | None, rule: em.Settings, workers: Workers) -> Digest:
     n_sites, rank, row = np.diff(sites.bounds), sites.rank[classes.items], row_of_each(classes.bounds)
     # Counted from each class's best site, so that no class underflows as a whole.
     further = rank - np.minimum.reduceat(rank, classes.bounds[:-1])[row]
 
-    def solve(p: float, rule: em.Rule) -> Digest:
+    def solve(p: float, rule: em.Settings) -> Digest:
         weights = classes.weights * ((1 - p) ** np.arange(further.max() + 1)).astype(np.float32)[further]
         weighted, tagged = classes._replace(weights=weights), np.where(n_sites > 0, tagged_share(p, n_sites), 1)
         estimate = em.estimate(weighted, tagged, rule, workers)

@@ -19,10 +19,11 @@ from isoem.formats.annotation import EITHER, MINUS
 from isoem.formats.streams import display_name
 from isoem.formats.transcriptome import Transcriptome, read_transcriptome
 from isoem.inference import em
-from isoem.inference.classes import Classes
+from isoem.inference.classes import ReadClasses
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
-from isoem.results.conclusion import Rows, conclude
-from isoem.results.expression import UNNORMALISED_LENGTH, Quantification, Table
+from isoem.results.conclusion import TableRows, conclude
+from isoem.results.expression import Quantification, Table
 from isoem.results.summary import summary_of
 from isoem.workers import Workers
 
@@ -34,7 +35,7 @@ _OFTEN_BY_CHANCE = 0.1  # of the matches
 class Matched(NamedTuple):
     reference: Transcriptome
     sites: Sites
-    classes: Classes  # over sites
+    classes: ReadClasses  # over sites
     fates: dict[str, int]
     details: dict[str, Any]
 
@@ -42,7 +43,7 @@ class Matched(NamedTuple):
 def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
     with Workers(options.threads) as workers:
         matched = match_tags(paths, options, workers, log)
-        found = digest(matched.classes, matched.sites, options.cut_probability, em.Rule(options.prior), workers)
+        found = digest(matched.classes, matched.sites, options.cut_probability, em.Settings(options.prior), workers)
         if options.cut_probability is None and found.cut_probability < _HARDLY_CUT:
             log.warn(
                 f"The cut probability comes out as {found.cut_probability:.3f}: tags do not favour the sites near the "
@@ -105,11 +106,15 @@ def finish(
 ) -> Quantification:
     catalogue, _, isoforms = matched.reference.annotation
     run = summary_of(
-        "dgeem", paths, options, workers.threads, matched.fates, matched.details | digestion, solution, log
+        "dgeem", paths, options.as_recorded(workers.threads), matched.fates, matched.details | digestion, solution, log
     )
     same = np.full(len(catalogue.lengths), UNNORMALISED_LENGTH)
-    rows = Rows(catalogue, isoforms.transcript, UNNORMALISED_LENGTH * solution.lengths, same)
-    return _marked(conclude(solution, rows, run, options, workers, log), matched.reference, matched.sites)
+    rows = TableRows(catalogue, isoforms.transcript, UNNORMALISED_LENGTH * solution.lengths, same)
+    return _marked(
+        conclude(solution, rows, run, options.bootstrap_plan, workers, log, not options.is_baseline),
+        matched.reference,
+        matched.sites,
+    )
 
 
 def _fates(tags: Tags, matches: Matches, layout: Layout, assigned: int) -> dict[str, int]:

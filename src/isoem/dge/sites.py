@@ -9,7 +9,7 @@ from isoem.dge.enzymes import IUPAC, LONGEST_SITE, Enzyme
 from isoem.formats.annotation import Isoforms
 from isoem.formats.sequences import NO_BASE, Bases, spliced
 from isoem.formats.tags import MOST_BASES
-from isoem.formats.transcriptome import Transcriptome, lots
+from isoem.formats.transcriptome import Transcriptome, chunks_of_sequences
 from isoem.jit import kernel
 from isoem.workers import Workers
 
@@ -58,7 +58,7 @@ def find_sites(transcriptome: Transcriptome, enzyme: Enzyme, with_site: bool, wo
         transcriptome.source.release()
         return Sites(np.diff(out.bounds), *(column[: out.bounds[-1]].copy() for column in out[1:]))
 
-    sizes, *columns = map(np.concatenate, zip(*workers.map(scan, lots(lengths)), strict=True))
+    sizes, *columns = map(np.concatenate, zip(*workers.map(scan, chunks_of_sequences(lengths)), strict=True))
     return Sites(bounds_of(sizes), *columns)
 
 

@@ -10,7 +10,7 @@ from isoem.dge.index import Index, Matches, mismatches
 from isoem.dge.sites import Sites, first_bases
 from isoem.formats.mismatches import mismatch_cost
 from isoem.formats.tags import MOST_BASES
-from isoem.inference.classes import Classes, ClassTable, Evidence
+from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
 from isoem.jit import kernel
 from isoem.workers import Workers
 
@@ -23,7 +23,7 @@ CROWDED_MATCHES, COMMON_COUNT = 9, 20
 
 def tag_classes(
     tags: Tags, qualities: Iterable[Qualities], matches: Matches, index: Index, workers: Workers
-) -> Classes:
+) -> ReadClasses:
     """Classes whose items are the reference's distinct tags."""
     table = ClassTable(len(index.bases))
     n_matches = np.diff(matches.bounds)
@@ -34,7 +34,7 @@ def tag_classes(
 
     def add(tag: np.ndarray, counts: np.ndarray, characters: np.ndarray, offset: int) -> None:
         bounds, entries = take_rows(matches.bounds, tag)
-        evidence = Evidence(bounds, matches.numbers[entries], np.empty(len(entries), np.float32), counts)
+        evidence = FragmentWeights(bounds, matches.numbers[entries], np.empty(len(entries), np.float32), counts)
         costs = mismatch_cost(np.maximum(np.arange(256) - offset, 0), VARIANT_RATE)
         _weigh(tags.bases[tag], known[tag], characters, costs, index.bases, evidence)
         table.add(evidence)
@@ -61,7 +61,7 @@ def _usual_scores(seen: np.ndarray) -> np.ndarray:
     return np.round(-10 * np.log10(errors / (seen.sum(axis=1) + 1))).astype(np.uint8)
 
 
-def site_classes(by_tag: Classes, index: Index, sites: Sites, last_site_only: bool) -> Classes:
+def site_classes(by_tag: ReadClasses, index: Index, sites: Sites, last_site_only: bool) -> ReadClasses:
     """The same classes with each tag replaced by the sites that give it, whose owners are isoforms."""
     bounds, places = take_rows(index.site_bounds, by_tag.items.astype(np.int64))
     site, entry = index.sites[places], row_of_each(bounds)
@@ -72,13 +72,18 @@ def site_classes(by_tag: Classes, index: Index, sites: Sites, last_site_only: bo
         log_weights[sites.rank[site] > 0] = -np.inf
     table = ClassTable(len(sites.bounds) - 1, sites.isoform)
     sizes = np.bincount(row, minlength=len(by_tag.counts))
-    table.add(Evidence(bounds_of(sizes), site.astype(np.int32), log_weights, by_tag.counts.astype(np.int64)))
+    table.add(FragmentWeights(bounds_of(sizes), site.astype(np.int32), log_weights, by_tag.counts.astype(np.int64)))
     return table.classes()
 
 
 @kernel
 def _weigh(
-    bases: np.ndarray, known: np.ndarray, qualities: np.ndarray, costs: np.ndarray, reference: np.ndarray, out: Evidence
+    bases: np.ndarray,
+    known: np.ndarray,
+    qualities: np.ndarray,
+    costs: np.ndarray,
+    reference: np.ndarray,
+    out: FragmentWeights,
 ) -> None:
     for read in range(len(bases)):
         for entry in range(out.bounds[read], out.bounds[read + 1]):

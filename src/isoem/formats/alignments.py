@@ -15,7 +15,7 @@ from isoem.arrays import as_bytes
 from isoem.errors import IsoemError
 from isoem.formats import bam_records, bgzf
 from isoem.formats.htslib import as_bam
-from isoem.formats.rows import DealtRows, Rows
+from isoem.formats.rows import PartitionedRows, Rows
 from isoem.formats.sequences import Sequences
 from isoem.formats.sniff import HEAD_SIZE, Kind, kind_of, wrong_kind
 from isoem.formats.streams import INFLATE_ERROR, Stream, damaged, decompressed, is_bgzf, open_stream
@@ -36,7 +36,7 @@ class Header(NamedTuple):
 
 
 class Group(NamedTuple):
-    rows: DealtRows
+    rows: PartitionedRows
     tallies: np.ndarray
     kept: bytes
 
@@ -101,7 +101,9 @@ class AlignmentFile:
             raise
         decoded = bam_records.decode(data, 0, n_records, context)
         self._check(decoded.status, carry.n_records + decoded.tallies[bam_records.RECORDS])
-        return Group(bam_records.deal(decoded.rows), decoded.tallies, keep(data[:end], decoded.rows) if keep else b"")
+        return Group(
+            bam_records.partition(decoded.rows), decoded.tallies, keep(data[:end], decoded.rows) if keep else b""
+        )
 
     def _check(self, status: int, n_before: int) -> None:
         if status != bam_records.OK:

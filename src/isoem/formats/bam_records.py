@@ -10,7 +10,7 @@ from isoem.formats import rows
 from isoem.formats.annotation import MAX_COORDINATE
 from isoem.formats.hexamers import N_HEXAMERS, first_hexamer
 from isoem.formats.mismatches import MOST_MISMATCHES, add_mismatches
-from isoem.formats.rows import N_BUCKETS, ROW, DealtRows, Rows
+from isoem.formats.rows import N_BUCKETS, ROW, PartitionedRows, Rows
 from isoem.formats.sequences import Bases, base_at
 from isoem.jit import inline, kernel
 
@@ -77,14 +77,16 @@ def decode(data: np.ndarray, at: int, n_records: int, context: Context) -> Decod
     return Decoded(status, Rows(out.rows[:n], out.introns[:n_introns]), tallies)
 
 
-def deal(source: Rows) -> DealtRows:
-    dealt = DealtRows(np.empty_like(source.rows), np.empty_like(source.introns), np.zeros((N_BUCKETS + 1, 2), np.int64))
+def partition(source: Rows) -> PartitionedRows:
+    dealt = PartitionedRows(
+        np.empty_like(source.rows), np.empty_like(source.introns), np.zeros((N_BUCKETS + 1, 2), np.int64)
+    )
     _deal(source, dealt, np.empty_like(dealt.bounds))
     return dealt
 
 
 @kernel
-def _deal(source: Rows, out: DealtRows, cursors: np.ndarray) -> None:
+def _deal(source: Rows, out: PartitionedRows, cursors: np.ndarray) -> None:
     for row in source.rows:
         bucket = row["name"] & (N_BUCKETS - 1)
         out.bounds[bucket + 1, 0] += 1

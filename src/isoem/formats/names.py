@@ -9,7 +9,7 @@ import numpy as np
 _VERSION = re.compile(r"\.\d+$")
 FEATURE_PREFIX = re.compile(r"^(transcript:|gene:|rna-|gene-)")  # Ensembl's and NCBI's GFF3
 
-Rule = tuple[Callable[[str], str], Callable[[str], str]]  # how to respell the names, and the known ones
+Settings = tuple[Callable[[str], str], Callable[[str], str]]  # how to respell the names, and the known ones
 
 
 def match_chromosomes(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
@@ -24,11 +24,11 @@ def chromosome_spellings(name: str) -> list[str]:
 
 def match_transcripts(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     """For each name its index in `known`, or -1: as it is, by its first `|` field, or without a version."""
-    rules: list[Rule] = [(_first_field, _first_field), (_unversioned, _first_field), (_first_field, _unversioned)]
+    rules: list[Settings] = [(_first_field, _first_field), (_unversioned, _first_field), (_first_field, _unversioned)]
     return _match(names, known, rules)
 
 
-def _match(names: Sequence[str], known: Sequence[str], rules: list[Rule]) -> np.ndarray:
+def _match(names: Sequence[str], known: Sequence[str], rules: list[Settings]) -> np.ndarray:
     """Match exactly, then what is left by each pair of respellings in turn, where that is one-to-one."""
     index = {name: i for i, name in enumerate(known)}
     found = np.array([index.get(name, -1) for name in names], np.int32)

@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     introns: np.ndarray  # (n, 2) int32: start and end, row after row
 
 
-class DealtRows(NamedTuple):
+class PartitionedRows(NamedTuple):
     """Rows in bucket order. Bucket b is rows[bounds[b, 0]:bounds[b + 1, 0]], and its introns likewise by column 1."""
 
     rows: np.ndarray

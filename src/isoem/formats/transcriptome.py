@@ -85,7 +85,7 @@ def report_chromosomes(
         )
 
 
-def lots(lengths: np.ndarray) -> list[np.ndarray]:
+def chunks_of_sequences(lengths: np.ndarray) -> list[np.ndarray]:
     """The numbers of sequences with these lengths, in runs of a few million bases."""
     lot = (np.cumsum(lengths) - lengths) // _BASES_AT_ONCE
     return np.split(np.arange(len(lengths)), np.flatnonzero(np.diff(lot)) + 1)

@@ -21,7 +21,7 @@ GRID_STEP = 0.3  # in log(1 + nats), so the grid is fine near the best weight an
 _GRID = np.round(np.log1p(np.arange(DEEPEST * LEVELS_PER_NAT + 1) / LEVELS_PER_NAT) / GRID_STEP).astype(np.uint8)
 
 
-class Evidence(NamedTuple):
+class FragmentWeights(NamedTuple):
     """For each fragment, the items that could have given it. An item may repeat; its weights then add up."""
 
     bounds: np.ndarray
@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
     multiplicity: np.ndarray  # int64, per fragment
 
 
-class Classes(NamedTuple):
+class ReadClasses(NamedTuple):
     """Read classes, ordered by component. Targets are in `members` order wherever a `slot` stands for one."""
 
     bounds: np.ndarray
@@ -46,7 +46,7 @@ class Classes(NamedTuple):
 
 
 @inline
-def mass_of(classes: Classes, row: int, rates: np.ndarray) -> float:
+def mass_of(classes: ReadClasses, row: int, rates: np.ndarray) -> float:
     """A class's sum of weight * rate, for rates by slot."""
     total = 0.0
     for entry in range(np.uint64(classes.bounds[row]), np.uint64(classes.bounds[row + 1])):
@@ -81,14 +81,14 @@ class ClassTable:
         self._size = 0
         self._lock = threading.Lock()
 
-    def add(self, evidence: Evidence) -> None:
+    def add(self, evidence: FragmentWeights) -> None:
         new = _new_rows(len(evidence.multiplicity), len(evidence.items))
         n_new = _normalise(evidence, np.empty(int(np.diff(evidence.bounds).max(initial=0)), np.float64), new)
         with self._lock:
             self._reserve(self._size + n_new, self._rows.bounds[self._size] + new.bounds[n_new])
             self._size = _insert(new, n_new, self._rows, self._size, self._index, self._owner, self._parent)
 
-    def classes(self) -> Classes:
+    def classes(self) -> ReadClasses:
         """The classes so far, in an order that depends on their contents alone."""
         rows, n_targets = self._rows, len(self._parent)
         root = roots(self._parent)
@@ -109,7 +109,7 @@ class ClassTable:
         component_classes = np.asarray(np.searchsorted(first_slots[order], component_slots))
         counts = rows.counts[order].astype(np.float64)
         components = (members, component_classes, component_slots)
-        return Classes(bounds, items, slots, weights, counts, *components, np.full(len(members), np.inf), n_targets)
+        return ReadClasses(bounds, items, slots, weights, counts, *components, np.full(len(members), np.inf), n_targets)
 
     def _reserve(self, n_rows: int, n_entries: int) -> None:
         old, size = self._rows, self._size
@@ -124,7 +124,7 @@ class ClassTable:
 
 
 @kernel
-def _normalise(evidence: Evidence, sums: np.ndarray, out: _Rows) -> int:
+def _normalise(evidence: FragmentWeights, sums: np.ndarray, out: _Rows) -> int:
     """Sum repeated items, turn weights to levels and hash each fragment. Fragments with no item are left out."""
     n = 0
     for fragment in range(len(evidence.multiplicity)):

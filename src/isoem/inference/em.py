@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.inference.classes import Classes, Evidence, mass_of
-from isoem.inference.narrowing import Standing, narrowed
+from isoem.inference.active_set import Standing, narrowed
+from isoem.inference.classes import FragmentWeights, ReadClasses, mass_of
 from isoem.jit import inline, kernel
 from isoem.workers import Workers
 
+UNNORMALISED_LENGTH = 1000.0  # the effective length of all where a molecule gives one fragment; FPKM is then CPM
 TOLERANCE = 1e-3  # a component has converged when a round moves no count by more than this times its square root
 MOST_ROUNDS = 10_000
 _LIFT, _LIFT_COUNT = 0.3, 5.0  # fragments, and the count at which half of them apply
@@ -25,7 +26,7 @@ GIANT = 2000  # targets, from which a component is narrowed to its unsettled par
 _CHECK_ROUNDS, _PART_ROUNDS, _MOST_PART_ROUNDS = 8, 30, 300  # in one go
 
 
-class Rule(NamedTuple):
+class Settings(NamedTuple):
     prior: bool = True  # or else maximum likelihood
     tolerance: float = TOLERANCE
 
@@ -41,7 +42,7 @@ class Estimate(NamedTuple):
 
 
 class Solution(NamedTuple):
-    classes: Classes
+    classes: ReadClasses
     lengths: np.ndarray  # effective, per target
     estimate: Estimate
 
@@ -59,9 +60,9 @@ class _State(NamedTuple):
 
 
 def estimate(
-    classes: Classes,
+    classes: ReadClasses,
     lengths: np.ndarray,
-    rule: Rule,
+    rule: Settings,
     workers: Workers | None,
     start: np.ndarray | None = None,
     extra: np.ndarray | None = None,
@@ -90,21 +91,21 @@ def estimate(
     return Estimate(counts, rates, rounds)
 
 
-def posteriors(evidence: Evidence, rates: np.ndarray) -> np.ndarray:
+def posteriors(evidence: FragmentWeights, rates: np.ndarray) -> np.ndarray:
     """The probability of each entry within its fragment, given a rate per item."""
     out = np.empty(len(evidence.items), np.float32)
     _posteriors(evidence, rates, out)
     return out
 
 
-def shares(classes: Classes, rates: np.ndarray) -> np.ndarray:
+def shares(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
     """The fragments that each entry of each class is given, at these rates of the targets."""
     mass = classes.weights * rates[classes.members][classes.slots]
     totals = np.add.reduceat(mass, classes.bounds[:-1])
     return mass * np.repeat(classes.counts / np.where(totals > 0, totals, 1), np.diff(classes.bounds))
 
 
-def _tasks(classes: Classes, threads: int) -> list[np.ndarray]:
+def _tasks(classes: ReadClasses, threads: int) -> list[np.ndarray]:
     """The components in lots of about equal work, the largest first."""
     work = np.diff(classes.bounds[classes.component_classes])
     order = np.argsort(-work)
@@ -112,7 +113,7 @@ def _tasks(classes: Classes, threads: int) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(lot.astype(int))) + 1)
 
 
-def _solve_giant(classes: Classes, component: int, rule: Rule, state: _State) -> int:
+def _solve_giant(classes: ReadClasses, component: int, rule: Settings, state: _State) -> int:
     """Settle its slow parts and check the whole, by turns, until it meets the rule like any other component.
 
     Returns the work done, in rounds over the whole.
@@ -124,7 +125,7 @@ def _solve_giant(classes: Classes, component: int, rule: Rule, state: _State) ->
     return work
 
 
-def _settle_parts(classes: Classes, component: int, rule: Rule, whole: _State, most_work: int) -> int:
+def _settle_parts(classes: ReadClasses, component: int, rule: Settings, whole: _State, most_work: int) -> int:
     """Narrow it again and again, until nothing moves in what is left. Only the counts of `whole` are updated."""
     size = np.diff(classes.bounds[classes.component_classes[component : component + 2]])[0]
     state, slots, work = whole, np.arange(len(classes.members)), 0
@@ -141,14 +142,14 @@ def _settle_parts(classes: Classes, component: int, rule: Rule, whole: _State, m
     return work
 
 
-def _moving(classes: Classes, component: int, state: _State, tolerance: float) -> np.ndarray:
+def _moving(classes: ReadClasses, component: int, state: _State, tolerance: float) -> np.ndarray:
     """The slots that the last round moved by more than the tolerance."""
     low, high = classes.component_slots[component : component + 2]
     once, twice = state.once[low:high], state.twice[low:high]
     return low + np.flatnonzero((twice - once) ** 2 * (1 / (twice + 1)) > tolerance**2)
 
 
-def _run(classes: Classes, components: np.ndarray, rule: Rule, most: int, state: _State) -> np.ndarray:
+def _run(classes: ReadClasses, components: np.ndarray, rule: Settings, most: int, state: _State) -> np.ndarray:
     """Returns the rounds that each component took."""
     rounds = np.empty(len(components), np.int64)
     _solve_all(classes, components, bool(rule.prior), float(rule.tolerance), most, state, rounds)
@@ -157,7 +158,7 @@ def _run(classes: Classes, components: np.ndarray, rule: Rule, most: int, state:
 
 @kernel
 def _solve_all(
-    classes: Classes,
+    classes: ReadClasses,
     components: np.ndarray,
     prior: bool,
     tolerance: float,
@@ -170,7 +171,7 @@ def _solve_all(
 
 
 @inline
-def _solve(classes: Classes, component: int, prior: bool, tolerance: float, most: int, state: _State) -> int:
+def _solve(classes: ReadClasses, component: int, prior: bool, tolerance: float, most: int, state: _State) -> int:
     low, high = classes.component_slots[component], classes.component_slots[component + 1]
     counts, once, twice = state.counts, state.once, state.twice
     longest_step = 1.0
@@ -200,7 +201,9 @@ def _solve(classes: Classes, component: int, prior: bool, tolerance: float, most
 
 
 @kernel
-def _round(classes: Classes, component: int, prior: bool, state: _State, counts: np.ndarray, out: np.ndarray) -> None:
+def _round(
+    classes: ReadClasses, component: int, prior: bool, state: _State, counts: np.ndarray, out: np.ndarray
+) -> None:
     low, high = classes.component_slots[component], classes.component_slots[component + 1]
     rates, slots, weights = state.rates, classes.slots, classes.weights
     for slot in range(low, high):
@@ -226,7 +229,7 @@ def _pseudo_count(count: float) -> float:
 
 
 @kernel
-def _posteriors(evidence: Evidence, rates: np.ndarray, out: np.ndarray) -> None:
+def _posteriors(evidence: FragmentWeights, rates: np.ndarray, out: np.ndarray) -> None:
     for fragment in range(len(evidence.multiplicity)):
         first, end = evidence.bounds[fragment], evidence.bounds[fragment + 1]
         best, total = np.float32(-1e30), 0.0

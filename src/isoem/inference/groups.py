@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference import em
-from isoem.inference.classes import Classes, mass_of
+from isoem.inference.classes import ReadClasses, mass_of
 from isoem.inference.union_find import find, roots, union
 from isoem.jit import inline, kernel
 
@@ -46,7 +46,7 @@ def groups(solution: em.Solution, n_wanted: int) -> np.ndarray:
 
 
 @kernel
-def _list_by_slot(classes: Classes, work: _Work) -> None:
+def _list_by_slot(classes: ReadClasses, work: _Work) -> None:
     """A counting sort. Place s + 1 of the bounds is slot s's cursor, which ends where the next slot begins."""
     for slot in classes.slots:
         work.bounds[slot + 2] += 1
@@ -60,7 +60,7 @@ def _list_by_slot(classes: Classes, work: _Work) -> None:
 
 
 @kernel
-def _join_all(classes: Classes, work: _Work, n_wanted: int, parent: np.ndarray) -> None:
+def _join_all(classes: ReadClasses, work: _Work, n_wanted: int, parent: np.ndarray) -> None:
     for component in range(len(classes.component_slots) - 1):
         first, end = classes.component_classes[component], classes.component_classes[component + 1]
         for row in range(first, end):
@@ -77,7 +77,7 @@ def _join_all(classes: Classes, work: _Work, n_wanted: int, parent: np.ndarray) 
 
 
 @inline
-def _survey(classes: Classes, row: int, work: _Work) -> None:
+def _survey(classes: ReadClasses, row: int, work: _Work) -> None:
     work.totals[row] = mass_of(classes, row, work.rates)
     for entry in range(classes.bounds[row], classes.bounds[row + 1]):
         slot, given = classes.slots[entry], classes.counts[row] * classes.weights[entry] / work.totals[row]
@@ -98,7 +98,7 @@ def _is_candidate(work: _Work, slot: int, other: int) -> bool:
 
 
 @inline
-def _are_alike(classes: Classes, work: _Work, a: int, b: int) -> bool:
+def _are_alike(classes: ReadClasses, work: _Work, a: int, b: int) -> bool:
     both = work.counts[a] + work.counts[b]
     loss_a = loss_b = apart = 0.0
     at_a, at_b = work.bounds[a], work.bounds[b]

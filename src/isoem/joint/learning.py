@@ -20,7 +20,7 @@ from isoem.workers import Workers
 
 ROUNDS = 20
 MOMENTUM = 0.8
-RULE = em.Rule(tolerance=0.05)
+RULE = em.Settings(tolerance=0.05)
 _FULL_SAY = 50  # expected fragments from which a region has its full say in a variance
 _LEAST_VARIANCE = 1e-3
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.5, 0.95

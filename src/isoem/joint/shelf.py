@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 
-from isoem.inference.classes import Classes
+from isoem.inference.classes import ReadClasses
 from isoem.rnaseq.coverage.profile import Profile
 
 
@@ -36,7 +36,7 @@ class Shelf:
     def take(self, number: int) -> Profile:
         n_targets, places = self._entries[number]
         *arrays, parts = (self._read(*place) for place in places)
-        return Profile(Classes._make([*arrays, n_targets]), parts)
+        return Profile(ReadClasses._make([*arrays, n_targets]), parts)
 
     def _read(self, offset: int, kind: np.dtype, size: int) -> np.ndarray:
         array = np.empty(size, kind)

@@ -7,11 +7,11 @@ import numpy as np
 
 from isoem.formats.annotation import Catalogue
 from isoem.inference import em
+from isoem.inference.bootstrap import bootstrap_counts
 from isoem.inference.groups import groups
-from isoem.inference.replicates import replicates
 from isoem.inference.union_find import roots
 from isoem.log import Log
-from isoem.options import CommonOptions
+from isoem.options import Bootstraps
 from isoem.results.expression import Quantification, Table, expression_of
 from isoem.workers import Workers
 
@@ -19,7 +19,7 @@ _CELLS_AT_ONCE = 1 << 21
 _FEW_REPLICATES = 20
 
 
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """How the isoforms, which are the first targets, become rows."""
 
     catalogue: Catalogue
@@ -29,28 +29,34 @@ class Rows(NamedTuple):
 
 
 def conclude(
-    solution: em.Solution, rows: Rows, run: dict[str, Any], options: CommonOptions, workers: Workers, log: Log
+    solution: em.Solution,
+    rows: TableRows,
+    run: dict[str, Any],
+    bootstraps: Bootstraps,
+    workers: Workers,
+    log: Log,
+    with_groups: bool = True,
 ) -> Quantification:
     n = len(rows.transcript)
-    alike = workers.submit(lambda: np.arange(n) if options.is_baseline else groups(solution, n))
+    alike = workers.submit(lambda: groups(solution, n) if with_groups else np.arange(n))
     isoforms, genes = expression_of(
         rows.catalogue, rows.transcript, solution.estimate.counts[:n], rows.effective, rows.fallback
     )
     isoforms = replace(isoforms, group=_group_names(isoforms.transcript_id, rows.transcript, alike.result()))
-    if not options.n_replicates:
+    if not bootstraps.number:
         return Quantification(isoforms, genes, run)
-    if options.n_replicates < _FEW_REPLICATES:
-        log.warn(f"Intervals from {options.n_replicates} replicates are too narrow. Give --bootstraps 100 or more.")
-    counts = np.empty((options.n_replicates, len(isoforms.count)), np.float32)
+    if bootstraps.number < _FEW_REPLICATES:
+        log.warn(f"Intervals from {bootstraps.number} bootstraps are too narrow. Give --bootstraps 100 or more.")
+    counts = np.empty((bootstraps.number, len(isoforms.count)), np.float32)
     gene_tpm, to_tpm = np.empty((len(counts), len(genes.count)), np.float32), np.empty(len(counts))
     with log.progress("Replicates", len(counts), "replicate") as advance:
-        for i, drawn in enumerate(replicates(solution, len(counts), options.seed, workers)):
+        for i, drawn in enumerate(bootstrap_counts(solution, len(counts), bootstraps.seed, workers)):
             counts[i] = np.bincount(rows.transcript, drawn[:n], counts.shape[1])
             rates = drawn[:n] / rows.effective
             to_tpm[i] = 1e6 / max(rates.sum(), 1e-300)
             gene_tpm[i] = np.bincount(rows.catalogue.gene[rows.transcript], rates * to_tpm[i], len(genes.count))
             advance(1)
-    tail = (1 - options.level / 100) / 2
+    tail = (1 - bootstraps.level / 100) / 2
     isoform_range = _quantiles(counts, to_tpm, tail, workers) / isoforms.effective_length
     gene_range = _quantiles(gene_tpm, np.ones(len(counts)), tail, workers)
     unseen = -np.log(tail) * to_tpm.mean()  # the Poisson mean that gives no fragment in this tail of samples

@@ -7,8 +7,6 @@ import numpy as np
 
 from isoem.formats.annotation import Catalogue
 
-UNNORMALISED_LENGTH = 1000.0  # the effective length of all where a molecule gives one fragment; FPKM is then CPM
-
 
 @dataclass(frozen=True)
 class IsoformTable:

@@ -1,12 +1,10 @@
 """The run summary: the contents of run.json, and the few lines that a command prints at its end."""
 
-from dataclasses import asdict
 from typing import Any
 
 from isoem import __version__
 from isoem.inference import em
 from isoem.log import Log
-from isoem.options import CommonOptions
 
 UNITS = {"isoem": "fragments", "dgeem": "tags"}  # what a program counts, and the key of their fates
 
@@ -14,8 +12,7 @@ UNITS = {"isoem": "fragments", "dgeem": "tags"}  # what a program counts, and th
 def summary_of(
     program: str,
     inputs: list[str],
-    options: CommonOptions,
-    threads: int,
+    settings: dict[str, Any],
     fates: dict[str, int],
     details: dict[str, Any],
     solution: em.Solution,
@@ -28,8 +25,7 @@ def summary_of(
         "program": program,
         "version": __version__,
         "inputs": inputs,
-        "settings": asdict(options)
-        | {"threads": threads, "bootstraps": options.n_replicates, "confidence": options.level},
+        "settings": settings,
         **details,
         UNITS[program]: {"total": sum(fates.values()), "fates": dict(reversed(fates.items()))},
         "em": {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference import em
-from isoem.inference.classes import ClassTable, Evidence
+from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.jit import kernel
 from isoem.log import Log
 from isoem.rnaseq import lengths as fragment_lengths
@@ -21,7 +21,7 @@ from isoem.rnaseq.weights import Model, effective_lengths, weigh
 from isoem.workers import Workers
 
 BIAS_ROUNDS = 4
-_ROUGH_RULE = em.Rule(prior=False, tolerance=0.05)  # what is learned here averages over many transcripts
+_ROUGH_RULE = em.Settings(prior=False, tolerance=0.05)  # what is learned here averages over many transcripts
 _MEAN_MISMATCH = 0.25  # a given mean that is off by this share of the observed one draws a warning
 
 
@@ -66,7 +66,7 @@ def _explain(
     assert model.lengths
     table, size = ClassTable(len(templates.table)), len(model.lengths.probability)
 
-    def add(hits: Hits) -> Evidence:
+    def add(hits: Hits) -> FragmentWeights:
         table.add(evidence := weigh(hits, model, templates)[0])
         return evidence
 

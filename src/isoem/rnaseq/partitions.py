@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from isoem.formats.rows import N_BUCKETS, ROW, DealtRows, Rows, join_rows
+from isoem.formats.rows import N_BUCKETS, ROW, PartitionedRows, Rows, join_rows
 
 MEMORY_BUDGET = 512 << 20  # bytes
 BATCH_ROWS = 1 << 18
@@ -19,7 +19,7 @@ BATCH_ROWS = 1 << 18
 class Partitions:
     def __init__(self, budget: int | None = None) -> None:
         self._budget = budget or MEMORY_BUDGET
-        self._held: list[DealtRows] = []
+        self._held: list[PartitionedRows] = []
         self._held_bytes = 0
         self._file: IO[bytes] | None = None
         self._spilled: list[list[tuple[int, int, int]]] = [[] for _ in range(N_BUCKETS)]  # offset, rows, introns
@@ -33,7 +33,7 @@ class Partitions:
         if self._file:
             self._file.close()
 
-    def add(self, rows: DealtRows) -> None:
+    def add(self, rows: PartitionedRows) -> None:
         self._held.append(rows)
         self._held_bytes += rows.rows.nbytes + rows.introns.nbytes
         self._sizes += np.diff(rows.bounds[:, 0])

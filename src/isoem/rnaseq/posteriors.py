@@ -9,7 +9,7 @@ from isoem.arrays import row_of_each, run_starts
 from isoem.formats.bam_writing import RecordSpool, row_keys
 from isoem.formats.rows import Rows
 from isoem.inference import em
-from isoem.inference.classes import Evidence
+from isoem.inference.classes import FragmentWeights
 from isoem.rnaseq.fragments import NO_MATE
 from isoem.rnaseq.sample import Sample
 from isoem.rnaseq.sweep import Hits
@@ -19,7 +19,11 @@ _VERDICT = np.dtype([("probability", "f4"), ("target", "i4")])
 
 
 def posterior_records(
-    sample: Sample, evidence_of: Callable[[Hits], Evidence], rates: np.ndarray, spool: RecordSpool, workers: Workers
+    sample: Sample,
+    evidence_of: Callable[[Hits], FragmentWeights],
+    rates: np.ndarray,
+    spool: RecordSpool,
+    workers: Workers,
 ) -> Iterator[bytes]:
     """The bytes of the BAM file. The verdicts wait in temporary files, in order of their rows' keys."""
     catalogue, transcript = sample.ground.reference.catalogue, sample.ground.molecules.transcript.tolist()
@@ -42,7 +46,7 @@ def posterior_records(
 
 
 def _judge(
-    sample: Sample, buckets: range, evidence_of: Callable[[Hits], Evidence], rates: np.ndarray
+    sample: Sample, buckets: range, evidence_of: Callable[[Hits], FragmentWeights], rates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys of a batch's rows, and their verdicts. Rows that are alike in all share equally."""
     given = sample.fragments(buckets)

@@ -9,9 +9,9 @@ import numpy as np
 from isoem.errors import IsoemError
 from isoem.formats.bam_writing import RecordSpool
 from isoem.inference import em
-from isoem.inference.classes import Classes, ClassTable, Evidence
+from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
 from isoem.log import Log
-from isoem.results.conclusion import Rows, conclude
+from isoem.results.conclusion import TableRows, conclude
 from isoem.results.expression import Curve, Quantification
 from isoem.results.folder import OutputFile
 from isoem.results.summary import summary_of
@@ -49,7 +49,7 @@ class Study(NamedTuple):
 
 
 class Assigned(NamedTuple):
-    classes: Classes
+    classes: ReadClasses
     fates: np.ndarray
 
 
@@ -138,7 +138,7 @@ def assign(
     return Assigned(held_to_introns(classes, study.templates.intron_shares), tally)
 
 
-def _evidence(hits: Hits, study: Study, cells: Cells | None) -> tuple[Evidence, np.ndarray]:
+def _evidence(hits: Hits, study: Study, cells: Cells | None) -> tuple[FragmentWeights, np.ndarray]:
     evidence, fate = weigh(hits, study.model, study.templates)
     if cells and study.model.lengths:
         evidence = in_cells(evidence, hits, cells, study.templates.table, round(study.model.lengths.mean))
@@ -147,7 +147,7 @@ def _evidence(hits: Hits, study: Study, cells: Cells | None) -> tuple[Evidence, 
 
 def solve(assigned: Assigned, study: Study, options: Options, workers: Workers) -> em.Solution:
     effective = effective_lengths(study.model, study.templates, workers)
-    estimate = em.estimate(assigned.classes, effective, em.Rule(options.prior), workers)
+    estimate = em.estimate(assigned.classes, effective, em.Settings(options.prior), workers)
     return em.Solution(assigned.classes, effective, estimate)
 
 
@@ -170,7 +170,7 @@ def solve_under(
     profile: Profile, cells: Cells, intensity: np.ndarray, options: Options, workers: Workers
 ) -> tuple[em.Solution, Fit]:
     classes, lengths = under(profile, cells, intensity)
-    solution = em.Solution(classes, lengths, em.estimate(classes, lengths, em.Rule(options.prior), workers))
+    solution = em.Solution(classes, lengths, em.estimate(classes, lengths, em.Settings(options.prior), workers))
     return solution, fit_of(solution, profile, cells, intensity)
 
 
@@ -189,10 +189,10 @@ def finish(
     n = study.templates.n_isoforms
     fragments = _final_fates(assigned, solution.estimate, n, sample.input.name, log)
     details = _details(sample, study, fragments) | ({"coverage_fit": _checked(fit, log)} if fit else {})
-    run = summary_of("isoem", paths, options, workers.threads, fragments, details, solution, log)
+    run = summary_of("isoem", paths, options.as_recorded(workers.threads), fragments, details, solution, log)
     effective = _reported_lengths(study, solution, bool(study.model.curves or fit))
-    rows = Rows(catalogue, transcript[:n], effective, plain_lengths(study.model, catalogue.lengths))
-    result = conclude(solution, rows, run, options, workers, log)
+    rows = TableRows(catalogue, transcript[:n], effective, plain_lengths(study.model, catalogue.lengths))
+    result = conclude(solution, rows, run, options.bootstrap_plan, workers, log, not options.is_baseline)
     unspliced = np.bincount(catalogue.gene[transcript[n:]], solution.estimate.counts[n:], len(catalogue.gene_ids))
     return replace(result, genes=replace(result.genes, unspliced_count=unspliced.astype(float)), curves=study.curves)
 

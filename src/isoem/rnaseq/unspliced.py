@@ -8,7 +8,7 @@ import numpy as np
 
 from isoem.arrays import bounds_of, run_starts, take_rows
 from isoem.formats.annotation import Isoforms, merge_intervals, single_exons
-from isoem.inference.classes import Classes
+from isoem.inference.classes import ReadClasses
 from isoem.jit import kernel
 from isoem.rnaseq.targets import Targets
 
@@ -50,7 +50,7 @@ def intron_shares(targets: Targets, n_isoforms: int) -> np.ndarray:
     return shares
 
 
-def held_to_introns(classes: Classes, shares: np.ndarray) -> Classes:
+def held_to_introns(classes: ReadClasses, shares: np.ndarray) -> ReadClasses:
     """Limit each span to what its introns show, or EM would use it as a second shape of coverage for the exons."""
     n_isoforms = classes.n_targets - len(shares)
     if not (len(shares) and len(classes.counts)):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.inference.classes import Evidence
+from isoem.inference.classes import FragmentWeights
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.jit import inline, kernel
-from isoem.results.expression import UNNORMALISED_LENGTH
 from isoem.rnaseq import fates
 from isoem.rnaseq.bias.bases import TargetBases
 from isoem.rnaseq.bias.effective import mean_factors
@@ -83,17 +83,21 @@ def effective_lengths(
     return np.maximum(effective, 1e-6) if templates.mask is None else model.lengths.bounded(effective)
 
 
-def weigh(hits: Hits, model: Model, templates: Templates) -> tuple[Evidence, np.ndarray]:
+def weigh(hits: Hits, model: Model, templates: Templates) -> tuple[FragmentWeights, np.ndarray]:
     """The fragments' evidence and their fates."""
     n, n_hits = len(hits.fragment), len(hits.hits)
-    evidence = Evidence(hits.bounds, np.empty(n_hits, np.int32), np.empty(n_hits, np.float32), np.ones(n, np.int64))
+    evidence = FragmentWeights(
+        hits.bounds, np.empty(n_hits, np.int32), np.empty(n_hits, np.float32), np.ones(n, np.int64)
+    )
     fate = np.empty(n, np.uint8)
     _weigh(hits, model.tables, templates.table, templates.bases, evidence, fate)
     return evidence, fate
 
 
 @kernel
-def _weigh(hits: Hits, tables: _Tables, table: np.ndarray, bases: TargetBases, out: Evidence, fate: np.ndarray) -> None:
+def _weigh(
+    hits: Hits, tables: _Tables, table: np.ndarray, bases: TargetBases, out: FragmentWeights, fate: np.ndarray
+) -> None:
     for fragment in range(len(fate)):
         reached, first, end = fates.WRONG_STRAND, hits.bounds[fragment], hits.bounds[fragment + 1]
         for at in range(first, end):

@@ -11,7 +11,7 @@ from isoem.arrays import as_bytes, bounds_of, take_rows
 from isoem.bits import LOW_BITS, count_ones, load_i64, mix, shift_down
 from isoem.formats.annotation import Isoforms
 from isoem.formats.sequences import NO_BASE, Bases, Sequences, spliced
-from isoem.formats.transcriptome import lots
+from isoem.formats.transcriptome import chunks_of_sequences
 from isoem.jit import inline, kernel
 from isoem.workers import Workers
 
@@ -45,7 +45,7 @@ def target_bases(
         _pack(bases, isoforms, lot, word_bounds, codes, words, gc_before)
         source.release()
 
-    workers.each(pack, lots(lengths))
+    workers.each(pack, chunks_of_sequences(lengths))
     return TargetBases(as_bytes(words.data), gc_before, word_bounds[:-1] * _PER_WORD + _PAD, lengths)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.transcriptome import LONGEST_TRANSCRIPT, lots
+from isoem.formats.transcriptome import LONGEST_TRANSCRIPT, chunks_of_sequences
 from isoem.jit import inline, kernel
 from isoem.rnaseq.bias.bases import NO_TARGET_BASES, TargetBases, end_context, gc_upto, start_context
 from isoem.rnaseq.bias.model import Bias, at_distance, at_place, bias_of, context_factor
@@ -141,7 +141,7 @@ def _over_reads(
                 )
         return out
 
-    return np.concatenate(list(workers.map(solve, lots(extents))))
+    return np.concatenate(list(workers.map(solve, chunks_of_sequences(extents))))
 
 
 @kernel

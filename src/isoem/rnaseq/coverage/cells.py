@@ -10,7 +10,7 @@ import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
 from isoem.formats.annotation import MINUS
-from isoem.inference.classes import Evidence
+from isoem.inference.classes import FragmentWeights
 from isoem.jit import kernel
 from isoem.rnaseq.sweep import KNOWN_START, PAIRED, Hits
 from isoem.rnaseq.targets import Targets
@@ -47,14 +47,16 @@ def cells_of(targets: Targets) -> Cells:
     return Cells(bounds, start.astype(np.int32), owner, region.astype(np.int32), keys)
 
 
-def in_cells(evidence: Evidence, hits: Hits, cells: Cells, table: np.ndarray, usual_length: int) -> Evidence:
+def in_cells(
+    evidence: FragmentWeights, hits: Hits, cells: Cells, table: np.ndarray, usual_length: int
+) -> FragmentWeights:
     """The same evidence with cells for items, hit by hit. A single read is taken to be of a usual fragment."""
     items = np.empty_like(evidence.items)
     _find_cells(hits.hits, cells, table, usual_length, items)
     return evidence._replace(items=items)
 
 
-def in_order(evidence: Evidence) -> Evidence:
+def in_order(evidence: FragmentWeights) -> FragmentWeights:
     """Two hits on one target may have left their cells out of order."""
     is_first = np.zeros(len(evidence.items) + 1, bool)
     is_first[evidence.bounds] = True

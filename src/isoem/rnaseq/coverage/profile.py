@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference import em
-from isoem.inference.classes import Classes
+from isoem.inference.classes import ReadClasses
 from isoem.jit import kernel
 from isoem.rnaseq.coverage.cells import Cells
 
 _LEAST_EXPECTED = 1.0  # fragments in a region, from which it counts in a chi-squared
-_ROUGH_RULE = em.Rule(prior=False, tolerance=0.02)
+_ROUGH_RULE = em.Settings(prior=False, tolerance=0.02)
 
 
 class Profile(NamedTuple):
-    classes: Classes  # whose items are cells
+    classes: ReadClasses  # whose items are cells
     parts: np.ndarray  # per cell, float32
 
 
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     learned: np.ndarray
 
 
-def under(profile: Profile, cells: Cells, intensity: np.ndarray) -> tuple[Classes, np.ndarray]:
+def under(profile: Profile, cells: Cells, intensity: np.ndarray) -> tuple[ReadClasses, np.ndarray]:
     """The classes and the effective lengths."""
     weights, lengths = np.empty_like(profile.classes.weights), np.zeros(profile.classes.n_targets)
     _apply(profile, cells, intensity, weights, lengths)
@@ -81,7 +81,7 @@ def _apply(profile: Profile, cells: Cells, intensity: np.ndarray, weights: np.nd
 
 @kernel
 def _count(
-    classes: Classes,
+    classes: ReadClasses,
     rates: np.ndarray,
     densities: np.ndarray,
     parts: np.ndarray,

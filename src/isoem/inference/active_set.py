@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.inference.classes import Classes, mass_of
+from isoem.inference.classes import ReadClasses, mass_of
 from isoem.jit import kernel
 
 _FAIR_SHARE = 0.01  # of a target's count, from which a class matters to it
@@ -23,12 +23,12 @@ class Standing(NamedTuple):
 
 
 class Part(NamedTuple):
-    classes: Classes  # one component, without items
+    classes: ReadClasses  # one component, without items
     outside: np.ndarray
     slots: np.ndarray  # that its targets had before
 
 
-def narrowed(classes: Classes, component: int, now: Standing, moving: np.ndarray) -> Part:
+def narrowed(classes: ReadClasses, component: int, now: Standing, moving: np.ndarray) -> Part:
     """The moving slots and their rivals: those with which they share a class that matters to both."""
     first, end = classes.component_classes[component : component + 2].tolist()
     is_moving, is_chosen = np.zeros((2, len(classes.members)), bool)
@@ -56,7 +56,7 @@ def narrowed(classes: Classes, component: int, now: Standing, moving: np.ndarray
 
 @kernel
 def _choose_rivals(
-    classes: Classes, first: int, end: int, now: Standing, is_moving: np.ndarray, is_chosen: np.ndarray
+    classes: ReadClasses, first: int, end: int, now: Standing, is_moving: np.ndarray, is_chosen: np.ndarray
 ) -> None:
     for row in range(first, end):
         share = classes.counts[row] / (now.outside[row] + mass_of(classes, row, now.rates)) / _FAIR_SHARE
@@ -72,7 +72,13 @@ def _choose_rivals(
 
 @kernel
 def _copy_chosen(
-    classes: Classes, first: int, end: int, now: Standing, new_slot: np.ndarray, out: Classes, outside: np.ndarray
+    classes: ReadClasses,
+    first: int,
+    end: int,
+    now: Standing,
+    new_slot: np.ndarray,
+    out: ReadClasses,
+    outside: np.ndarray,
 ) -> int:
     """Returns the number of classes that have a chosen target."""
     n = size = 0

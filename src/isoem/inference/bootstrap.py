@@ -16,7 +16,7 @@ _PSEUDO_COUNT = 0.2  # the mean, and the shape of its gamma distribution
 _TOLERANCE = 0.05  # in units of the noise that the replicates are to show
 
 
-def replicates(solution: em.Solution, n: int, seed: int, workers: Workers) -> Iterator[np.ndarray]:
+def bootstrap_counts(solution: em.Solution, n: int, seed: int, workers: Workers) -> Iterator[np.ndarray]:
     """The counts of all targets, replicate after replicate. Each has its own random stream and its own thread."""
     classes, lengths, estimate = solution
 
@@ -27,6 +27,6 @@ def replicates(solution: em.Solution, n: int, seed: int, workers: Workers) -> It
         start[classes.members] = estimate.counts[classes.members] * rng.exponential(size=len(classes.members))
         extra[classes.members] = rng.standard_gamma(_PSEUDO_COUNT, len(classes.members))
         drawn = classes._replace(counts=counts * (classes.counts.sum() / counts.sum()))
-        return em.estimate(drawn, lengths, em.Rule(False, _TOLERANCE), None, start + 1, extra).counts
+        return em.estimate(drawn, lengths, em.Settings(False, _TOLERANCE), None, start + 1, extra).counts
 
     return workers.map(replicate, range(n))
