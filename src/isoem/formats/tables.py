@@ -1,87 +1,127 @@
-"""Small tables as people and spreadsheets save them: any separator, quoted cells, a title above the rows."""
+"""Small tables as people and spreadsheets save them: any separator, quoted cells, a caption above the rows.
+
+This module splits the lines of a `Text` into cells. The readers of gene maps, abundances, tag counts and sample sheets
+decide what the cells mean.
+"""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from isoem.formats.sniff import Kind, wrong_kind
 from isoem.formats.text import Text
 
-_SEPARATORS = "\t,; "
-_LINES_TO_JUDGE = 200
-_MOST_TITLE_ROWS = 10
-_SEPARATOR_HINT = re.compile(r'"?sep=."?')  # for Excel
-_NO_NUMBER = re.compile(r"n/?a|nan|null|[-+]?inf(inity)?|#n/a|#\S+[!?]|[-.?]", re.IGNORECASE)
+_SEPARATORS = "\t,; "  # in order of preference
+_LINES_TO_JUDGE = 200  # the separator is chosen on this many lines, taken from the end, where no caption is
+_MAX_TITLE_ROWS = 10  # rows searched for the header and the first data; a round figure that leaves room for a caption
+_SEPARATOR_HINT = re.compile(r'"?sep=."?')  # a line that tells Excel the separator
+# What R and spreadsheets write in place of a number
+_MISSING_NUMBER = re.compile(r"n/?a|nan|null|[-+]?inf(inity)?|#n/a|#\S+[!?]|[-.?]", re.IGNORECASE)
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?P<mark>[,.])\d{3}")
 
 
 class Row(NamedTuple):
-    line: int
-    cells: list[str]
+    """One line of a table."""
+
+    line: int  # its number in the file, from 1
+    cells: list[str]  # without the empty ones at its end
+
+    def cell(self, column: int) -> str:
+        """The cell in a column, or "" if the row ends before it."""
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 def read_table(text: Text, wanted: str) -> list[Row]:
-    """The rows from the first one with two or more cells on. A header, if there is one, is among them."""
-    if text.kind not in (Kind.TEXT, Kind.BED):
+    """The rows of a table, from the first that has two or more cells filled. A header, if there is one, is among them.
+
+    `wanted` describes the table in error messages.
+    """
+    if text.kind not in (Kind.TEXT, Kind.BED):  # a name and two whole numbers look like BED
         raise wrong_kind(text.name, text.kind, wanted)
     lines = [(number, line) for number, line in text.lines() if not _SEPARATOR_HINT.fullmatch(line)]
-    separator = _separator([line for _, line in lines[-_LINES_TO_JUDGE:]])
-    rows = [Row(number, cells) for number, line in lines if (cells := _split(line, separator))]
-    rows = [row for row in rows if not row.cells[0].startswith("#")]
-    first = next((i for i, row in enumerate(rows) if sum(map(bool, row.cells)) > 1), None)
-    if first is None:
-        raise text.error(rows[0].line if rows else 1, f"expected {wanted}, with two or more columns.")
-    return rows[first:]
+    separator = _choose_separator([line for _, line in lines[-_LINES_TO_JUDGE:]])
+    rows = []
+    for number, line in lines:
+        cells = _split(line, separator)
+        if cells and not cells[0].startswith("#"):  # a comment in quotes shows only now
+            rows.append(Row(line=number, cells=cells))
+    for i, row in enumerate(rows):
+        n_filled = sum(map(bool, row.cells))
+        if n_filled > 1:
+            return rows[i:]
+    raise text.error(rows[0].line if rows else 1, f"expected {wanted}, with two or more columns.")
 
 
 def first_data_row(
     text: Text, rows: list[Row], wanted: str, is_title: Callable[[str], object], is_data: Callable[[list[str]], bool]
 ) -> int:
-    """Where title and header end. A damaged first row counts as data, so that it is refused and not skipped."""
-    top = [cells for _, cells in rows[:_MOST_TITLE_ROWS]]
-    first = next(
-        (i for i, cells in enumerate(top) if is_data(cells) or any(map(_NO_NUMBER.fullmatch, cells[1:]))), None
-    )
-    headers = [i for i, cells in enumerate(top[:first]) if any(is_title(column_key(cell)) for cell in cells)]
-    if headers and headers[-1] + 1 < len(rows):
-        return headers[-1] + 1
-    if first is None:
+    """The index of the first row below any caption and header.
+
+    `is_title` knows a header by the `column_key` of one of its cells, and `is_data` knows data by a row's cells.
+    A damaged first row counts as data, so that it is refused and not skipped.
+    """
+    first_data = None
+    last_header = None
+    for i, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+        if is_data(row.cells) or any(map(_MISSING_NUMBER.fullmatch, row.cells[1:])):
+            first_data = i
+            break
+        if any(is_title(column_key(cell)) for cell in row.cells):
+            last_header = i
+    if last_header is not None and last_header + 1 < len(rows):
+        return last_header + 1
+    if first_data is None:
         raise text.error(rows[0].line, f"expected {wanted}. Check the path and the order of the arguments.")
-    return first
+    return first_data
 
 
 def with_row_names_titled(rows: list[Row]) -> list[Row]:
-    """R's write.table gives row names no title, so its header is one cell short. Add an empty one."""
-    if {len(cells) for _, cells in rows[1:]} != {len(rows[0].cells) + 1}:
+    """The rows, with an empty title put in front of a header that is one cell shorter than all other rows.
+
+    R's write.table gives its row names no title.
+    """
+    header = rows[0]
+    widths = {len(row.cells) for row in rows[1:]}
+    if widths != {len(header.cells) + 1}:
         return rows
-    return [Row(rows[0].line, ["", *rows[0].cells]), *rows[1:]]
+    return [Row(line=header.line, cells=["", *header.cells]), *rows[1:]]
 
 
 def refuse_thousands(text: Text, line: int, cell: str, marks: str) -> None:
-    if (found := re.fullmatch(r"[1-9]\d{0,2}([,.])\d{3}", cell)) and found[1] in marks:
-        raise text.error(line, f"{cell} may be a whole number or a decimal. Write it without a '{found[1]}'.")
+    """Raise an error at a number such as 1,234, where one of `marks` may set off either thousands or decimals."""
+    found = _MAYBE_THOUSANDS.fullmatch(cell)
+    if found and found["mark"] in marks:
+        raise text.error(line, f"{cell} may be a whole number or a decimal. Write it without a '{found['mark']}'.")
 
 
 def column_key(title: str) -> str:
-    """A header cell without letter case, blanks and punctuation."""
+    """A header cell in lower case, without blanks and punctuation: `Gene_ID` gives `geneid`."""
     return re.sub(r"[\W_]", "", title.lower())
 
 
-def _separator(lines: list[str]) -> str:
-    """The first separator that splits most lines."""
-    found = Counter(separator for line in lines for separator in _SEPARATORS if len(_split(line, separator)) > 1)
-    return next((separator for separator in _SEPARATORS if 2 * found[separator] > len(lines)), " ")
+def _choose_separator(lines: list[str]) -> str:
+    """The first of _SEPARATORS that splits more than half of the lines, or else a space."""
+    n_split = Counter(separator for line in lines for separator in _SEPARATORS if len(_split(line, separator)) > 1)
+    for separator in _SEPARATORS:
+        if 2 * n_split[separator] > len(lines):
+            return separator
+    return " "
 
 
 def _split(line: str, separator: str) -> list[str]:
+    """The cells of a line, without quotes, surrounding blanks and the empty cells at its end."""
     if separator == " ":
         line = " ".join(line.split())
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
-    except csv.Error:
-        cells = None
-    cells = [cell.strip() for cell in cells or line.split(separator)]
+    cells: list[str] = []
+    if '"' in line:
+        with suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    if not cells:
+        cells = line.split(separator)
+    cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -1,7 +1,10 @@
-"""Reading any text file as chunks of whole lines, whatever its compression, encoding and line ends."""
+"""Reading any text file as chunks of whole lines, whatever its compression, encoding and line ends.
+
+`streams` gives the bytes. The parsers of annotations, sequences, tags and tables all start from `open_text`.
+"""
 
 import codecs
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
 from typing import NamedTuple
@@ -10,25 +13,30 @@ from isoem.errors import IsoemError
 from isoem.formats.sniff import Kind, is_remark, kind_of
 from isoem.formats.streams import Stream, damaged, decompressed, open_stream
 
-CHUNK_SIZE = 1 << 22
-MAX_LINE = 1 << 26
+_MEGABYTE = 1 << 20
+CHUNK_SIZE = 4 * _MEGABYTE  # bytes read at a time; a round figure that holds many lines and takes little memory
+MAX_LINE = 64 * _MEGABYTE  # bytes; keeps a file without line ends from filling the memory
 
-_MARKS = {
+# Byte order marks. UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_ENCODING_OF_MARK = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ENCODING_BYTES = 64  # the encoding is judged on this many bytes at the start
+_MIN_UTF16_BYTES = 8  # a shorter file without a mark is not taken for UTF-16
+_DOS_END_OF_FILE = b"\x1a"  # Ctrl-Z, which old Windows programs append
 
 
 class Text(NamedTuple):
-    """An open text file. `chunks` begins with `head`; lines end in LF, the last one too."""
+    """An open text file, which can be read once. Every line ends in LF, the last one too."""
 
-    name: str
+    name: str  # for messages
     kind: Kind
-    head: bytes
+    head: bytes  # the start of the file, which `chunks` gives too
     chunks: Iterator[bytes]
-    stream: Stream
+    stream: Stream  # its position shows the progress
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Each line with its number (from 1), without trailing blanks, and leaving out blank lines and comments."""
@@ -40,24 +48,28 @@ class Text(NamedTuple):
                     yield number, decode(line.rstrip())
 
     def error(self, line: int, problem: str) -> IsoemError:
+        """An error, for the caller to raise, that names this file and a line of it."""
         return IsoemError(f"{self.name}, line {line}: {problem}")
 
 
 @contextmanager
 def open_text(path: str) -> Iterator[Text]:
-    """Chunks end at line ends, except in FASTA, where a line may hold a whole chromosome."""
+    """The text in a file, or in standard input for "-".
+
+    Chunks end at line ends, except in FASTA, where a line may hold a whole chromosome.
+    """
     with open_stream(path) as raw:
         stream = decompressed(raw)
-        pieces = _with_plain_line_ends(_in_utf8(stream))
-        first = next(pieces, b"")
-        kind = kind_of(first)
-        pieces = chain([first], pieces)
-        chunks = chain(pieces, [b"\n"]) if kind is Kind.FASTA else _whole_lines(pieces, stream.name)
-        yield Text(stream.name, kind, first, chunks, stream)
+        chunks = _with_unix_line_ends(_utf8_chunks(stream))
+        head = next(chunks, b"")
+        kind = kind_of(head)
+        chunks = chain([head], chunks)
+        chunks = chain(chunks, [b"\n"]) if kind is Kind.FASTA else _whole_lines(chunks, stream.name)
+        yield Text(name=stream.name, kind=kind, head=head, chunks=chunks, stream=stream)
 
 
 def decode(data: bytes) -> str:
-    """UTF-8 where a line is valid as that, else Windows' Latin-1."""
+    """The bytes as a string. Each line is read as UTF-8 if it is valid as that, and else as Windows' Latin-1."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -66,55 +78,78 @@ def decode(data: bytes) -> str:
         return data.decode("cp1252", "replace")
 
 
-def _in_utf8(stream: Stream) -> Iterator[bytes]:
-    head = stream.peek(CHUNK_SIZE)[:64]
-    encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    if encoding is None and len(head) >= 8:  # UTF-16 without a mark: every other byte is zero
-        even, odd = head[::2], head[1::2]
-        encoding = "utf-16-le" if all(even) and not any(odd) else "utf-16-be" if all(odd) and not any(even) else None
+def _utf8_chunks(stream: Stream) -> Iterator[bytes]:
+    """The stream in chunks, without a byte order mark. UTF-16 and UTF-32 become UTF-8; the rest passes as it is."""
+    head = stream.peek(CHUNK_SIZE)[:_ENCODING_BYTES]
+    encoding = _wide_encoding(head)
     if head.startswith(codecs.BOM_UTF8):
         stream.read(len(codecs.BOM_UTF8))
-    pieces = iter(lambda: _fill(stream.read), b"")
+    chunks = iter(lambda: _read_chunk(stream), b"")
     if encoding is None:
-        yield from pieces
+        yield from chunks
         return
     try:
-        yield from (text.encode() for text in codecs.iterdecode(pieces, encoding))
+        for decoded in codecs.iterdecode(chunks, encoding):
+            yield decoded.encode()
     except UnicodeError:
         raise damaged(stream.name, f"it is not valid {encoding.upper()}") from None
 
 
-def _fill(read: Callable[[int], bytes]) -> bytes:
-    """A chunk of full size, though a pipe gives little at a time."""
-    parts, size = [], 0
-    while size < CHUNK_SIZE and (part := read(CHUNK_SIZE - size)):
+def _wide_encoding(head: bytes) -> str | None:
+    """The form of UTF-16 or UTF-32 that a file with these first bytes is in, or None."""
+    for mark, encoding in _ENCODING_OF_MARK.items():
+        if head.startswith(mark):
+            return encoding
+    if len(head) < _MIN_UTF16_BYTES:
+        return None
+    # Without a mark, ASCII text in UTF-16 shows by a zero in every other byte.
+    even_bytes = head[::2]
+    odd_bytes = head[1::2]
+    if all(even_bytes) and not any(odd_bytes):
+        return "utf-16-le"
+    if all(odd_bytes) and not any(even_bytes):
+        return "utf-16-be"
+    return None
+
+
+def _read_chunk(stream: Stream) -> bytes:
+    """The next CHUNK_SIZE bytes, even from a pipe that gives little at a time. Fewer come only at the end."""
+    parts = []
+    size = 0
+    while size < CHUNK_SIZE:
+        part = stream.read(CHUNK_SIZE - size)
+        if not part:
+            break
         parts.append(part)
         size += len(part)
     return b"".join(parts)
 
 
-def _with_plain_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    after_return = False
-    for piece in pieces:
-        if after_return:
-            piece = piece.removeprefix(b"\n")
-        after_return = piece.endswith(b"\r")
-        if b"\r" in piece:
-            piece = piece.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        yield piece
+def _with_unix_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """The chunks with LF in place of CR LF, CR and CR CR LF."""
+    ended_in_cr = False
+    for chunk in chunks:
+        if ended_in_cr:  # a CR LF may lie across two chunks
+            chunk = chunk.removeprefix(b"\n")
+        ended_in_cr = chunk.endswith(b"\r")
+        if b"\r" in chunk:
+            chunk = chunk.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield chunk
 
 
-def _whole_lines(pieces: Iterator[bytes], name: str) -> Iterator[bytes]:
-    rest = b""
-    for piece in pieces:
-        cut = piece.rfind(b"\n") + 1
+def _whole_lines(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
+    """The same bytes in chunks that end at line ends. A last line without one gets it."""
+    unfinished_line = b""
+    for chunk in chunks:
+        cut = chunk.rfind(b"\n") + 1
         if cut:
-            yield b"".join((rest, memoryview(piece)[:cut]))
-            rest = b""
-        rest += piece[cut:]
-        if len(rest) > MAX_LINE:
+            yield b"".join((unfinished_line, memoryview(chunk)[:cut]))  # the view saves a copy
+            unfinished_line = b""
+        unfinished_line += chunk[cut:]
+        if len(unfinished_line) > MAX_LINE:
             raise IsoemError(
-                f"{name}: a line is longer than the limit of {MAX_LINE >> 20} MB. Check the file's format."
+                f"{name}: a line is longer than the limit of {MAX_LINE // _MEGABYTE} MB. Check the file's format."
             )
-    if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of old Windows programs
-        yield rest + b"\n"
+    last_line = unfinished_line.rstrip(_DOS_END_OF_FILE)
+    if last_line:
+        yield last_line + b"\n"
