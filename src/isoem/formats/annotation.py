@@ -1,5 +1,6 @@
-"""The annotation as arrays, and how the rows of any annotation format become it.
+"""The annotation as arrays: transcripts, genes and exon chains, with the small tools that build them.
 
+`features` makes an `Annotation` from a parsed file. Quantification, assembly and simulation all work from it.
 Coordinates are zero-based and half-open.
 """
 
@@ -8,205 +9,228 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, run_starts, stable_order, take_rows
-from isoem.errors import IsoemError, examples
-from isoem.log import Log
+from isoem.arrays import bounds_of, take_rows
+from isoem.errors import IsoemError
 
-MAX_COORDINATE = 2**31 - 1
-MAX_OVERLAPPING = 50_000  # transcripts at one position
-PLUS, MINUS, EITHER, UNUSABLE = 1, -1, 0, 2  # strands; the last is `?` or trans-splicing
+COORDINATE_BITS = 31  # positions are held as int32, as they are in BAM
+MAX_COORDINATE = 2**COORDINATE_BITS - 1
+MAX_OVERLAPPING = 50_000  # transcripts over one position, each of which a read there is compared with
+
+# Strands
+PLUS = 1
+MINUS = -1
+EITHER = 0  # not known
+UNUSABLE = 2  # `?` or trans-spliced; such a transcript gets no isoform
 STRANDS = {"+": PLUS, "-": MINUS, ".": EITHER, "?": UNUSABLE}
-EXON, CODING, SPAN, OTHER = range(4)  # kinds of interval: a transcript is made of the first kind that it has
+
+_DIGEST_LENGTH = 32  # hexadecimal digits
 
 
 class Isoforms(NamedTuple):
-    """Exon chains, one per transcript and locus, in an order that does not depend on the file's."""
+    """Exon chains on the genome. A transcript has one isoform for each locus that it is annotated at.
 
-    transcript: np.ndarray  # the output row of each
-    chromosome: np.ndarray
-    strand: np.ndarray
-    exon_bounds: np.ndarray
-    exon_start: np.ndarray  # ascending within an isoform, with gaps between exons
-    exon_end: np.ndarray
+    The exons of isoform i are those from exon_bounds[i] up to exon_bounds[i + 1]. They ascend along the chromosome on
+    either strand, with gaps between them.
+    """
+
+    transcript: np.ndarray  # per isoform: its index in the catalogue, which is its output row
+    chromosome: np.ndarray  # per isoform: an index into `Annotation.chromosomes`
+    strand: np.ndarray  # per isoform: PLUS, MINUS or EITHER
+    exon_bounds: np.ndarray  # one more than there are isoforms
+    exon_start: np.ndarray  # per exon
+    exon_end: np.ndarray  # per exon
 
     @property
     def lengths(self) -> np.ndarray:
-        return np.diff(bounds_of(self.exon_end - self.exon_start)[self.exon_bounds])
+        """The spliced length of each isoform, in bases."""
+        bases_before_exon = bounds_of(self.exon_end - self.exon_start)
+        return np.diff(bases_before_exon[self.exon_bounds])
 
     @property
     def starts(self) -> np.ndarray:
+        """Where each isoform's leftmost exon starts on its chromosome."""
         return self.exon_start[self.exon_bounds[:-1]]
 
     @property
     def ends(self) -> np.ndarray:
+        """Where each isoform's rightmost exon ends on its chromosome."""
         return self.exon_end[self.exon_bounds[1:] - 1]
 
     def take(self, chosen: np.ndarray) -> "Isoforms":
-        bounds, exons = take_rows(self.exon_bounds, chosen)
-        columns = (self.transcript[chosen], self.chromosome[chosen], self.strand[chosen])
-        return Isoforms(*columns, bounds, self.exon_start[exons], self.exon_end[exons])
+        """The isoforms with these indices, in that order."""
+        exon_bounds, exons = take_rows(self.exon_bounds, chosen)
+        return Isoforms(
+            transcript=self.transcript[chosen],
+            chromosome=self.chromosome[chosen],
+            strand=self.strand[chosen],
+            exon_bounds=exon_bounds,
+            exon_start=self.exon_start[exons],
+            exon_end=self.exon_end[exons],
+        )
 
     def joined(self, other: "Isoforms") -> "Isoforms":
-        other = other._replace(exon_bounds=other.exon_bounds[1:] + self.exon_bounds[-1])
-        return Isoforms(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        """These isoforms, followed by the others."""
+        other_bounds = other.exon_bounds[1:] + self.exon_bounds[-1]
+        return Isoforms(
+            transcript=np.concatenate((self.transcript, other.transcript)),
+            chromosome=np.concatenate((self.chromosome, other.chromosome)),
+            strand=np.concatenate((self.strand, other.strand)),
+            exon_bounds=np.concatenate((self.exon_bounds, other_bounds)),
+            exon_start=np.concatenate((self.exon_start, other.exon_start)),
+            exon_end=np.concatenate((self.exon_end, other.exon_end)),
+        )
 
 
 class Catalogue(NamedTuple):
     """The transcripts and genes that get a row in the output, in that order."""
 
     transcript_ids: list[str]
-    lengths: np.ndarray
-    gene: np.ndarray  # per transcript
+    lengths: np.ndarray  # per transcript, in bases
+    gene: np.ndarray  # per transcript: an index into `gene_ids`
     gene_ids: list[str]
-    gene_names: list[str]
+    gene_names: list[str]  # per gene
 
 
 class Annotation(NamedTuple):
+    """The transcripts and genes to report, and where they lie on the genome."""
+
     catalogue: Catalogue
-    chromosomes: list[str]
+    chromosomes: list[str]  # their names
     isoforms: Isoforms
 
     def digest(self) -> str:
-        """Equal for annotations with the same transcripts, exons and genes in the same order."""
-        catalogue, isoforms = self.catalogue, self.isoforms
-        state = hashlib.sha256("\n".join(catalogue.transcript_ids + catalogue.gene_ids).encode(errors="replace"))
-        for column in (catalogue.gene, catalogue.lengths, isoforms.transcript, isoforms.strand, *isoforms[-2:]):
+        """A hash that is equal for annotations with the same transcripts, exons and genes in the same order."""
+        catalogue = self.catalogue
+        isoforms = self.isoforms
+        ids = "\n".join(catalogue.transcript_ids + catalogue.gene_ids)
+        state = hashlib.sha256(ids.encode(errors="replace"))
+        for column in (
+            catalogue.gene,
+            catalogue.lengths,
+            isoforms.transcript,
+            isoforms.strand,
+            isoforms.exon_start,
+            isoforms.exon_end,
+        ):
             state.update(column.astype("<i4").data)
-        return state.hexdigest()[:32]
-
-
-class Features(NamedTuple):
-    """What a parser found. A group is a run of intervals with one transcript, chromosome and strand."""
-
-    transcript_ids: list[str]  # per group, as are the next four
-    gene_ids: list[str]  # may be empty
-    gene_names: list[str]  # may be empty
-    chromosomes: list[str]
-    strands: np.ndarray
-    group: np.ndarray  # per interval, as are the rest
-    kind: np.ndarray
-    start: np.ndarray
-    end: np.ndarray
-    groups_are_loci: bool = False  # each group is a whole isoform, even where its id recurs nearby
-
-
-def numbered(names: list[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct names in order of first use, and the index of each name among them."""
-    index: dict[str, int] = {}
-    first_use = np.fromiter(map(index.setdefault, names, range(len(names))), np.int64, len(names))
-    return list(index), (np.cumsum(first_use == np.arange(len(names))) - 1)[first_use].astype(np.int32)
-
-
-def either(*columns: list[str]) -> list[str]:
-    """Place by place, the first value that is not empty."""
-    chosen = columns[0]
-    for column in columns[1:]:
-        if not all(chosen):
-            chosen = [a or b for a, b in zip(chosen, column, strict=True)]
-    return chosen
+        return state.hexdigest()[:_DIGEST_LENGTH]
 
 
 def catalogue_of(transcript_ids: list[str], lengths: np.ndarray, genes: list[str], names: list[str]) -> Catalogue:
-    """Take a gene id and name per transcript. Without an id it is its own gene; without a name, the id serves."""
-    gene_ids, gene = numbered(either(genes, transcript_ids))
-    gene_names = either(_first_given(names, gene, len(gene_ids)), gene_ids)
-    return Catalogue(transcript_ids, lengths, gene, gene_ids, gene_names)
+    """A catalogue from a gene id and a gene name for each transcript, either of which may be "".
+
+    A transcript without a gene id is its own gene. A gene without a name is named by its id.
+    """
+    gene_ids, gene = numbered(first_nonempty(genes, transcript_ids))
+    given_names = first_nonempty_by_owner(names, gene, len(gene_ids))
+    return Catalogue(
+        transcript_ids=transcript_ids,
+        lengths=lengths,
+        gene=gene,
+        gene_ids=gene_ids,
+        gene_names=first_nonempty(given_names, gene_ids),
+    )
 
 
-def single_exons(transcript: np.ndarray, chromosome: np.ndarray, strand: np.ndarray, *span: np.ndarray) -> Isoforms:
-    """Isoforms of one exon each; `span` is their starts and their ends."""
-    start, end = (column.astype(np.int32) for column in span)
-    columns = (transcript.astype(np.int32), chromosome.astype(np.int32), strand.astype(np.int8))
-    return Isoforms(*columns, np.arange(len(start) + 1), start, end)
+def single_exons(
+    transcript: np.ndarray, chromosome: np.ndarray, strand: np.ndarray, start: np.ndarray, end: np.ndarray
+) -> Isoforms:
+    """Isoforms of one exon each. Every argument has one value per isoform."""
+    return Isoforms(
+        transcript=transcript.astype(np.int32),
+        chromosome=chromosome.astype(np.int32),
+        strand=strand.astype(np.int8),
+        exon_bounds=np.arange(len(start) + 1),
+        exon_start=start.astype(np.int32),
+        exon_end=end.astype(np.int32),
+    )
 
 
 def annotation_of_sequences(catalogue: Catalogue) -> Annotation:
-    """Each transcript as a chromosome of its own, for references that come without a genome."""
-    each = np.flatnonzero(catalogue.lengths)
-    isoforms = single_exons(each, each, np.full(len(each), PLUS), np.zeros(len(each)), catalogue.lengths[each])
-    return Annotation(catalogue, catalogue.transcript_ids, isoforms)
+    """An annotation in which each transcript is a chromosome of its own, for references without a genome.
 
-
-def assemble(features: Features, source: str, log: Log) -> Annotation:
-    """Join intervals to isoforms, never across chromosomes or strands."""
-    ids, transcript = numbered(features.transcript_ids)
-    chromosomes = sorted(set(features.chromosomes))
-    chromosome = numbered(chromosomes + features.chromosomes)[1][len(chromosomes) :]
-    strand = features.strands.astype(np.int8)
-    unusable = np.zeros(len(ids), bool)
-    unusable[transcript[strand == UNUSABLE]] = True
-
-    locus_keys = (transcript.astype(np.int64) * len(chromosomes) + chromosome) * 4 + (strand + 1)
-    genes, names = features.gene_ids, features.gene_names
-    if len(transcript) > len(ids):
-        genes, names = _first_given(genes, transcript, len(ids)), _first_given(names, transcript, len(ids))
-    if features.groups_are_loci:
-        locus_keys = np.arange(len(transcript))
-    elif len(transcript) > len(ids):  # an id that recurs under another gene is at another locus
-        gene = numbered([own or genes[i] for own, i in zip(features.gene_ids, transcript.tolist(), strict=True)])[1]
-        locus_keys = np.unique(locus_keys, return_inverse=True)[1] * len(gene) + gene
-    _, first_group, locus = np.unique(locus_keys, return_index=True, return_inverse=True)
-    best_kind = np.full(len(ids), OTHER, features.kind.dtype)
-    np.minimum.at(best_kind, transcript[features.group], features.kind)
-    used = features.kind == best_kind[transcript][features.group]
-    owner, start, end = merge_intervals(locus[features.group[used]], features.start[used], features.end[used])
-    first_exon = np.flatnonzero(run_starts(owner))
-    group = first_group[owner[first_exon]]
-    isoforms = Isoforms(transcript[group], chromosome[group], strand[group], np.r_[first_exon, len(owner)], start, end)
-
-    lengths = np.zeros(len(ids), np.int64)
-    np.maximum.at(lengths, isoforms.transcript, isoforms.lengths)
-    isoforms = isoforms.take(_canonical_order(isoforms, ids, ~unusable[isoforms.transcript]))
-    _refuse_deep_loci(isoforms, chromosomes, source)
-    repeated = np.bincount(isoforms.transcript, minlength=len(ids)) > 1
-    for flagged, problem in (
-        (unusable, "have strand '?' or are trans-spliced, and get a row of zeros"),
-        (repeated, "lie at several loci; the copies of each are summed in one row"),
-    ):
-        if listed := [ids[i] for i in np.flatnonzero(flagged)]:
-            log.warn(f"{source}: {len(listed):,} transcripts {problem} ({examples(listed)}).")
-    return Annotation(catalogue_of(ids, lengths, genes, names), chromosomes, isoforms)
+    A transcript of length 0 gets no isoform.
+    """
+    transcripts = np.flatnonzero(catalogue.lengths)
+    isoforms = single_exons(
+        transcript=transcripts,
+        chromosome=transcripts,
+        strand=np.full(len(transcripts), PLUS),
+        start=np.zeros(len(transcripts)),
+        end=catalogue.lengths[transcripts],
+    )
+    return Annotation(catalogue=catalogue, chromosomes=catalogue.transcript_ids, isoforms=isoforms)
 
 
 def merge_intervals(owner: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Sort intervals by owner and start, and merge those of one owner that overlap or touch."""
-    span = int(end.max(initial=0)) + 1
-    base = owner.astype(np.int64) * span
-    order = np.argsort(base + start, kind="stable")  # a merge sort, quick on the nearly sorted rows of real files
-    base, start = base[order], start[order]
-    reach = np.maximum.accumulate(base + end[order])
-    opens = np.ones(len(order), bool)
-    opens[1:] = base[1:] + start[1:] > reach[:-1]
-    closes = np.roll(opens, -1)
-    return owner[order[opens]], start[opens].astype(np.int32), (reach - base)[closes].astype(np.int32)
+    """The owner, start and end of the intervals left after merging those of one owner that overlap or touch.
+
+    An owner is any number from 0 up, such as a locus or a chromosome. The result is sorted by owner, then start.
+    """
+    # Lay the owners end to end on one axis, so that one sort and one running maximum serve them all.
+    stride = int(end.max(initial=0)) + 1
+    offset = owner.astype(np.int64) * stride
+    order = np.argsort(offset + start, kind="stable")  # a merge sort, quick on the nearly sorted rows of real files
+    offset = offset[order]
+    start = start[order]
+    furthest_end = np.maximum.accumulate(offset + end[order])
+
+    is_first = np.ones(len(order), bool)  # of the intervals that merge into one
+    is_first[1:] = offset[1:] + start[1:] > furthest_end[:-1]
+    is_last = np.roll(is_first, -1)
+    merged_owner = owner[order[is_first]]
+    merged_start = start[is_first].astype(np.int32)
+    merged_end = (furthest_end - offset)[is_last].astype(np.int32)
+    return merged_owner, merged_start, merged_end
 
 
-def _refuse_deep_loci(isoforms: Isoforms, chromosomes: list[str], source: str) -> None:
-    """The isoforms are in order of chromosome and start."""
-    origin = isoforms.chromosome.astype(np.int64) << 31
-    ended = np.searchsorted(np.sort(origin | isoforms.ends), origin | isoforms.starts, "right")
-    depth = np.arange(1, len(origin) + 1) - ended
+def position_keys(chromosome: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """One int64 for each place on the genome, which sorts by chromosome and then by position."""
+    return chromosome.astype(np.int64) << COORDINATE_BITS | position
+
+
+def refuse_deep_loci(isoforms: Isoforms, chromosomes: list[str], source: str) -> None:
+    """Raise an error if more than MAX_OVERLAPPING isoforms lie over one position.
+
+    The isoforms must be in order of chromosome and start.
+    """
+    starts = position_keys(isoforms.chromosome, isoforms.starts)
+    sorted_ends = np.sort(position_keys(isoforms.chromosome, isoforms.ends))
+    n_started = np.arange(1, len(starts) + 1)
+    n_ended = np.searchsorted(sorted_ends, starts, "right")
+    depth = n_started - n_ended  # at the start of each isoform
     if depth.max(initial=0) > MAX_OVERLAPPING:
-        at = depth.argmax()
+        deepest = depth.argmax()
+        place = f"{chromosomes[isoforms.chromosome[deepest]]}:{isoforms.starts[deepest] + 1}"
         raise IsoemError(
-            f"{source}: {depth[at]:,} transcripts overlap at {chromosomes[isoforms.chromosome[at]]}:"
-            f"{isoforms.starts[at] + 1}, past the limit of {MAX_OVERLAPPING:,}. Thin out that locus."
+            f"{source}: {depth[deepest]:,} transcripts overlap at {place}, past the limit of {MAX_OVERLAPPING:,}. "
+            "Thin out that locus."
         )
 
 
-def _canonical_order(isoforms: Isoforms, ids: list[str], kept: np.ndarray) -> np.ndarray:
-    """The kept isoforms by chromosome, start and id, so that shuffled rows change no sum's rounding."""
-    id_rank = np.empty(len(ids), np.int64)
-    id_rank[sorted(range(len(ids)), key=ids.__getitem__)] = np.arange(len(ids))
-    order = stable_order(id_rank[isoforms.transcript])
-    order = order[kept[order]]
-    return order[stable_order((isoforms.chromosome.astype(np.int64) << 31 | isoforms.starts)[order])]
+def numbered(names: list[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct names in order of first use, and for each of `names` its index among them (int32)."""
+    first_uses: dict[str, int] = {}
+    # setdefault gives the place at which a name was first seen, and map calls it without a Python loop.
+    first_use = np.fromiter(map(first_uses.setdefault, names, range(len(names))), np.int64, len(names))
+    is_new = first_use == np.arange(len(names))
+    latest_number = np.cumsum(is_new) - 1
+    return list(first_uses), latest_number[first_use].astype(np.int32)
 
 
-def _first_given(values: list[str], owner: np.ndarray, size: int) -> list[str]:
-    """For each owner, its first value that is not empty."""
+def first_nonempty(*columns: list[str]) -> list[str]:
+    """For each row of these equally long columns, the first value that is not "", if there is one."""
+    chosen = columns[0]
+    for column in columns[1:]:
+        if not all(chosen):
+            chosen = [value or fallback for value, fallback in zip(chosen, column, strict=True)]
+    return chosen
+
+
+def first_nonempty_by_owner(values: list[str], owner: np.ndarray, n_owners: int) -> list[str]:
+    """For each owner, the first of its values that is not "", if there is one. `owner` has an index per value."""
     column = np.array(values, object)
-    given = np.flatnonzero(column.astype(bool))[::-1]
-    chosen = np.full(size, "", object)
-    chosen[owner[given]] = column[given]
+    nonempty = np.flatnonzero(column.astype(bool))[::-1]  # backwards, so that an owner's first value is written last
+    chosen = np.full(n_owners, "", object)
+    chosen[owner[nonempty]] = column[nonempty]
     return chosen.tolist()
