@@ -1,6 +1,11 @@
-"""FASTA files. Bases go to a temporary file, two to a byte, so that a genome is never in memory whole.
+"""FASTA files, of a genome or of transcripts, and helpers for kernels that read their bases.
 
-A base is coded as in BAM: A, C, G and T are 1, 2, 4 and 8, IUPAC codes their sums, and anything else is 15.
+`Sequences` packs the bases into a temporary file, two to a byte, and maps that file, so that a genome is never in
+memory whole. Kernels get it as `Bases`: the BAM decoder to find mismatches, and the bias models, DGE, assembly and the
+simulator for the sequences of transcripts and splice sites.
+
+A packed base has four bits, as in BAM: A, C, G and T are 1, 2, 4 and 8, IUPAC codes are their sums, and anything else
+is 15. The first base of a byte is in its high bits.
 """
 
 import mmap
@@ -18,160 +23,245 @@ from isoem.formats.sniff import Kind, wrong_kind
 from isoem.formats.text import MAX_LINE, Text, decode, open_text
 from isoem.jit import inline, kernel
 
+# Four-bit codes.
+BASE_A = 1
+BASE_C = 2
+BASE_G = 4
+BASE_T = 8
 UNKNOWN_BASE = 15
-_BLANK, _INVALID = 16, 17
+_LETTERS = b"NACMGRSVTWYHKDBN"  # by code; 0 is never stored
+_N_CODES = len(_LETTERS)
+
+# The code of each byte in a line of bases, or one of these two.
+_BLANK = 16  # skipped
+_INVALID = 17
 _CODES = np.full(256, _INVALID, np.uint8)
-_LETTERS = b"NACMGRSVTWYHKDBN"
-_CODES[list(_LETTERS[1:] + _LETTERS[1:].lower())] = [*range(1, 16)] * 2
-_CODES[list(b"Uu")], _CODES[list(b"Xx-.*")] = _CODES[ord("T")], UNKNOWN_BASE
-_CODES[list(b" \t\x1a")] = _BLANK
-NO_BASE = 4  # among the codes 0 to 3 for A, C, G and T that `spliced` gives
-TWO_BIT = np.full((2, 16), NO_BASE, np.uint8)
-TWO_BIT[:, [1, 2, 4, 8]] = [[0, 1, 2, 3], [3, 2, 1, 0]]
-_LINE_START, _IN_BASES, _IN_HEADER, _IN_COMMENT = range(4)
+_CODES[list(_LETTERS[1:])] = range(1, _N_CODES)
+_CODES[list(_LETTERS[1:].lower())] = range(1, _N_CODES)
+_CODES[list(b"Uu")] = BASE_T
+_CODES[list(b"Xx-.*")] = UNKNOWN_BASE
+_CODES[list(b" \t\x1a")] = _BLANK  # 0x1A is the end-of-file mark of DOS
+
+# Two-bit codes: A, C, G and T are 0 to 3. TWO_BIT[0, code] is that of a four-bit code, and TWO_BIT[1, code] that of its
+# complement.
+NO_BASE = 4  # for any other base
+TWO_BIT = np.full((2, _N_CODES), NO_BASE, np.uint8)
+TWO_BIT[0, [BASE_A, BASE_C, BASE_G, BASE_T]] = [0, 1, 2, 3]
+TWO_BIT[1, [BASE_A, BASE_C, BASE_G, BASE_T]] = [3, 2, 1, 0]
+
+# Where `_scan_chunk` is in the text. A chunk may end inside a line, so this is carried to the next.
+_LINE_START = 0
+_IN_BASES = 1
+_IN_HEADER = 2
+_IN_COMMENT = 3
+_AT_INVALID_BYTE = -1
+
 _NEWLINE = ord("\n")
-_FASTA_WIDTH = 1 << 20
+_FASTA_WIDTH = 1 << 20  # bases in a line of `as_fasta`, which unpacks a line at a time
 
 
 class Bases(NamedTuple):
-    """Sequences for kernels. Base i of sequence s is number first[s] + i; a missing sequence has length 0."""
+    """Sequences for kernels. The zero-based base i of sequence s is `base_at(packed, 0, first[s] + i)`."""
 
-    packed: np.ndarray
-    first: np.ndarray
-    lengths: np.ndarray
+    packed: np.ndarray  # uint8: all sequences end to end, two bases to a byte
+    first: np.ndarray  # (n,): where each sequence starts, counted in bases
+    lengths: np.ndarray  # (n,): in bases; 0 for a missing sequence
 
     def take(self, chosen: np.ndarray) -> "Bases":
-        """The chosen sequences, where -1 stands for a missing one."""
-        return Bases(self.packed, np.append(self.first, 0)[chosen], np.append(self.lengths, 0)[chosen])
+        """The sequences with these indices, where -1 stands for a missing one. The bases are not copied."""
+        return Bases(
+            packed=self.packed,
+            first=np.append(self.first, 0)[chosen],
+            lengths=np.append(self.lengths, 0)[chosen],
+        )
 
 
-NO_BASES = Bases(as_bytes(b""), np.zeros(0, np.int64), np.zeros(0, np.int64))
+NO_BASES = Bases(packed=as_bytes(b""), first=np.zeros(0, np.int64), lengths=np.zeros(0, np.int64))
 
 
 class Sequences:
-    """The contents of a FASTA file."""
+    """The contents of a FASTA file.
+
+    `name` is the file's, for messages. For each sequence, `headers` has its line without the '>', `names` the first
+    word of that, and `bases` its bases.
+    """
 
     def __init__(self, path: str) -> None:
-        with open_text(path) as text, tempfile.TemporaryFile() as store:
+        with open_text(path) as text, tempfile.TemporaryFile() as packed_file:
             if text.kind is not Kind.FASTA:
                 raise wrong_kind(text.name, text.kind, "sequences in FASTA format")
             self.name = text.name
-            self.headers, bounds = _store(text, store)
-            store.flush()
-            self._map = mmap.mmap(store.fileno(), 0, access=mmap.ACCESS_READ)
+            self.headers, bounds = _pack_fasta(text, packed_file)
+            packed_file.flush()
+            self._map = mmap.mmap(packed_file.fileno(), 0, access=mmap.ACCESS_READ)
         self.names = [header.split()[0] for header in self.headers]
-        self.bases = Bases(as_bytes(memoryview(self._map)), bounds[:-1], np.diff(bounds))
+        self.bases = Bases(packed=as_bytes(memoryview(self._map)), first=bounds[:-1], lengths=np.diff(bounds))
+        self._check_names_and_lengths()
+
+    def _check_names_and_lengths(self) -> None:
         seen: set[str] = set()
         for name, length in zip(self.names, self.bases.lengths.tolist(), strict=True):
             if name in seen:
                 raise IsoemError(f"{self.name}: the name {name} is used twice. Give each sequence its own name.")
             if length > MAX_COORDINATE:
-                raise IsoemError(f"{self.name}: {name} is past the limit of {MAX_COORDINATE:,} bases. Split it.")
+                raise IsoemError(
+                    f"{self.name}: sequence {name} is past the limit of {MAX_COORDINATE:,} bases. Split it."
+                )
             seen.add(name)
 
     def release(self) -> None:
-        """Give back the pages that have been read. They are read again when needed."""
+        """Give back the memory of the bases that have been read. They are read from the file again when needed."""
         self._map.madvise(mmap.MADV_DONTNEED)
 
     def as_fasta(self, names: list[str]) -> Iterator[bytes]:
-        """The sequences as plain FASTA, under the given names."""
-        letters = np.frombuffer(_LETTERS, np.uint8)
-        pairs = np.stack([np.repeat(letters, 16), np.tile(letters, 16)], axis=1).view(np.uint16).ravel()
+        """The lines of a plain FASTA file of the sequences, under the given names. Empty sequences are left out."""
+        letter_pairs = _letter_pairs()
         for name, first, length in zip(names, self.bases.first.tolist(), self.bases.lengths.tolist(), strict=True):
             yield f">{name}\n".encode() if length else b""
             for start in range(first, first + length, _FASTA_WIDTH):
                 size = min(_FASTA_WIDTH, first + length - start)
-                line = pairs[self.bases.packed[start // 2 : (start + size + 1) // 2]].tobytes()
-                yield line[start % 2 : start % 2 + size] + b"\n"
+                packed = self.bases.packed[start // 2 : (start + size + 1) // 2]
+                letters = letter_pairs[packed].tobytes()
+                skipped = start % 2  # the line may begin in the middle of a byte
+                yield letters[skipped : skipped + size] + b"\n"
                 self.release()
 
 
-def _store(text: Text, store: IO[bytes]) -> tuple[list[str], np.ndarray]:
-    """Pack all bases into `store`. Returns the headers, and the bounds of the sequences in bases."""
-    headers, firsts = bytearray(), []
-    state, line, n_bases, half = _LINE_START, 1, 0, 0
+def _letter_pairs() -> np.ndarray:
+    """(256,) uint16: the two letters that each packed byte stands for."""
+    letters = np.frombuffer(_LETTERS, np.uint8)
+    first_letters = np.repeat(letters, _N_CODES)
+    second_letters = np.tile(letters, _N_CODES)
+    return np.stack([first_letters, second_letters], axis=1).view(np.uint16).ravel()
+
+
+def _pack_fasta(text: Text, out: IO[bytes]) -> tuple[list[str], np.ndarray]:
+    """Write all bases to `out`, packed. Returns the n headers, and the (n + 1,) bounds of the sequences in bases."""
+    headers = bytearray()  # each ends in a newline
+    sequence_starts = []
+    state = _LINE_START
+    line = 1
+    n_bases = 0
+    last_code = 0  # after an odd number of bases, this one waits for the other half of its byte
     for chunk in text.chunks:
-        codes, words = np.empty(len(chunk) + 2, np.uint8), np.empty(len(chunk) + 1, np.uint8)
-        starts = np.empty(len(chunk) // 2 + 1, np.int64)
-        carried = n_bases % 2
-        codes[0] = half
-        state, lines, size, n_starts, n_words = _scan(as_bytes(chunk), state, codes, carried, starts, words)
-        line += lines
-        if state < 0:
+        codes = np.empty(len(chunk) + 2, np.uint8)
+        header_bytes = np.empty(len(chunk) + 1, np.uint8)
+        starts = np.empty(len(chunk) // 2 + 1, np.int64)  # a header takes at least '>' and a newline
+        n_waiting = n_bases % 2
+        codes[0] = last_code
+        state, n_lines, n_codes, n_starts, n_header_bytes = _scan_chunk(
+            as_bytes(chunk), state, codes, n_waiting, starts, header_bytes
+        )
+        line += n_lines
+        if state == _AT_INVALID_BYTE:
             raise text.error(line, "expected bases or a header that begins with '>'. Mend or remove the line.")
-        firsts.append(starts[:n_starts] + (n_bases - carried))
-        headers += words[:n_words].tobytes()
+
+        headers += header_bytes[:n_header_bytes].tobytes()
         if len(headers) - headers.rfind(b"\n") > MAX_LINE:
             raise text.error(line, f"the header is longer than the limit of {MAX_LINE >> 20} MB. Check the file.")
-        n_bases += size - carried
-        half = int(codes[max(size - 1, 0)])
-        store.write((codes[: size - 1 : 2][: size // 2] << 4 | codes[1:size:2]).data)
-    store.write(bytes([half << 4 & 0xFF]))
-    titles = [title.strip() for title in decode(bytes(headers)).split("\n")[:-1]]
-    if not all(titles):
-        raise IsoemError(f"{text.name}: sequence {titles.index('') + 1} has no name. Put one after its '>'.")
-    return titles, np.concatenate([*firsts, [n_bases]])
+
+        n_written = n_bases - n_waiting
+        sequence_starts.append(starts[:n_starts] + n_written)
+        n_bases = n_written + n_codes
+        last_code = int(codes[max(n_codes - 1, 0)])
+        n_paired = n_codes - n_codes % 2
+        out.write((codes[0:n_paired:2] << 4 | codes[1:n_paired:2]).data)
+    # Written even if no base waits, since an empty file cannot be mapped.
+    out.write(bytes([(last_code << 4) & 0xFF]))
+    return _split_headers(bytes(headers), text.name), np.concatenate([*sequence_starts, [n_bases]])
+
+
+def _split_headers(lines: bytes, file_name: str) -> list[str]:
+    """The headers, from their lines without the '>'. None may be empty."""
+    headers = [header.strip() for header in decode(lines).split("\n")[:-1]]
+    if not all(headers):
+        raise IsoemError(f"{file_name}: sequence {headers.index('') + 1} has no name. Put one after its '>'.")
+    return headers
 
 
 @kernel
-def _scan(
-    data: np.ndarray, state: int, codes: np.ndarray, size: int, starts: np.ndarray, words: np.ndarray
+def _scan_chunk(
+    data: np.ndarray, state: int, codes: np.ndarray, n_codes: int, starts: np.ndarray, header_bytes: np.ndarray
 ) -> tuple[int, int, int, int, int]:
-    """Code the bases and copy out the headers of a chunk that may begin and end inside a line.
+    """Code the bases and copy out the headers of a chunk of FASTA, which may begin and end inside a line.
 
-    Returns the state (-1 at a fault) and the numbers of whole lines, codes, sequence starts and header bytes.
+    The bases go to `codes`, one to a byte, after the `n_codes` that are there. `starts` gets the index in `codes` at
+    which each new sequence starts, and `header_bytes` the header lines without their '>'.
+
+    Returns the new state and the numbers of whole lines, codes, starts and header bytes.
     """
-    at = lines = n_starts = n_words = 0
+    at = 0
+    n_lines = 0
+    n_starts = 0
+    n_header_bytes = 0
     while at < len(data):
-        end = find_byte(data, _NEWLINE, at, len(data))
+        line_end = find_byte(data, _NEWLINE, at, len(data))
         if state == _LINE_START:
-            while at < end and _CODES[load_u8(data, at)] == _BLANK:
+            while at < line_end and _CODES[load_u8(data, at)] == _BLANK:
                 at += 1
             if at == len(data):
                 break
-            mark = load_u8(data, at)
-            state = (
-                _IN_HEADER if mark == ord(">") else _IN_COMMENT if mark == ord("#") or mark == ord(";") else _IN_BASES
-            )
-            if state == _IN_HEADER:
-                starts[n_starts] = size
-                n_starts, at = n_starts + 1, at + 1
+            first_character = load_u8(data, at)
+            if first_character == ord(">"):
+                state = _IN_HEADER
+                starts[n_starts] = n_codes
+                n_starts += 1
+                at += 1
+            elif first_character == ord("#") or first_character == ord(";"):
+                state = _IN_COMMENT
+            else:
+                state = _IN_BASES
+
         if state == _IN_HEADER:
-            for i in range(at, min(end + 1, len(data))):
-                words[n_words] = data[i]
-                n_words += 1
+            for i in range(at, min(line_end + 1, len(data))):  # with the newline, if the chunk has it
+                header_bytes[n_header_bytes] = data[i]
+                n_header_bytes += 1
         elif state == _IN_BASES:
-            for i in range(at, end):
+            for i in range(at, line_end):
                 code = _CODES[load_u8(data, i)]
                 if code == _INVALID:
-                    return -1, lines, size, n_starts, n_words
-                codes[np.uint64(size)] = code
-                size += code != _BLANK
-        if end < len(data):
-            state, lines = _LINE_START, lines + 1
-        at = end + 1
-    return state, lines, size, n_starts, n_words
+                    return _AT_INVALID_BYTE, n_lines, n_codes, n_starts, n_header_bytes
+                # For speed, the index is unsigned, and a blank is written and then overwritten, without a branch.
+                codes[np.uint64(n_codes)] = code
+                n_codes += code != _BLANK
+
+        if line_end < len(data):
+            state = _LINE_START
+            n_lines += 1
+        at = line_end + 1
+    return state, n_lines, n_codes, n_starts, n_header_bytes
 
 
 @inline
 def base_at(packed: np.ndarray, offset: int, number: int) -> int:
-    """The code of a base in a packed run that begins at byte `offset`."""
-    return load_u8(packed, offset + (number >> 1)) >> (4 - 4 * (number & 1)) & 15
+    """The four-bit code of base `number` (from 0) in a run of packed bases that begins at byte `offset`."""
+    byte = load_u8(packed, offset + (number >> 1))
+    shift = 4 - 4 * (number & 1)  # even bases are in the high half
+    return (byte >> shift) & 0xF
 
 
 @inline
 def spliced(bases: Bases, isoforms: Isoforms, isoform: int, out: np.ndarray) -> int:
-    """Write an isoform's sequence from 5' to 3' as codes 0 to 3, or NO_BASE, and return its length."""
-    chromosome, minus = isoforms.chromosome[isoform], isoforms.strand[isoform] == MINUS
-    first, known = bases.first[chromosome], bases.lengths[chromosome]
-    low, high = isoforms.exon_bounds[isoform], isoforms.exon_bounds[isoform + 1]
+    """Write an isoform's sequence to `out` from 5' to 3', as two-bit codes, and return its length.
+
+    `bases` is in the order of the annotation's chromosomes. Any part past the end of the chromosome is NO_BASE.
+    """
+    chromosome = isoforms.chromosome[isoform]
+    is_minus = isoforms.strand[isoform] == MINUS
+    chromosome_first = bases.first[chromosome]
+    chromosome_length = bases.lengths[chromosome]
+    first_exon = isoforms.exon_bounds[isoform]
+    end_exon = isoforms.exon_bounds[isoform + 1]
     size = 0
-    for k in range(high - low):
-        exon = high - 1 - k if minus else low + k
-        start, end = isoforms.exon_start[exon], isoforms.exon_end[exon]
+    for k in range(end_exon - first_exon):
+        exon = end_exon - 1 - k if is_minus else first_exon + k
+        start = isoforms.exon_start[exon]
+        end = isoforms.exon_end[exon]
         for i in range(end - start):
-            at = end - 1 - i if minus else start + i
-            code = base_at(bases.packed, 0, first + at) if at < known else UNKNOWN_BASE
-            out[np.uint64(size + i)] = TWO_BIT[np.uint64(minus), np.uint64(code)]
+            position = end - 1 - i if is_minus else start + i
+            is_known = position < chromosome_length
+            code = base_at(bases.packed, 0, chromosome_first + position) if is_known else UNKNOWN_BASE
+            # Unsigned for speed: no test for a negative index.
+            out[np.uint64(size + i)] = TWO_BIT[np.uint64(is_minus), np.uint64(code)]
         size += end - start
     return size

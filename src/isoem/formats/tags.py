@@ -1,7 +1,7 @@
-"""Reading tags from FASTQ, FASTA or a table of tag and count.
+"""Reading the tags of a DGE library from FASTQ, FASTA or a table of tag and count.
 
-A read's first 32 bases are packed two bits each into an int64, the first base highest. A second word has both bits set
-for each base that is known: not an N, and not past the read's end.
+`read_tags` gives chunks of `Reads`, which `dge` collapses into distinct tags. A read's first 32 bases are packed into
+an int64, two bits each (A, C, G and T are 0 to 3), with the first base in the highest bits.
 """
 
 import re
@@ -19,179 +19,287 @@ from isoem.formats.tables import Row, column_key, first_data_row, read_table, re
 from isoem.formats.text import MAX_LINE, Text
 from isoem.jit import inline, kernel
 
-MOST_BASES = 32
-MAX_COUNT = 10**12
+MOST_BASES = 32  # kept of each read: as many as an int64 holds
+MAX_COUNT = 10**12  # reads in a table, in all: a round figure that is far past any library
 _WANTED = "tags (FASTQ, FASTA or a table of tag and count)"
-_UNKNOWN, _INVALID = 4, 8
+
+# The two-bit code of each byte in a line of bases, or one of these two, which are single bits above those codes.
+_UNKNOWN = 4
+_INVALID = 8
+_BASE_MASK = 0b11
 _CODES = np.full(256, _INVALID, np.uint8)
 _CODES[list(b"RYSWKMBDHVNXryswkmbdhvnx.")] = _UNKNOWN
-_CODES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
-_NEWLINE, _SPACE = b"\n "
-_BAD_ROW = "expected a tag and its count, a whole number. Mend or remove the line."
-_TAG = re.compile(r"(?i)[ACGTUN.]{4,}")
-_COUNT = re.compile(r"\d{1,13}([.,]0*)?|\d(\.\d+)?[eE]\+?\d{1,2}")
-_COUNT_TITLE = re.compile(r"(tag|read|raw)?(counts?|freq(uency)?|reads)")
+_CODES[list(b"ACGTU")] = [0, 1, 2, 3, 3]
+_CODES[list(b"acgtu")] = [0, 1, 2, 3, 3]
 
-_OK, _NO_HEADER, _NO_PLUS, _UNEQUAL, _BAD_BASE, _BAD_QUALITY = range(6)
+_NEWLINE = ord("\n")
+_SPACE = ord(" ")  # all bytes up to this one count as blanks
+_SHORTEST_FASTQ_RECORD = len("@\n\n+\n\n")
+_SHORTEST_FASTA_RECORD = len(">\n")
+
+# A quality character is a score plus one of two offsets.
+_SANGER_OFFSET = 33
+_OLD_ILLUMINA_OFFSET = 64
+_LOWEST_SOLEXA_SCORE = -5  # Solexa's scores have the offset 64, and go below 0
+_HIGHEST_LIKELY_SCORE = 50  # a round figure that is above what short-read sequencers give
+
+# The cells of a table.
+_TAG = re.compile(r"(?i)[ACGTUN.]{4,}")
+_COUNT = re.compile(r"\d{1,13}([.,]0*)?|\d(\.\d+)?[eE]\+?\d{1,2}")  # such as 12, 12.0, 12,0 or 1.2e+05
+_NUMBER = re.compile(r"[-\d.,eE+]*\d")  # anything like a number, whether or not it is a valid count
+_COUNT_TITLE = re.compile(r"(tag|read|raw)?(counts?|freq(uency)?|reads)")
+_BAD_ROW = "expected a tag and its count, a whole number. Mend or remove the line."
+
+# The status that a parsing kernel returns.
+_OK = 0
+_NO_HEADER = 1
+_NO_PLUS = 2
+_UNEQUAL_LENGTHS = 3
+_BAD_BASE = 4
+_BAD_QUALITY = 5
 _PROBLEMS = {
     _NO_HEADER: "expected a header line that begins with '@'",
     _NO_PLUS: "expected four lines, the third beginning with '+'; the record is cut short or wrapped",
-    _UNEQUAL: "its bases and its qualities differ in length",
+    _UNEQUAL_LENGTHS: "its bases and its qualities differ in length",
     _BAD_BASE: "expected bases (A, C, G, T or N)",
     _BAD_QUALITY: "its qualities hold a character that is no Phred score",
 }
 
 
 class Reads(NamedTuple):
-    bases: np.ndarray
-    known: np.ndarray
-    counts: np.ndarray
+    """A chunk of n reads, each cut to its first MOST_BASES bases."""
+
+    bases: np.ndarray  # (n,) int64, packed
+    known: np.ndarray  # (n,) int64: both bits set for each base that is not an N and not past the read's end
+    counts: np.ndarray  # (n,) int64: from a table, or else 1
     qualities: np.ndarray  # (n, width) characters as in the file, 0 past a read's end; no columns if there are none
 
 
 def read_tags(text: Text) -> Iterator[Reads]:
+    """The reads of an open file, a chunk at a time. A table is one chunk."""
     if text.kind in (Kind.FASTQ, Kind.FASTA):
-        return _records(text)
+        return _read_records(text)
     if text.kind in (Kind.TEXT, Kind.BED):
-        return iter([_table(text)])
+        return iter([_read_count_table(text)])
     raise wrong_kind(text.name, text.kind, _WANTED)
 
 
 def phred_offset(lowest: int, highest: int) -> int:
-    """33 or 64, from the range of a file's quality characters. Solexa's scores go down to -5."""
-    return 64 if lowest >= 64 - 5 and highest > 33 + 50 else 33
+    """The offset of a file's quality characters, 33 or 64, from the lowest and the highest of them."""
+    fits_old_illumina = lowest >= _OLD_ILLUMINA_OFFSET + _LOWEST_SOLEXA_SCORE
+    too_high_for_sanger = highest > _SANGER_OFFSET + _HIGHEST_LIKELY_SCORE
+    return _OLD_ILLUMINA_OFFSET if fits_old_illumina and too_high_for_sanger else _SANGER_OFFSET
 
 
-def _records(text: Text) -> Iterator[Reads]:
-    is_fastq, rest, n_before = text.kind is Kind.FASTQ, b"", 0
-    for chunk in chain(text.chunks, [] if is_fastq else [b">\n"]):  # a last header ends FASTA's last record
+def _read_records(text: Text) -> Iterator[Reads]:
+    """The reads of a FASTQ or FASTA file, a chunk at a time."""
+    is_fastq = text.kind is Kind.FASTQ
+    closing = [] if is_fastq else [b">\n"]  # one more header ends FASTA's last record
+    rest = b""  # the start of a record that goes on in the next chunk
+    n_records = 0
+    for chunk in chain(text.chunks, closing):
         data = rest + chunk
-        status, reads, used = _parse(data, is_fastq)
-        n_before, rest = n_before + len(reads.bases), data[used:]
+        status, reads, end = _parse(data, is_fastq)
+        n_records += len(reads.bases)
+        rest = data[end:]
         if status != _OK or len(rest) > MAX_LINE:
             problem = _PROBLEMS.get(status, f"it is longer than the limit of {MAX_LINE >> 20} MB")
-            raise IsoemError(f"{text.name}, record {n_before + 1:,}: {problem}. Mend the file, or make it again.")
+            raise IsoemError(f"{text.name}, record {n_records + 1:,}: {problem}. Mend the file, or make it again.")
         yield reads
     if is_fastq and rest.strip():
-        raise IsoemError(f"{text.name}, record {n_before + 1:,}: the record is cut short. Copy the file again.")
+        raise IsoemError(f"{text.name}, record {n_records + 1:,}: the record is cut short. Copy the file again.")
 
 
 def _parse(data: bytes, is_fastq: bool) -> tuple[int, Reads, int]:
-    room = len(data) // len("@\n\n+\n\n" if is_fastq else ">\n") + 1  # for the shortest records
-    bases, known, counts = np.empty((3, room), np.int64)
-    out = Reads(bases, known, counts, np.empty((room, MOST_BASES * is_fastq), np.uint8))
-    status, n, used, width = (_parse_fastq if is_fastq else _parse_fasta)(as_bytes(data), out)
-    qualities = out.qualities[:n, :width] if is_fastq else np.empty((n, 0), np.uint8)
-    return status, Reads(out.bases[:n], out.known[:n], out.counts[:n], qualities), used
+    """A status, the whole records of FASTQ or FASTA up to the first faulty one, and the offset at which they end."""
+    shortest_record = _SHORTEST_FASTQ_RECORD if is_fastq else _SHORTEST_FASTA_RECORD
+    most_reads = len(data) // shortest_record + 1
+    out = Reads(
+        bases=np.empty(most_reads, np.int64),
+        known=np.empty(most_reads, np.int64),
+        counts=np.empty(most_reads, np.int64),
+        qualities=np.empty((most_reads, MOST_BASES if is_fastq else 0), np.uint8),
+    )
+    if is_fastq:
+        status, n_reads, end, width = _parse_fastq(as_bytes(data), out)
+        qualities = out.qualities[:n_reads, :width]
+    else:
+        status, n_reads, end = _parse_fasta(as_bytes(data), out)
+        qualities = np.empty((n_reads, 0), np.uint8)
+    reads = Reads(
+        bases=out.bases[:n_reads],
+        known=out.known[:n_reads],
+        counts=out.counts[:n_reads],
+        qualities=qualities,
+    )
+    return status, reads, end
 
 
 @kernel
 def _parse_fastq(data: np.ndarray, out: Reads) -> tuple[int, int, int, int]:
-    """Parse whole records. Returns a status, their number, where they end, and the most bases kept of any."""
-    n = at = width = 0
-    size = len(data)
-    while at < size:
-        header_end = find_byte(data, _NEWLINE, at, size)
-        if load_u8(data, at) != ord("@"):
-            if load_u8(data, at) != ord("#") and _stripped(data, at, header_end) > at:
-                return _NO_HEADER, n, at, width
+    """Fill `out` with the whole records. Returns a status, their number, their end, and the most bases kept of any."""
+    n_reads = 0
+    at = 0
+    width = 0
+    while at < len(data):
+        header_end = find_byte(data, _NEWLINE, at, len(data))
+        if load_u8(data, at) != ord("@"):  # only comments and blank lines may come between records
+            if load_u8(data, at) != ord("#") and _stripped_size(data, at, header_end) > 0:
+                return _NO_HEADER, n_reads, at, width
             at = header_end + 1
             continue
-        bases_end = find_byte(data, _NEWLINE, min(header_end + 1, size), size)
-        plus_end = find_byte(data, _NEWLINE, min(bases_end + 1, size), size)
-        end = find_byte(data, _NEWLINE, min(plus_end + 1, size), size)
-        if end == size:
+
+        bases_end = _next_line_end(data, header_end)
+        plus_end = _next_line_end(data, bases_end)
+        qualities_end = _next_line_end(data, plus_end)
+        if qualities_end == len(data):  # the record goes on in the next chunk
             break
+        bases_start = header_end + 1
+        qualities_start = plus_end + 1
         if load_u8(data, bases_end + 1) != ord("+"):
-            return _NO_PLUS, n, at, width
-        length = _stripped(data, header_end + 1, bases_end) - (header_end + 1)
-        if length != _stripped(data, plus_end + 1, end) - (plus_end + 1):
-            return _UNEQUAL, n, at, width
-        length = min(length, MOST_BASES)
-        out.bases[n], out.known[n], out.counts[n] = 0, 0, 1
-        if not _pack(data, header_end + 1, length, 0, out, n):
-            return _BAD_BASE, n, at, width
-        odd = False
-        for i in range(MOST_BASES):
-            out.qualities[n, i] = 0
-        for i in range(length):
-            score = load_u8(data, plus_end + 1 + i)
-            out.qualities[n, i], odd = score, odd | (score < ord("!")) | (score > ord("~"))
-        if odd:
-            return _BAD_QUALITY, n, at, width
-        n, at, width = n + 1, end + 1, max(width, length)
-    return _OK, n, at, width
+            return _NO_PLUS, n_reads, at, width
+        length = _stripped_size(data, bases_start, bases_end)
+        if length != _stripped_size(data, qualities_start, qualities_end):
+            return _UNEQUAL_LENGTHS, n_reads, at, width
+
+        n_kept = min(length, MOST_BASES)
+        _begin_read(out, n_reads)
+        if not _append_bases(data, bases_start, n_kept, 0, out, n_reads):
+            return _BAD_BASE, n_reads, at, width
+        if not _copy_qualities(data, qualities_start, n_kept, out, n_reads):
+            return _BAD_QUALITY, n_reads, at, width
+        n_reads += 1
+        at = qualities_end + 1
+        width = max(width, n_kept)
+    return _OK, n_reads, at, width
 
 
 @kernel
-def _parse_fasta(data: np.ndarray, out: Reads) -> tuple[int, int, int, int]:
-    """As _parse_fastq. A record is whole once the next header has begun."""
-    n, at, used, length = -1, 0, 0, 0
+def _parse_fasta(data: np.ndarray, out: Reads) -> tuple[int, int, int]:
+    """Fill `out` with the whole records. Returns a status, their number and their end.
+
+    A record may have several lines, so it is whole only once the next header has begun.
+    """
+    read = -1  # the record that is being read, and so the number of whole ones; -1 before the first header
+    record_start = 0
+    n_kept = 0  # of its bases
+    at = 0
     while at < len(data):
-        end = find_byte(data, _NEWLINE, at, len(data))
-        while at < end - 1 and load_u8(data, at) <= _SPACE:
+        line_end = find_byte(data, _NEWLINE, at, len(data))
+        while at < line_end - 1 and load_u8(data, at) <= _SPACE:
             at += 1
-        mark = load_u8(data, at)
-        if mark == ord(">"):
-            n, used, length = n + 1, at, 0
-            out.bases[n], out.known[n], out.counts[n] = 0, 0, 1
-        elif n >= 0 and mark != ord("#") and mark != ord(";"):
-            more = min(_stripped(data, at, end) - at, MOST_BASES - length)
-            if not _pack(data, at, more, length, out, n):
-                return _BAD_BASE, n, used, 0
-            length += more
-        at = end + 1
-    return _OK, max(n, 0), used, 0
+        first_character = load_u8(data, at)
+        if first_character == ord(">"):
+            read += 1
+            record_start = at
+            n_kept = 0
+            _begin_read(out, read)
+        elif read >= 0 and first_character != ord("#") and first_character != ord(";"):
+            n_more = min(_stripped_size(data, at, line_end), MOST_BASES - n_kept)
+            if not _append_bases(data, at, n_more, n_kept, out, read):
+                return _BAD_BASE, read, record_start
+            n_kept += n_more
+        at = line_end + 1
+    return _OK, max(read, 0), record_start
 
 
 @inline
-def _stripped(data: np.ndarray, start: int, end: int) -> int:
+def _next_line_end(data: np.ndarray, line_end: int) -> int:
+    """The offset of the first newline after `line_end`, or len(data) if there is none."""
+    return find_byte(data, _NEWLINE, min(line_end + 1, len(data)), len(data))
+
+
+@inline
+def _stripped_size(data: np.ndarray, start: int, end: int) -> int:
+    """The length of data[start:end] without its trailing blanks."""
     while end > start and load_u8(data, end - 1) <= _SPACE:
         end -= 1
-    return end
+    return end - start
 
 
 @inline
-def _pack(data: np.ndarray, at: int, size: int, n_before: int, out: Reads, n: int) -> bool:
-    bases = known = seen = 0
+def _begin_read(out: Reads, read: int) -> None:
+    """Give a read no bases yet, and a count of 1."""
+    out.bases[read] = 0
+    out.known[read] = 0
+    out.counts[read] = 1
+
+
+@inline
+def _append_bases(data: np.ndarray, at: int, size: int, n_before: int, out: Reads, read: int) -> bool:
+    """Pack the `size` letters at `at` into a read, after the `n_before` bases that it has. False if one is no base."""
+    bases = 0
+    known = 0
+    all_codes = 0  # ORed together, so that the loop needs no branch for an invalid letter
     for i in range(size):
         code = _CODES[load_u8(data, at + i)]
-        bases, known, seen = bases << 2 | code & 3, known << 2 | (3 if code < _UNKNOWN else 0), seen | code
+        bases = bases << 2 | (code & _BASE_MASK)
+        known = known << 2 | (_BASE_MASK if code < _UNKNOWN else 0)
+        all_codes |= code
     if size:
-        spare = 2 * (MOST_BASES - n_before - size)
-        out.bases[n] |= bases << spare
-        out.known[n] |= known << spare
-    return not seen & _INVALID
+        unused_bits = 2 * (MOST_BASES - n_before - size)
+        out.bases[read] |= bases << unused_bits
+        out.known[read] |= known << unused_bits
+    return not all_codes & _INVALID
 
 
-def _table(text: Text) -> Reads:
+@inline
+def _copy_qualities(data: np.ndarray, at: int, size: int, out: Reads, read: int) -> bool:
+    """Copy the `size` quality characters at `at` to a read, padded with 0. False if one is no quality character."""
+    for i in range(MOST_BASES):
+        out.qualities[read, i] = 0
+    any_invalid = False
+    for i in range(size):
+        character = load_u8(data, at + i)
+        out.qualities[read, i] = character
+        any_invalid |= (character < ord("!")) | (character > ord("~"))  # `|` and not `or`, to avoid branches
+    return not any_invalid
+
+
+def _read_count_table(text: Text) -> Reads:
+    """The tags of a table, with their counts and without qualities."""
     rows = read_table(text, _WANTED)
     first = first_data_row(text, rows, _WANTED, _COUNT_TITLE.fullmatch, lambda cells: any(map(_TAG.fullmatch, cells)))
-    tag, count = _columns(text, rows, first)
-    tags, counts = [], []
+    tag_column, count_column = _find_columns(text, rows, first)
+    tags = []
+    counts = []
     for line, cells in rows[first:]:
-        if len(cells) <= max(tag, count) or not _TAG.fullmatch(cells[tag]) or not _COUNT.fullmatch(cells[count]):
+        if len(cells) <= max(tag_column, count_column):
             raise text.error(line, _BAD_ROW)
-        refuse_thousands(text, line, cells[count], ",.")
-        tags.append(cells[tag])
-        counts.append(float(cells[count].replace(",", ".")))
+        tag = cells[tag_column]
+        count = cells[count_column]
+        if not _TAG.fullmatch(tag) or not _COUNT.fullmatch(count):
+            raise text.error(line, _BAD_ROW)
+        refuse_thousands(text, line, count, ",.")
+        tags.append(tag)
+        counts.append(float(count.replace(",", ".")))
     if sum(counts) > MAX_COUNT:
         raise IsoemError(f"{text.name}: the counts add up to more than the limit of {MAX_COUNT:,}. Check the table.")
-    reads = _parse("".join(f">\n{tag}\n" for tag in [*tags, ""]).encode(), False)[1]
+
+    # The FASTA parser packs the tags. An empty record at the end makes the last tag's record whole.
+    fasta = "".join(f">\n{tag}\n" for tag in [*tags, ""]).encode()
+    _, reads, _ = _parse(fasta, is_fastq=False)
     return reads._replace(counts=np.round(counts).astype(np.int64))
 
 
-def _columns(text: Text, rows: list[Row], first: int) -> tuple[int, int]:
-    """The columns of tag and count."""
+def _find_columns(text: Text, rows: list[Row], first: int) -> tuple[int, int]:
+    """The indices of the columns of tags and of counts, judged by the first row of data, `rows[first]`.
+
+    Among several columns of numbers, the titles in the row before must single one out.
+    """
     cells = rows[first].cells
-    tag = next((i for i, cell in enumerate(cells) if _TAG.fullmatch(cell)), None)
-    numeric = [i for i, cell in enumerate(cells) if re.fullmatch(r"[-\d.,eE+]*\d", cell)]
-    if tag is None or not numeric:
+    tag_columns = [i for i, cell in enumerate(cells) if _TAG.fullmatch(cell)]
+    count_columns = [i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell)]
+    if not tag_columns or not count_columns:
         raise text.error(rows[first].line, _BAD_ROW)
-    titles = rows[first - 1].cells if first else []
-    shift = len(cells) - len(titles)  # R leaves its row names without a title
-    named = [i + shift for i, title in enumerate(titles) if _COUNT_TITLE.fullmatch(column_key(title))]
-    if len(numeric) > 1 and len(numeric := [i for i in numeric if i in named]) != 1:
-        problem = "expected one column of counts, or one with the title 'count'. Give each sample its own table."
-        raise text.error(rows[first].line, problem)
-    return tag, numeric[0]
+    if len(count_columns) > 1:
+        titles = rows[first - 1].cells if first else []
+        n_untitled = len(cells) - len(titles)  # R leaves its row names without a title
+        titled_as_counts = [
+            n_untitled + i for i, title in enumerate(titles) if _COUNT_TITLE.fullmatch(column_key(title))
+        ]
+        count_columns = [i for i in count_columns if i in titled_as_counts]
+        if len(count_columns) != 1:
+            problem = "expected one column of counts, or one with the title 'count'. Give each sample its own table."
+            raise text.error(rows[first].line, problem)
+    return tag_columns[0], count_columns[0]
