@@ -1,114 +1,177 @@
-"""Finding a BAM record's mismatches, from MD, the genome or the CIGAR, and what they cost by base quality."""
+"""A BAM record's mismatches, and what they cost by base quality. A step of the decoder, `bam_records`.
+
+Their places come from the MD tag, or else the genome, or else a CIGAR written with `=` and `X`. Failing those, only
+their number is taken, from NM or nM. A mismatch's place counts the aligned bases to its left: clips, gaps and introns
+do not count. The weights of `rnaseq` and `dge` use `mismatch_cost` too.
+"""
 
 import numpy as np
 
 from isoem.bits import is_digit, load_u8
 from isoem.formats import bam_fields as bam
-from isoem.formats.rows import COST_UNIT, EDGE_BASES, HAS_MISMATCHES, HAS_QUALITIES
+from isoem.formats.rows import COST_UNIT, EDGE_BASES, HAS_MATE, HAS_MISMATCHES, HAS_QUALITIES, SECOND_MATE
 from isoem.formats.sequences import UNKNOWN_BASE, Bases, base_at
 from isoem.jit import inline
 
-MOST_MISMATCHES = 255
+MOST_MISMATCHES = 255  # the most that a row's `mismatches` holds; further ones are ignored
 VARIANT_RATE = 1e-3  # added to each base's error rate: the sample differs from the reference too
+_RANDOM_ERROR_RATE = 0.75  # that of a base drawn at random, for which a mismatch is as likely as a match
+_NOT_FOUND = -1  # in the place of a number of mismatches: this source cannot tell
 
 
 def mismatch_cost(phred: np.ndarray | float, variant_rate: float = VARIANT_RATE) -> np.ndarray:
-    """-log of a mismatch's likelihood relative to a match: ε/3 against 1 - ε."""
-    error = np.minimum(10 ** (-np.asarray(phred) / 10) + variant_rate, 0.75)
+    """What a mismatch costs at a base of this Phred quality, in nats.
+
+    With error rate ε, this is -log of a mismatch's likelihood relative to a match: ε/3 against 1 - ε.
+    """
+    sequencing_error = 10 ** (-np.asarray(phred) / 10)
+    error = np.minimum(sequencing_error + variant_rate, _RANDOM_ERROR_RATE)
     return -np.log(error / 3 / (1 - error))
 
 
-_COSTS = np.round(mismatch_cost(np.arange(256)) / COST_UNIT).astype(np.int64)
+_COST_BY_QUALITY = np.round(mismatch_cost(np.arange(256)) / COST_UNIT).astype(np.int64)  # in COST_UNITs
 
 
 @inline
 def add_mismatches(
-    data: np.ndarray, record: bam.Record, aligned: int, genome: Bases, contig: int, found: np.ndarray, row: np.void
+    data: np.ndarray,
+    record: bam.Record,
+    n_aligned: int,
+    genome: Bases,
+    reference: int,
+    places: np.ndarray,
+    row: np.void,
 ) -> bool:
-    """Fill in the row's mismatch fields if their places can be found. `found` is scratch for MOST_MISMATCHES."""
-    n = _by_md(data, record.tags.md, aligned, found) if record.tags.md >= 0 else -1
-    if n < 0 and record.n_bases and contig < len(genome.lengths) and row["end"] <= genome.lengths[contig]:
-        n = _by_genome(data, record, genome.packed, genome.first[contig] + row["start"], found)
-    if n < 0:
-        n = _by_cigar(data, record, found)
-    if n < 0:
+    """Fill in the row's mismatch fields. Returns False, and leaves the row as it is, if their places cannot be found.
+
+    The row's start and end must be set. `reference` is the record's sequence in `genome`, and `places` is scratch for
+    MOST_MISMATCHES integers. An N in the read is no mismatch.
+    """
+    n_found = _NOT_FOUND
+    if record.tags.md >= 0:
+        n_found = _places_from_md(data, record.tags.md, n_aligned, places)
+    if n_found < 0 and record.n_bases and reference < len(genome.lengths) and row["end"] <= genome.lengths[reference]:
+        n_found = _places_from_genome(data, record, genome.packed, genome.first[reference] + row["start"], places)
+    if n_found < 0:
+        n_found = _places_from_cigar(data, record, places)
+    if n_found < 0:
         return False
+
     has_qualities = record.n_bases > 0 and load_u8(data, record.qualities) != bam.NO_QUALITY
     row["flags"] |= HAS_MISMATCHES | (HAS_QUALITIES if has_qualities else 0)
-    next_operation = covered = unaligned = 0
-    for i in range(n):
-        place = found[i]  # counted in aligned bases
-        while covered <= place:
+
+    # The places ascend, so one walk along the CIGAR finds all their bases in the read.
+    next_operation = 0
+    aligned_so_far = 0
+    unaligned_so_far = 0  # bases of the read that are inserted or soft-clipped
+    for i in range(n_found):
+        place = places[i]
+        while aligned_so_far <= place:
             operation, size = bam.operation_at(data, record, next_operation)
-            covered += size if bam.is_aligned(operation) else 0
-            unaligned += size if operation == bam.INSERTION or operation == bam.SOFT_CLIP else 0
+            aligned_so_far += size if bam.is_aligned(operation) else 0
+            unaligned_so_far += size if operation == bam.INSERTION or operation == bam.SOFT_CLIP else 0
             next_operation += 1
-        if record.n_bases and base_at(data, record.bases, place + unaligned) == UNKNOWN_BASE:
+        in_read = place + unaligned_so_far
+        if record.n_bases and base_at(data, record.bases, in_read) == UNKNOWN_BASE:
             continue
         row["mismatches"] += 1
         if has_qualities:
-            row["mismatch_cost"] += _COSTS[load_u8(data, record.qualities + place + unaligned)]
+            row["mismatch_cost"] += _COST_BY_QUALITY[load_u8(data, record.qualities + in_read)]
         if place < EDGE_BASES:
             row["left_mismatches"] |= 1 << place
-        if aligned - 1 - place < EDGE_BASES:
-            row["right_mismatches"] |= 1 << (aligned - 1 - place)
+        from_right = n_aligned - 1 - place
+        if from_right < EDGE_BASES:
+            row["right_mismatches"] |= 1 << from_right
     return True
 
 
 @inline
-def _keep(found: np.ndarray, n: int, place: int) -> int:
-    if n == MOST_MISMATCHES:
-        return n
-    found[n] = place
-    return n + 1
+def add_mismatch_count(tags: bam.Tags, gap_bases: int, row: np.void) -> None:
+    """Set the row's number of mismatches from NM or nM, if the record has either. For when their places are unknown."""
+    if tags.edits >= 0:
+        count = max(tags.edits - gap_bases, 0)  # NM counts inserted and deleted bases too
+    elif tags.pair_mismatches < 0:
+        return
+    elif row["flags"] & HAS_MATE:  # STAR's nM is for both mates together: each takes half, and read 1 the odd one
+        is_read_1 = row["flags"] & SECOND_MATE == 0
+        count = (tags.pair_mismatches + is_read_1) // 2
+    else:
+        count = tags.pair_mismatches
+    row["mismatches"] = min(count, MOST_MISMATCHES)
+    row["flags"] |= HAS_MISMATCHES
 
 
 @inline
-def _by_md(data: np.ndarray, at: int, aligned: int, found: np.ndarray) -> int:
-    """The number of mismatches, or -1 if the tag does not describe this alignment."""
-    n = place = run = 0
-    deleted = False
-    while load_u8(data, at) and place + run <= aligned:
-        byte = load_u8(data, at)
-        if is_digit(byte):
-            run, deleted = run * 10 + byte - ord("0"), False
+def _append_place(places: np.ndarray, n_found: int, place: int) -> int:
+    """Add a place after the `n_found` so far, if there is room, and return their new number."""
+    if n_found == MOST_MISMATCHES:
+        return n_found
+    places[n_found] = place
+    return n_found + 1
+
+
+@inline
+def _places_from_md(data: np.ndarray, at: int, n_aligned: int, places: np.ndarray) -> int:
+    """Fill `places` from the MD text at `at`. Returns their number, or _NOT_FOUND if MD does not fit this alignment.
+
+    In 10A5^AC6, a number is a run of matches, a letter is a mismatch, and letters after ^ are deleted bases.
+    """
+    n_found = 0
+    place = 0
+    n_matches = 0  # the number that is being read, digit by digit
+    in_deletion = False
+    while load_u8(data, at) and place + n_matches <= n_aligned:  # the text ends in a NUL
+        character = load_u8(data, at)
+        if is_digit(character):
+            n_matches = n_matches * 10 + character - ord("0")
+            in_deletion = False
         else:
-            place, run = place + run, 0
-            deleted |= byte == ord("^")
-            if not deleted:
-                n, place = _keep(found, n, place), place + 1
+            place += n_matches
+            n_matches = 0
+            in_deletion |= character == ord("^")
+            if not in_deletion:
+                n_found = _append_place(places, n_found, place)
+                place += 1
         at += 1
-    return n if place + run == aligned else -1
+    return n_found if place + n_matches == n_aligned else _NOT_FOUND
 
 
 @inline
-def _by_genome(data: np.ndarray, record: bam.Record, genome: np.ndarray, at: int, found: np.ndarray) -> int:
-    n = place = query = 0
+def _places_from_genome(
+    data: np.ndarray, record: bam.Record, genome: np.ndarray, in_genome: int, places: np.ndarray
+) -> int:
+    """Fill `places` by comparing the read with the packed genome from base `in_genome` on. Returns their number."""
+    n_found = 0
+    place = 0
+    in_read = 0
     for i in range(record.n_operations):
         operation, size = bam.operation_at(data, record, i)
         if bam.is_aligned(operation):
             for k in range(size):
-                base = base_at(data, record.bases, query + k)
-                if base and base != base_at(genome, 0, at + k):  # 0 is `=`
-                    n = _keep(found, n, place + k)
-            place, query, at = place + size, query + size, at + size
+                base = base_at(data, record.bases, in_read + k)
+                if base != bam.SAME_AS_REFERENCE and base != base_at(genome, 0, in_genome + k):
+                    n_found = _append_place(places, n_found, place + k)
+            place += size
+            in_read += size
+            in_genome += size
         elif operation == bam.INSERTION or operation == bam.SOFT_CLIP:
-            query += size
+            in_read += size
         elif operation == bam.DELETION or operation == bam.SKIP:
-            at += size
-    return n
+            in_genome += size
+    return n_found
 
 
 @inline
-def _by_cigar(data: np.ndarray, record: bam.Record, found: np.ndarray) -> int:
-    """The mismatches of a CIGAR written with `=` and `X`, or -1 if it has `M`."""
-    n = place = 0
+def _places_from_cigar(data: np.ndarray, record: bam.Record, places: np.ndarray) -> int:
+    """Fill `places` from a CIGAR written with `=` and `X`. Returns their number, or _NOT_FOUND if it has an `M`."""
+    n_found = 0
+    place = 0
     for i in range(record.n_operations):
         operation, size = bam.operation_at(data, record, i)
         if operation == bam.MATCH:
-            return -1
+            return _NOT_FOUND
         if operation == bam.DIFFERENT:
             for k in range(min(size, MOST_MISMATCHES)):
-                n = _keep(found, n, place + k)
+                n_found = _append_place(places, n_found, place + k)
         place += size if bam.is_aligned(operation) else 0
-    return n
+    return n_found

@@ -1,70 +1,132 @@
-"""The small row that stands for an alignment record from the decoder on. Coordinates are zero-based and half-open."""
+"""The row: 44 bytes that stand for one alignment record in all steps after the decoder.
+
+`bam_records` makes rows from BAM records. `partition` sorts them into buckets by a hash of the read name, so that all
+rows of one fragment are in one bucket whatever the order of the input. `rnaseq` stores the buckets and joins their rows
+into fragments. Coordinates are zero-based and half-open; left and right are as on the reference.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from isoem.jit import kernel
+
 ROW = np.dtype(
     [
         ("name", "i8"),  # a hash of the read's name
-        ("contig", "i4"),
-        ("start", "i4"),  # of the aligned part
+        ("contig", "i4"),  # the reference sequence, numbered over all input files
+        ("start", "i4"),  # of the aligned part, without clips
         ("end", "i4"),
-        ("link", "i4"),  # equal in the two mates of a placement, and not negative
-        ("rank", "u2"),  # tells apart placements with one link: BY_HIT_INDEX + HI, or else the template length
-        ("flags", "u2"),
-        ("n_introns", "u2"),
+        ("link", "i4"),  # equal in the two mates of one placement of a pair, and not negative
+        ("rank", "u2"),  # tells apart placements with one link: BY_HIT_INDEX + the HI tag, or else the template length
+        ("flags", "u2"),  # the bits below, which are not those of SAM
+        ("n_introns", "u2"),  # their coordinates are in Rows.introns
         ("mismatch_cost", "u2"),  # -log of the mismatches' likelihood by base quality, in COST_UNITs
-        ("score", "i2"),  # AS
-        ("hexamer", "u2"),  # 1 + the read's first six bases, if asked for and known; else 0
-        ("left_clip", "u2"),
+        ("score", "i2"),  # the aligner's AS tag
+        ("hexamer", "u2"),  # 1 + the code of the read's first six bases, if asked for and known; else 0
+        ("left_clip", "u2"),  # bases, soft and hard clips together
         ("right_clip", "u2"),
-        ("mismatches", "u1"),
-        ("gaps", "u1"),
+        ("mismatches", "u1"),  # their number
+        ("gaps", "u1"),  # the number of insertions and deletions
         ("left_mismatches", "u1"),  # bit i: aligned base i from this end is a mismatch
         ("right_mismatches", "u1"),
     ]
 )
-BY_HIT_INDEX = 1 << 15
-COST_UNIT = 1 / 16  # nats
-EDGE_BASES = 8  # the bases at each end that the mismatch bits cover
+BY_HIT_INDEX = 1 << 15  # the top bit of `rank`: the other bits are from the HI tag
+COST_UNIT = 1 / 16  # nats; costs are kept as whole numbers of this
+EDGE_BASES = 8  # the bases at each end that `left_mismatches` and `right_mismatches` have bits for
 
+# The bits of `flags`.
 REVERSE = 1 << 0
 SECOND_MATE = 1 << 1
-HAS_MATE = 1 << 2  # the mate is said to be aligned
+HAS_MATE = 1 << 2  # the record says that its mate is aligned, and not that it is on another contig
 SECONDARY = 1 << 3
 UNMAPPED = 1 << 4
 FAILED_QC = 1 << 5
 DUPLICATE = 1 << 6
-HAS_QUALITIES = 1 << 7  # mismatch_cost is known
-HAS_MISMATCHES = 1 << 8  # their number is known
+HAS_QUALITIES = 1 << 7  # `mismatch_cost` is known
+HAS_MISMATCHES = 1 << 8  # `mismatches` is known, though it may be 0
 HAS_SCORE = 1 << 9
-FROM_PLUS = 1 << 10  # the transcript's strand, by the aligner's XS or ts tag
+FROM_PLUS = 1 << 10  # the transcript is on the plus strand, by the aligner's XS or ts tag
 FROM_MINUS = 1 << 11
 FILE_SHIFT = 12  # the top four bits hold the input file's number, modulo 16
+FILE_MASK = 0xF  # those four bits, before the shift
 
-BUCKET_BITS = 8  # rows are dealt into buckets by the low bits of their name
+BUCKET_BITS = 8  # a row's bucket is this many low bits of its `name`
 N_BUCKETS = 1 << BUCKET_BITS
+
+# The columns of PartitionedRows.bounds.
+_ROWS = 0
+_INTRONS = 1
 
 
 class Rows(NamedTuple):
-    rows: np.ndarray
-    introns: np.ndarray  # (n, 2) int32: start and end, row after row
+    """Rows with their introns."""
+
+    rows: np.ndarray  # (n,) ROW
+    introns: np.ndarray  # (sum of n_introns, 2) int32: start and end, row after row
 
 
 class PartitionedRows(NamedTuple):
-    """Rows in bucket order. Bucket b is rows[bounds[b, 0]:bounds[b + 1, 0]], and its introns likewise by column 1."""
+    """Rows and their introns, in order of bucket."""
 
     rows: np.ndarray
     introns: np.ndarray
-    bounds: np.ndarray
+    bounds: np.ndarray  # (N_BUCKETS + 1, 2): each bucket's first row and first intron, and then the totals
 
     def buckets(self, first: int, end: int) -> Rows:
-        (row, intron), (row_end, intron_end) = self.bounds[first].tolist(), self.bounds[end].tolist()
-        return Rows(self.rows[row:row_end], self.introns[intron:intron_end])
+        """A view of the buckets from `first` up to, but without, `end`."""
+        first_row, first_intron = self.bounds[first].tolist()
+        end_row, end_intron = self.bounds[end].tolist()
+        return Rows(rows=self.rows[first_row:end_row], introns=self.introns[first_intron:end_intron])
 
 
 def join_rows(parts: list[Rows]) -> Rows:
+    """The rows of all parts, one part after another. There may be no parts."""
     # Joined as bytes, because numpy copies records field by field.
-    rows = np.concatenate([np.empty(0, np.uint8), *(part.rows.view(np.uint8) for part in parts)]).view(ROW)
-    return Rows(rows, np.concatenate([np.empty((0, 2), np.int32), *(part.introns for part in parts)]))
+    row_bytes = [part.rows.view(np.uint8) for part in parts]
+    introns = [part.introns for part in parts]
+    return Rows(
+        rows=np.concatenate([np.empty(0, np.uint8), *row_bytes]).view(ROW),
+        introns=np.concatenate([np.empty((0, 2), np.int32), *introns]),
+    )
+
+
+def partition(source: Rows) -> PartitionedRows:
+    """A copy of the rows, sorted by bucket. Within a bucket they keep their order."""
+    out = PartitionedRows(
+        rows=np.empty_like(source.rows),
+        introns=np.empty_like(source.introns),
+        bounds=np.zeros((N_BUCKETS + 1, 2), np.int64),
+    )
+    _sort_by_bucket(source, out, np.empty_like(out.bounds))
+    return out
+
+
+@kernel
+def _sort_by_bucket(source: Rows, out: PartitionedRows, cursors: np.ndarray) -> None:
+    """A counting sort. `cursors` is scratch in the shape of `out.bounds`, for each bucket's next row and intron."""
+    for row in source.rows:
+        bucket = row["name"] & (N_BUCKETS - 1)
+        out.bounds[bucket + 1, _ROWS] += 1
+        out.bounds[bucket + 1, _INTRONS] += row["n_introns"]
+
+    for bucket in range(N_BUCKETS):
+        for column in range(2):
+            cursors[bucket, column] = out.bounds[bucket, column]
+            out.bounds[bucket + 1, column] += out.bounds[bucket, column]
+
+    intron = 0
+    for row in source.rows:
+        bucket = row["name"] & (N_BUCKETS - 1)
+        out.rows[cursors[bucket, _ROWS]] = row
+        cursors[bucket, _ROWS] += 1
+        for _ in range(row["n_introns"]):
+            destination = cursors[bucket, _INTRONS]
+            # Both are loaded before either is stored, which is faster.
+            start = source.introns[intron, 0]
+            end = source.introns[intron, 1]
+            out.introns[destination, 0] = start
+            out.introns[destination, 1] = end
+            cursors[bucket, _INTRONS] = destination + 1
+            intron += 1
