@@ -1,4 +1,9 @@
-"""Writing BAM: the header, and records that were kept from the input and get two more tags."""
+"""Writing BAM: a header, and the input's records with two more tags, for `--posterior-bam`.
+
+A `RecordSpool` keeps the records while `alignments` reads them. After EM, `rnaseq` knows each row's posterior
+probability (tag ZW) and likeliest transcript (tag ZT), and the spool finds a record's row by its key (`row_keys`).
+The simulator uses `header_bytes` and `store` too.
+"""
 
 import re
 import struct
@@ -20,43 +25,77 @@ from isoem.formats.streams import BGZF_END
 from isoem.jit import inline, kernel
 from isoem.workers import Workers
 
-_WEIGHT_TAG, _LABEL_TAG = (int.from_bytes(tag, "little") for tag in (b"ZW", b"ZT"))
+_WEIGHT_TAG = bam.tag_code(b"ZW")
+_LABEL_TAG = bam.tag_code(b"ZT")
+# The three bytes that begin each, as a little-endian integer: its name, and its type (a float, or text).
+_WEIGHT_TAG_HEAD = int.from_bytes(b"ZWf", "little")
+_LABEL_TAG_HEAD = int.from_bytes(b"ZTZ", "little")
 
-Lookup = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # from row keys to float32 weights and labels (or -1)
+_KEY_HASH_BITS = 63 - BUCKET_BITS  # a key is a sign bit of 0, the row's bucket, and this many bits of hash
+_ROW_COUNT = struct.Struct("<q")  # begins each group in the spool; the rows' keys and the records follow
+_SPOOL_COMPRESSION = 1  # a fast level, since the file is only temporary
+
+# From row keys to their float32 weights and their labels, which are indices into a list of names, or -1 for none.
+Lookup = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class _Labels(NamedTuple):
+class _LabelNames(NamedTuple):
+    """The texts of the ZT tag, for kernels. That of label i is text[bounds[i]:bounds[i + 1]]."""
+
     text: np.ndarray
     bounds: np.ndarray
 
 
+class _SpooledGroup(NamedTuple):
+    """One group of records in the spool's file."""
+
+    size: int  # compressed bytes
+    contigs: np.ndarray  # for each reference sequence of its input file, the number over all input files
+
+
 def header_bytes(names: list[str], lengths: np.ndarray, text: bytes | None = None, more: bytes = b"") -> bytes:
-    """Without a `text`, one is made that lists the sequences and ends in `more`."""
-    encoded = [(name.encode(), length) for name, length in zip(names, lengths.tolist(), strict=True)]
+    """A compressed BAM header for these reference sequences.
+
+    `text` is the SAM header. Without one, one is made that lists the sequences and ends in the lines `more`. Either way
+    a @PG line for isoem is added.
+    """
+    references = [(name.encode(), length) for name, length in zip(names, lengths.tolist(), strict=True)]
     if not text:
-        text = b"@HD\tVN:1.6\tSO:unsorted\n" + b"".join(b"@SQ\tSN:%b\tLN:%d\n" % entry for entry in encoded) + more
-    earlier = len(re.findall(rb"\tID:isoem", text))
-    text = text.rstrip(b"\n") + f"\n@PG\tID:isoem{f'.{earlier}' * bool(earlier)}\tPN:isoem\tVN:{__version__}\n".encode()
-    entries = (struct.pack(f"<i{len(name) + 1}si", len(name) + 1, name, length) for name, length in encoded)
-    return bgzf.compress(
-        b"".join([b"BAM\1", struct.pack("<i", len(text)), text, struct.pack("<i", len(names)), *entries])
-    )
+        sequence_lines = b"".join(b"@SQ\tSN:%b\tLN:%d\n" % reference for reference in references)
+        text = b"@HD\tVN:1.6\tSO:unsorted\n" + sequence_lines + more
+    text = text.rstrip(b"\n") + b"\n" + _program_line(text)
+
+    parts = [bam.MAGIC, struct.pack("<i", len(text)), text, struct.pack("<i", len(references))]
+    for name, length in references:
+        parts += [struct.pack("<i", len(name) + 1), name + b"\0", struct.pack("<i", length)]
+    return bgzf.compress(b"".join(parts))
+
+
+def _program_line(text: bytes) -> bytes:
+    """The @PG line to add to a SAM header. IDs must be unique, so it is numbered if isoem has been there before."""
+    n_earlier = text.count(b"\tID:isoem")
+    identifier = f"isoem.{n_earlier}" if n_earlier else "isoem"
+    return f"@PG\tID:{identifier}\tPN:isoem\tVN:{__version__}\n".encode()
 
 
 def row_keys(rows: Rows) -> np.ndarray:
-    """A hash of all that each row holds. Keys ascend with the rows' buckets."""
+    """An int64 key for each row: a hash of all its fields and introns. Keys ascend with the rows' buckets."""
     keys = np.empty(len(rows.rows), np.int64)
-    _hash_rows(as_bytes(rows.rows.view(np.uint8).data), rows, keys)
+    row_bytes = as_bytes(rows.rows.view(np.uint8).data)
+    _hash_rows(row_bytes, rows, keys)
     return keys
 
 
 class RecordSpool:
-    """The input's records with the keys of their rows, in a temporary file, since a pipe cannot be read again."""
+    """The input's records with the keys of their rows, in a temporary file, since a pipe cannot be read again.
+
+    Call `begin` for each input file and `add` for each of its groups, and at the end `tagged`.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by __exit__)
-        self._texts: list[bytes] = []
-        self._groups: list[tuple[int, np.ndarray]] = []  # its size, and its file's numbers of the sequences
+        self._header_texts: list[bytes] = []  # one for each input file
+        self._groups: list[_SpooledGroup] = []
 
     def __enter__(self) -> "RecordSpool":
         return self
@@ -65,98 +104,164 @@ class RecordSpool:
         self._file.close()
 
     def begin(self, header: Header, contigs: np.ndarray) -> Keeper:
-        self._texts.append(header.text)
+        """Begin an input file, and return the function that packs its groups for `add`.
+
+        `contigs` gives each reference sequence of the file its number over all input files.
+        """
+        self._header_texts.append(header.text)
         self._contigs = contigs
-        return lambda data, rows: isal_zlib.compress(
-            b"".join([struct.pack("<q", len(rows.rows)), row_keys(rows).data, data.data]), 1
-        )
+        return _pack_group
 
     def add(self, kept: bytes) -> None:
+        """Store a packed group of the current input file."""
         self._file.write(kept)
-        self._groups.append((len(kept), self._contigs))
+        self._groups.append(_SpooledGroup(size=len(kept), contigs=self._contigs))
 
     def tagged(self, header: Header, lookup: Lookup, names: list[str], workers: Workers) -> Iterator[bytes]:
-        """A BAM file of the records in their order, with the weight as ZW and the label's name as ZT."""
-        encoded = [re.sub("[^ -~]", "?", name).encode() for name in names]
-        labels = _Labels(as_bytes(b"".join(encoded)), bounds_of(np.array([len(name) for name in encoded])))
-        groups = {
-            line.split(b"\tID:")[-1].split(b"\t")[0]: line
-            for text in self._texts
-            for line in re.findall(rb"(?m)^@RG\t.*\n", text)
-        }
-        text = self._texts[0] if len(self._texts) == 1 and b"@SQ" in self._texts[0] else None
-        yield header_bytes(header.names, header.lengths, text, b"".join(groups.values()))
+        """The bytes of a BAM file of the records in their order, with the weight as ZW and the label's name as ZT.
 
-        def rewrite(group: tuple[bytes, np.ndarray]) -> bytes:
-            data = isal_zlib.decompress(group[0])
-            (n_rows,) = struct.unpack_from("<q", data)
-            weights, label = lookup(np.frombuffer(data, np.int64, n_rows, 8))
-            out = np.empty(2 * len(data) + int(np.append(np.diff(labels.bounds), 0)[label].sum()), np.uint8)
-            size = _rewrite(as_bytes(data), 8 + 8 * n_rows, group[1], weights.view(np.int32), label, labels, out)
-            return bgzf.compress(out[:size].data)
+        `header` has the reference sequences of all input files, and `names` the name of each label.
+        """
+        label_names = _label_names(names)
+        yield self._output_header(header)
+
+        def tag(task: tuple[bytes, np.ndarray]) -> bytes:
+            packed, contigs = task
+            return _tagged_group(packed, contigs, lookup, label_names)
 
         self._file.seek(0)
-        yield from workers.map(rewrite, ((self._file.read(size), contigs) for size, contigs in self._groups))
+        tasks = ((self._file.read(group.size), group.contigs) for group in self._groups)
+        yield from workers.map(tag, tasks)
         yield BGZF_END
 
+    def _output_header(self, header: Header) -> bytes:
+        """The input's own header if there is one file and it has @SQ lines; else a new one with all read groups."""
+        texts = self._header_texts
+        if len(texts) == 1 and b"@SQ" in texts[0]:
+            return header_bytes(header.names, header.lengths, text=texts[0])
+        read_group_lines = {}
+        for text in texts:
+            for line in re.findall(rb"(?m)^@RG\t.*\n", text):
+                identifier = line.split(b"\tID:")[-1].split(b"\t")[0]
+                read_group_lines[identifier] = line
+        return header_bytes(header.names, header.lengths, more=b"".join(read_group_lines.values()))
+
+
+def _label_names(names: list[str]) -> _LabelNames:
+    """The names as tag text, which allows only printable ASCII. Any other character becomes `?`."""
+    encoded = [re.sub("[^ -~]", "?", name).encode() for name in names]
+    sizes = np.array([len(name) for name in encoded])
+    return _LabelNames(text=as_bytes(b"".join(encoded)), bounds=bounds_of(sizes))
+
+
+def _pack_group(records: np.ndarray, rows: Rows) -> bytes:
+    """A group as the spool stores it: the number of rows, their keys and the records' bytes, all compressed."""
+    parts = (_ROW_COUNT.pack(len(rows.rows)), row_keys(rows).data, records.data)
+    return isal_zlib.compress(b"".join(parts), _SPOOL_COMPRESSION)
+
+
+def _tagged_group(packed: bytes, contigs: np.ndarray, lookup: Lookup, label_names: _LabelNames) -> bytes:
+    """The records of a packed group with their new tags, as BGZF blocks."""
+    data = isal_zlib.decompress(packed)
+    (n_rows,) = _ROW_COUNT.unpack_from(data)
+    keys = np.frombuffer(data, np.int64, count=n_rows, offset=_ROW_COUNT.size)
+    first_record = _ROW_COUNT.size + keys.nbytes
+    weights, labels = lookup(keys)
+
+    # Apart from the label's name, the new tags are smaller than any record, so twice the input is room enough.
+    name_sizes = np.append(np.diff(label_names.bounds), 0)  # the last is for label -1
+    out = np.empty(2 * len(data) + int(name_sizes[labels].sum()), np.uint8)
+    size = _rewrite_records(as_bytes(data), first_record, contigs, weights.view(np.int32), labels, label_names, out)
+    return bgzf.compress(out[:size].data)
+
 
 @kernel
-def _hash_rows(data: np.ndarray, rows: Rows, keys: np.ndarray) -> None:
-    intron, width = 0, len(data) // max(len(keys), 1)
+def _hash_rows(row_bytes: np.ndarray, rows: Rows, keys: np.ndarray) -> None:
+    """Fill `keys`. `row_bytes` is `rows.rows` seen as bytes."""
+    row_size = len(row_bytes) // max(len(keys), 1)
+    intron = 0
     for i in range(len(keys)):
-        key = hash_bytes(data, i * width, (i + 1) * width)
-        for _ in range(rows.rows[i]["n_introns"]):
-            key, intron = mix(key, np.int64(rows.introns[intron, 0]) << 32 | rows.introns[intron, 1]), intron + 1
-        keys[i] = (rows.rows[i]["name"] & N_BUCKETS - 1) << 63 - BUCKET_BITS | shift_down(key, BUCKET_BITS + 1)
+        row = rows.rows[i]
+        digest = hash_bytes(row_bytes, i * row_size, (i + 1) * row_size)
+        for _ in range(row["n_introns"]):
+            start_and_end = np.int64(rows.introns[intron, 0]) << 32 | rows.introns[intron, 1]
+            digest = mix(digest, start_and_end)
+            intron += 1
+        bucket = row["name"] & (N_BUCKETS - 1)
+        keys[i] = bucket << _KEY_HASH_BITS | shift_down(digest, 64 - _KEY_HASH_BITS)
 
 
 @kernel
-def _rewrite(
+def _rewrite_records(
     data: np.ndarray,
     at: int,
     contigs: np.ndarray,
-    weights: np.ndarray,
-    label: np.ndarray,
-    labels: _Labels,
+    weight_bits: np.ndarray,
+    labels: np.ndarray,
+    label_names: _LabelNames,
     out: np.ndarray,
 ) -> int:
-    """The decoder has checked these records. Supplementary ones have no row, and get no tags."""
-    size = row = 0
+    """Copy the records in data[at:] to `out` with new tags and reference numbers, and return the bytes written.
+
+    `weight_bits` (float32 seen as int32) and `labels` have an entry for each row. Supplementary records have no row,
+    and get no tags. The decoder has checked all these records.
+    """
+    size = 0
+    row = 0
     while at < len(data):
-        start, end = size, at + 4 + load_i32(data, at)
-        record = bam.parse_record(data, at, end)
-        tag = record.qualities + record.n_bases
-        size = copy_bytes(data, at, tag, out, size)
-        while tag < end:
-            name, after = load_u16(data, tag), bam.tag_end(data, tag, end)
-            if name != _WEIGHT_TAG and name != _LABEL_TAG:
-                size = copy_bytes(data, tag, after, out, size)
-            tag = after
+        end = bam.record_end(data, at)
+        copy_start = size
+        size = _copy_without_our_tags(data, at, end, out, size)
         if not load_u16(data, at + bam.FLAG) & bam.SUPPLEMENTARY:
-            size = store(out, store(out, size, _WEIGHT_TAG | ord("f") << 16, 3), weights[row], 4)
-            if label[row] >= 0:
-                size = store(out, size, _LABEL_TAG | ord("Z") << 16, 3)
-                size = copy_bytes(labels.text, labels.bounds[label[row]], labels.bounds[label[row] + 1], out, size)
-                size = store(out, size, 0, 1)
+            size = _write_our_tags(weight_bits[row], labels[row], label_names, out, size)
             row += 1
-        for field in range(bam.REFERENCE, bam.MATE_REFERENCE + 1, bam.MATE_REFERENCE - bam.REFERENCE):
-            if load_i32(data, at + field) >= 0:
-                store(out, start + field, contigs[load_i32(data, at + field)], 4)
-        store(out, start, size - start - 4, 4)
+        for field in (bam.REFERENCE, bam.MATE_REFERENCE):
+            reference = load_i32(data, at + field)
+            if reference >= 0:
+                store(out, copy_start + field, contigs[reference], 4)
+        store(out, copy_start, size - copy_start - bam.SIZE_BYTES, bam.SIZE_BYTES)
         at = end
     return size
 
 
 @inline
+def _copy_without_our_tags(data: np.ndarray, at: int, end: int, out: np.ndarray, size: int) -> int:
+    """Copy the record data[at:end] to out[size:], less any ZW and ZT that it has. Returns where the copy ends."""
+    record = bam.parse_record(data, at, end)
+    tag = record.qualities + record.n_bases
+    size = copy_bytes(data, at, tag, out, size)
+    while tag < end:
+        name = load_u16(data, tag)
+        next_tag = bam.tag_end(data, tag, end)
+        if name != _WEIGHT_TAG and name != _LABEL_TAG:
+            size = copy_bytes(data, tag, next_tag, out, size)
+        tag = next_tag
+    return size
+
+
+@inline
+def _write_our_tags(weight_bits: int, label: int, label_names: _LabelNames, out: np.ndarray, size: int) -> int:
+    """Write ZW to out[size:], and ZT unless the label is -1. Returns where they end."""
+    size = store(out, size, _WEIGHT_TAG_HEAD, bam.TAG_VALUE)
+    size = store(out, size, weight_bits, 4)
+    if label >= 0:
+        size = store(out, size, _LABEL_TAG_HEAD, bam.TAG_VALUE)
+        size = copy_bytes(label_names.text, label_names.bounds[label], label_names.bounds[label + 1], out, size)
+        size = store(out, size, 0, 1)  # the text's closing NUL
+    return size
+
+
+@inline
 def copy_bytes(data: np.ndarray, start: int, end: int, out: np.ndarray, size: int) -> int:
+    """Copy data[start:end] to out[size:], and return where the copy ends."""
     for i in range(end - start):
-        out[np.uint64(size + i)] = data[np.uint64(start + i)]
+        out[np.uint64(size + i)] = data[np.uint64(start + i)]  # unsigned for speed: no test for a negative index
     return size + end - start
 
 
 @inline
 def store(out: np.ndarray, at: int, value: int, n_bytes: int) -> int:
-    """Write a little-endian integer, and return where it ends."""
+    """Write a little-endian integer of `n_bytes` to out[at:], and return where it ends."""
     for i in range(n_bytes):
-        out[at + i] = value >> 8 * i & 255
+        out[at + i] = (value >> (8 * i)) & 0xFF
     return at + n_bytes

@@ -1,6 +1,7 @@
 """SAM and CRAM as an uncompressed BAM stream, made by pysam in a child process.
 
-pysam holds the GIL while it converts, and htslib writes its complaints to standard error, so it gets its own process.
+`alignments` reads that stream like any BAM file, so one decoder serves all three formats. pysam holds the GIL while it
+converts, and htslib writes its complaints to standard error, so it gets its own process.
 """
 
 import os
@@ -19,7 +20,8 @@ from isoem.formats.names import chromosome_spellings
 from isoem.formats.sequences import Sequences
 from isoem.formats.streams import Stream, damaged, widen_pipe
 
-_PIECE = 1 << 20
+_FEED_SIZE = 1 << 20  # bytes passed to the child at a time
+# The child's program: `samtools view` with the child's arguments.
 _CHILD = """
 import sys, pysam
 try:
@@ -31,41 +33,36 @@ except pysam.SamtoolsError as error:
 # htslib only warns of these, and goes on with the reads left out.
 _FATAL_WARNINGS = re.compile(r"un?recogni[sz]ed reference name|EOF marker is absent")
 _MISSING_REFERENCE = re.compile(r"(?i)reference|MD5|M5")
+_ERROR_OR_WARNING = re.compile(r"\[[EW]::\w+\] ([^\n]*)")  # htslib writes "[E::function] text"
+_LINE_NUMBER = re.compile(r"at line (\d+)")
 
 
 @contextmanager
 def as_bam(source: Stream, is_cram: bool, genome: Sequences | None) -> Iterator[Stream]:
-    """Convert a stream. Any fault of the conversion is raised at the end of the stream that is given back."""
+    """A stream of SAM or CRAM as BAM, in BGZF blocks without compression.
+
+    Any fault of the conversion is raised when the end of that stream is read.
+    """
     with tempfile.TemporaryDirectory(prefix="isoem-") as folder, open(Path(folder) / "messages", "w+b") as messages:
-        arguments = ["-u", "--no-PG"]
-        if is_cram and genome:
-            arguments += ["-T", _plain_fasta(genome, Path(folder))]
-        # With REF_PATH on an empty folder, htslib does not look for a CRAM's reference on the network.
-        local_only = {"REF_PATH": f"{folder}/%s", "REF_CACHE": f"{folder}/%s", "TMPDIR": folder}
-        child = subprocess.Popen(
-            [sys.executable, "-P", "-c", _CHILD, *arguments, "-"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=messages,
-            bufsize=0,
-            env=os.environ | local_only,
-        )
-        assert child.stdin and child.stdout
+        child = _start_child(folder, genome if is_cram else None, messages)
+        assert child.stdin
+        assert child.stdout
         output = child.stdout
         widen_pipe(output.fileno())
-        faults: list[IsoemError] = []
-        threading.Thread(target=_feed, args=(source, child.stdin, is_cram, faults), daemon=True).start()
+        source_faults: list[IsoemError] = []
+        threading.Thread(target=_feed, args=(source, child.stdin, is_cram, source_faults), daemon=True).start()
 
         def read(size: int) -> bytes:
-            if data := output.read(size):
+            data = output.read(size)
+            if data:
                 return data
-            status = child.wait()
+            exit_status = child.wait()
             messages.seek(0)
             complaints = messages.read().decode(errors="replace")
-            if faults:
-                raise faults[0]
-            if status or _FATAL_WARNINGS.search(complaints):
-                raise _explained(complaints, source.name, is_cram, genome)
+            if source_faults:
+                raise source_faults[0]
+            if exit_status or _FATAL_WARNINGS.search(complaints):
+                raise _conversion_error(complaints, source.name, is_cram, genome)
             return b""
 
         try:
@@ -76,45 +73,80 @@ def as_bam(source: Stream, is_cram: bool, genome: Sequences | None) -> Iterator[
             output.close()
 
 
+def _start_child(folder: str, cram_genome: Sequences | None, messages: IO[bytes]) -> subprocess.Popen[bytes]:
+    """A process that converts its standard input to BAM on its standard output. `folder` is for temporary files."""
+    arguments = ["-u", "--no-PG"]  # uncompressed BAM, with no line added to the header
+    if cram_genome:
+        arguments += ["-T", _write_indexed_fasta(cram_genome, Path(folder))]
+    # With REF_PATH on an empty folder, htslib does not look for a CRAM's reference on the network.
+    local_only = {"REF_PATH": f"{folder}/%s", "REF_CACHE": f"{folder}/%s", "TMPDIR": folder}
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _CHILD, *arguments, "-"],  # -P: import nothing from the working folder
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=messages,
+        bufsize=0,
+        env=os.environ | local_only,
+    )
+
+
 def _feed(source: Stream, sink: IO[bytes], is_cram: bool, faults: list[IsoemError]) -> None:
-    """Copy the source to the child. A fault is recorded before the child sees the end of its input."""
+    """Copy the source to the child. A fault of the source is added to `faults` before the child's input ends."""
     widen_pipe(sink.fileno())
-    with suppress(OSError, ValueError), sink:  # the child has stopped, and the reader will learn why
+    with suppress(OSError, ValueError), sink:  # these mean that the child has stopped, and the reader will learn why
         try:
-            while piece := memoryview(source.read(_PIECE)):
-                while piece:
-                    piece = piece[sink.write(piece) :]
+            while unwritten := memoryview(source.read(_FEED_SIZE)):
+                while unwritten:
+                    n_written = sink.write(unwritten)
+                    unwritten = unwritten[n_written:]
             if not is_cram and not source.last_bytes.endswith(b"\n"):
                 faults.append(damaged(source.name, "its last line has no line end"))
         except IsoemError as error:
             faults.append(error)
 
 
-def _plain_fasta(genome: Sequences, folder: Path) -> str:
-    """A path that htslib can index: it needs plain text, even lines and a writable folder."""
+def _write_indexed_fasta(genome: Sequences, folder: Path) -> str:
+    """The path of a new, indexed copy of the genome, for htslib to decode CRAM with.
+
+    The user's own file may not do: to index it, htslib needs plain text, lines of equal length and a writable folder.
+    """
     import pysam
 
     path = folder / "genome.fa"
     with open(path, "wb") as out:
         out.writelines(genome.as_fasta(genome.names))
-    pysam.FastaFile(str(path)).close()  # makes the index, to which the other spellings of each name are added
-    index = Path(f"{path}.fai")
-    entries = dict(line.split("\t", 1) for line in index.read_text("utf-8").splitlines())
-    others = {other: place for name, place in entries.items() for other in chromosome_spellings(name)}
-    index.write_text("".join(f"{name}\t{place}\n" for name, place in (entries | others | entries).items()), "utf-8")
+    pysam.FastaFile(str(path)).close()  # makes the index
+    _add_other_spellings(Path(f"{path}.fai"))
     return str(path)
 
 
-def _explained(complaints: str, name: str, is_cram: bool, genome: Sequences | None) -> IsoemError:
+def _add_other_spellings(index: Path) -> None:
+    """List each sequence in a FASTA index under the other spellings of its name too, such as chr1 for 1."""
+    entries = dict(line.split("\t", 1) for line in index.read_text("utf-8").splitlines())
+    aliases = {alias: location for name, location in entries.items() for alias in chromosome_spellings(name)}
+    for alias, location in aliases.items():
+        entries.setdefault(alias, location)  # a sequence's own name wins over another's alias
+    index.write_text("".join(f"{name}\t{location}\n" for name, location in entries.items()), "utf-8")
+
+
+def _conversion_error(complaints: str, name: str, is_cram: bool, genome: Sequences | None) -> IsoemError:
+    """An error for the user, from what htslib wrote to standard error about the file `name`."""
     if is_cram and _MISSING_REFERENCE.search(complaints):
         if genome:
             return IsoemError(
                 f"{name}: this CRAM file was not made with {genome.name}. Give its own FASTA as --genome."
             )
         return IsoemError(f"{name}: a CRAM file needs the sequences that it was aligned to. Give them with --genome.")
-    reasons = re.findall(r"\[[EW]::\w+\] ([^\n]*)", complaints.replace("\\n", "\n"))
-    reasons = [reason for reason in reasons if not reason.startswith("Parse error at")]
-    reason = reasons[0].partition("; treated")[0] if reasons else "htslib cannot read it"
-    if line := re.search(r"at line (\d+)", complaints):
+    reason = _first_reason(complaints)
+    line = _LINE_NUMBER.search(complaints)
+    if line:
         return IsoemError(f"{name}, line {line[1]}: not a valid SAM record ({reason}). Make the file again.")
     return damaged(name, reason)
+
+
+def _first_reason(complaints: str) -> str:
+    """The first of htslib's complaints that says what is wrong, and not only where."""
+    for reason in _ERROR_OR_WARNING.findall(complaints.replace("\\n", "\n")):
+        if not reason.startswith("Parse error at"):
+            return reason.partition("; treated")[0]  # what follows is how htslib would go on, but we stop
+    return "htslib cannot read it"
