@@ -1,5 +1,16 @@
 """`isoem assemble`: isoforms from spliced alignments (after IsoLasso, CEM and ISP; Wei Li 2012).
 
-Places are on one line: (2 * chromosome + track) << 32 | position. In a stranded library the track is the transcript's
-strand, 1 for minus. In an unstranded one all is on track 0.
+`steps` runs the modules in this order, on the reads that `samples` holds:
+
+    survey      first pass over the fragments: what they cover, their ends and their junctions
+    junctions   which junctions are real, and their strands
+    segments    the covered stretches, cut at splice sites and at steps in coverage
+    graph       second pass: the splice graph of each locus, and its read classes
+    paths       candidate isoforms, as paths through a locus
+    selection   runs one method on every locus: `cem` (with `mixture`, `scoring` and `variants`), `lasso` or `isp`
+    naming      gene and transcript ids, and the GTF
+
+A *place* is one int64 for a chromosome, a track and a zero-based position: (2 * chromosome + track) << 32 | position.
+So one sorted array can hold the whole genome. In a stranded library the *track* is the transcript's strand, 1 for
+minus. In an unstranded one everything is on track 0. Intervals are half-open, and left and right are the genome's.
 """

@@ -1,317 +1,202 @@
-"""CEM, component elimination EM, and a local search after it.
+"""`--method cem`: component elimination EM, and a local search after it. `selection` runs it on each locus.
 
-A negative Dirichlet prior takes a few fragments from each candidate, and the weakest with none left goes. Then each
-isoform must pay its cost in likelihood, and variants of those that stay are tried: other ends, a detour over one edge,
-the start of one with the end of another, and its unspliced RNA. These find what the maximal paths lack.
+The known isoforms and the candidates from `paths` begin as the components of a `mixture`. Then:
+
+1. Eliminate. A negative Dirichlet prior takes a few fragments from each candidate, and the weakest with none left goes.
+2. Prune. Each component must pay its cost in likelihood, as `scoring` sets it.
+3. Search. `variants` of those that stay are added, and all are pruned again. This finds what the maximal paths lack.
 """
 
 import numpy as np
 
-from isoem.assembly import mixture as mixtures
 from isoem.assembly.graph import Locus
-from isoem.assembly.mixture import KNOWN, NEW, SPAN, Library, Mixture, Tuning
-from isoem.assembly.paths import MIXED, Flow, flow_of, has_edge, likeliest_steps, outline, strand_of, walk
+from isoem.assembly.mixture import (
+    KNOWN,
+    NEW,
+    PRE_MRNA,
+    Library,
+    Mixture,
+    Tuning,
+    copy_counts,
+    log_likelihood,
+    new_mixture,
+    run_em,
+    set_expected,
+    set_pre_mrna_path,
+    store_counts,
+)
+from isoem.assembly.paths import NO_SEGMENT, Flow, flow_of, likeliest_neighbours, outline
+from isoem.assembly.scoring import credited_gain, end_costs_of, inflation_and_unique, set_up_component
+from isoem.assembly.variants import add_variants, has_room_for_variants
 from isoem.formats.annotation import EITHER
 from isoem.jit import allocating, allocating_subroutine, subroutine
 
-_SPARE = 48  # rows beyond the candidates
-_MOST_WORK = 3e8  # patterns weighed in the search of one locus
-_SPAN_ENDS = 24  # places in a locus where a span may end
-_FURTHEST_EXTENSION = 12  # segments
-_FIT_ROUNDS, _TRIAL_ROUNDS = 60, 20
+_SPARE_ROWS = 48  # of the mixture, for pre-mRNA and variants
+_MOST_WORK = 3e8  # read classes and segments visited in the search of one locus, which bounds its time
+
+# Rounds of EM, at most.
+_FIRST_ROUNDS = 30  # from equal counts
+_ELIMINATION_ROUNDS = 3  # between two eliminations
+_FIT_ROUNDS = 60  # before pruning
+_TRIAL_ROUNDS = 20  # without a component that is on trial
+
+_LEAST_LENGTH_FOR_NOISE = 500.0  # bases; a shorter component counts as this long, so that it cannot inflate the noise
+_PRE_MRNA_RESTART = 0.1  # fragments given to pre-mRNA after elimination, since EM cannot raise a count from 0
+_TAKEOVER_SHARE = 0.02  # of the count of a component on trial, given to each other, so that a weak one can take over
+_SAFE_MARGIN = 3  # a component whose unique fragments pay its cost more than this many times is kept without a trial
 
 
 def choose(locus: Locus, paths: np.ndarray, library: Library, tuning: Tuning) -> np.ndarray:
-    mixture = mixtures.new_mixture(locus, len(locus.known) + len(paths) + _SPARE)
+    """The new isoforms of a locus, as (paths, segments) by falling count. `paths` are the candidates, best first."""
+    mixture = new_mixture(locus, len(locus.known) + len(paths) + _SPARE_ROWS)
     _choose(mixture, locus, flow_of(locus, EITHER), paths, library, tuning)
-    members = mixture.members[: mixture.size[0]]
-    order = np.argsort(-members["count"], kind="stable")
-    return mixture.paths[order[members["kind"][order] == NEW]]
+    components = mixture.components[: mixture.size[0]]
+    order = np.argsort(-components["count"], kind="stable")
+    is_new = components["kind"][order] == NEW
+    return mixture.paths[order[is_new]]
 
 
 @allocating
-def _choose(mixture: Mixture, locus: Locus, flow: Flow, pool: np.ndarray, library: Library, tuning: Tuning) -> None:
-    end_costs = _end_costs(locus, flow, tuning)
-    for row in range(len(locus.known) + len(pool) + 1):
-        is_known, own = row < len(locus.known), mixture.paths[mixture.size[0]]
-        source = locus.known[row] if is_known else pool[(row - len(locus.known)) % len(pool)]
-        kind = KNOWN if is_known else NEW if row < len(locus.known) + len(pool) else SPAN
-        first, last, donor, _, _ = outline(locus, source)
-        for segment in range(len(own)):
-            own[segment] = first <= segment <= last if kind == SPAN else source[segment]
-        if (kind != SPAN or donor >= 0) and _prepare(mixture, mixture.size[0], kind, locus, library, end_costs, tuning):
-            mixture.members[mixture.size[0]]["count"] = 1
-            mixture.size[0] += 1
+def _choose(
+    mixture: Mixture, locus: Locus, flow: Flow, candidates: np.ndarray, library: Library, tuning: Tuning
+) -> None:
+    """Fill an empty mixture with the chosen components."""
+    end_costs = end_costs_of(locus, flow, tuning)
+    _add_first_components(mixture, candidates, locus, library, end_costs, tuning)
     _eliminate(mixture, tuning)
     _prune(mixture, locus, library, tuning)
-    left, right = likeliest_steps(locus, flow)
+
+    to_left, to_right = likeliest_neighbours(locus, flow)
     work = 0.0
     for _ in range(tuning.rounds):
-        size, counts = mixture.size[0], mixtures.current(mixture)
-        mixtures.sum_up(mixture, counts)
-        for parent in range(size):
-            member = mixture.members[parent]
-            if member["is_fresh"] and work < _MOST_WORK and mixture.size[0] + 3 < len(mixture.members):
-                member["is_fresh"] = 0
-                work += _vary(mixture, parent, size, locus, library, end_costs, left, right, tuning)
-        if mixture.size[0] == size:
+        n_parents = mixture.size[0]
+        set_expected(mixture, copy_counts(mixture))
+        for parent in range(n_parents):
+            component = mixture.components[parent]
+            if component["needs_variants"] and work < _MOST_WORK and has_room_for_variants(mixture):
+                component["needs_variants"] = 0
+                work += add_variants(mixture, parent, n_parents, locus, library, end_costs, to_left, to_right, tuning)
+        if mixture.size[0] == n_parents:
             break
         _prune(mixture, locus, library, tuning)
 
 
-@allocating_subroutine
-def _end_costs(locus: Locus, flow: Flow, tuning: Tuning) -> np.ndarray:
-    """By the chance that the reads, followed left (row 0) or right from a segment, stop before they are spliced."""
-    chance = np.empty((2, len(locus.start)))
-    for segment in range(len(locus.start)):
-        chance[0, segment], chance[1, segment] = flow.starts[segment], flow.stops[segment]
-    for i in range(len(locus.edges)):
-        edge, back = locus.edges[i], len(locus.edges) - 1 - i
-        if not edge["is_junction"]:
-            chance[0, edge["head"]] += flow.backward[i] * chance[0, edge["tail"]]
-        if not locus.edges[back]["is_junction"]:
-            chance[1, locus.edges[back]["tail"]] += flow.forward[back] * chance[1, locus.edges[back]["head"]]
-    for side in range(2):
-        for segment in range(len(locus.start)):
-            chance[side, segment] = min(-np.log(chance[side, segment] + 1e-30), tuning.inner_end_cost)
-    return chance
+@subroutine
+def _add_first_components(
+    mixture: Mixture, candidates: np.ndarray, locus: Locus, library: Library, end_costs: np.ndarray, tuning: Tuning
+) -> None:
+    """Add the known isoforms, the candidates, and the pre-mRNA of the best candidate if that has introns."""
+    for row in range(len(locus.known)):
+        _append(mixture, locus.known[row], KNOWN, locus, library, end_costs, tuning)
+    for row in range(len(candidates)):
+        _append(mixture, candidates[row], NEW, locus, library, end_costs, tuning)
+    best = outline(locus, candidates[0])
+    if best.before_introns != NO_SEGMENT:
+        path = mixture.paths[mixture.size[0]]
+        set_pre_mrna_path(path, best.first, best.last)
+        _append(mixture, path, PRE_MRNA, locus, library, end_costs, tuning)
 
 
 @subroutine
-def _prepare(
-    mixture: Mixture, row: int, kind: int, locus: Locus, library: Library, end_costs: np.ndarray, tuning: Tuning
-) -> bool:
-    """Describe the path in a row. False if it mixes strands."""
-    path, member = mixture.paths[row], mixture.members[row]
-    if kind == NEW and strand_of(locus, path) == MIXED:
-        return False
-    mixtures.describe(mixture, row, kind, locus, library)
-    first, last, donor, acceptor, _ = outline(locus, path)
-    ends = end_costs[0, donor if donor >= 0 else first] + end_costs[1, acceptor if donor >= 0 else last]
-    member["cost"] = tuning.isoform_cost + ends if kind == NEW else tuning.span_cost if kind == SPAN else 0.0
-    member["is_fresh"] = 1
-    return True
+def _append(
+    mixture: Mixture, path: np.ndarray, kind: int, locus: Locus, library: Library, end_costs: np.ndarray, tuning: Tuning
+) -> None:
+    """Add a path as a component with one fragment, unless it mixes strands."""
+    row = mixture.size[0]
+    for segment in range(len(path)):
+        mixture.paths[row, segment] = path[segment]
+    if set_up_component(mixture, row, kind, locus, library, end_costs, tuning):
+        mixture.components[row]["count"] = 1
+        mixture.size[0] += 1
 
 
 @allocating_subroutine
 def _eliminate(mixture: Mixture, tuning: Tuning) -> None:
-    counts = mixtures.current(mixture)
+    """Set the noise from a first fit. Then remove the candidates with too few fragments, one at a time between fits."""
+    counts = copy_counts(mixture)
     mixture.noise[0] = tuning.noise
-    mixtures.refit(mixture, counts, _FIT_ROUNDS // 2)
-    rate = 0.0
+    run_em(mixture, counts, _FIRST_ROUNDS)
+    highest_rate = 0.0
     for row in range(len(counts)):
-        rate = max(rate, counts[row] / max(mixture.members[row]["length"], 500.0))
-    mixture.noise[0] = tuning.noise + tuning.noise_share * rate
+        length = max(mixture.components[row]["effective_length"], _LEAST_LENGTH_FOR_NOISE)
+        highest_rate = max(highest_rate, counts[row] / length)
+    mixture.noise[0] = tuning.noise + tuning.noise_share * highest_rate
+
     while True:
-        mixtures.refit(mixture, counts, 3)
-        weakest, least = -1, tuning.least_count
-        for row in range(len(counts)):
-            if mixture.members[row]["kind"] == NEW and 0 < counts[row] < least:
-                weakest, least = row, counts[row]
+        run_em(mixture, counts, _ELIMINATION_ROUNDS)
+        weakest = _weakest_candidate(mixture, counts, tuning.least_count)
         if weakest < 0:
             break
         counts[weakest] = 0
+
     for row in range(len(counts)):
-        counts[row] += 0.1 * (mixture.members[row]["kind"] == SPAN)
-    mixtures.settle(mixture, counts)
+        if mixture.components[row]["kind"] == PRE_MRNA:
+            counts[row] += _PRE_MRNA_RESTART
+    store_counts(mixture, counts)
+
+
+@subroutine
+def _weakest_candidate(mixture: Mixture, counts: np.ndarray, limit: float) -> int:
+    """The row of the new isoform with the lowest count between 0 and the limit, or -1."""
+    weakest = -1
+    lowest = limit
+    for row in range(len(counts)):
+        if mixture.components[row]["kind"] == NEW and 0 < counts[row] < lowest:
+            weakest = row
+            lowest = counts[row]
+    return weakest
 
 
 @allocating_subroutine
 def _prune(mixture: Mixture, locus: Locus, library: Library, tuning: Tuning) -> None:
-    """From the weakest up, drop each member whose gain in likelihood is below its cost."""
-    counts = mixtures.current(mixture)
-    mixtures.refit(mixture, counts, _FIT_ROUNDS)
-    best, tried = mixtures.log_likelihood(mixture, counts), np.zeros(len(counts), np.uint8)
+    """From the weakest up, refit without each component, and drop it if its gain in likelihood is below its cost."""
+    counts = copy_counts(mixture)
+    run_em(mixture, counts, _FIT_ROUNDS)
+    likelihood = log_likelihood(mixture, counts)
+    tried = np.zeros(len(counts), np.uint8)
     for _ in range(len(counts)):
-        row = -1
-        for other in range(len(counts)):
-            row = (
-                other
-                if not tried[other] and (row < 0 or _turn(mixture, counts, other) < _turn(mixture, counts, row))
-                else row
-            )
-        member, tried[row] = mixture.members[row], 1
-        if member["kind"] == KNOWN or not counts[row]:
+        row = _next_on_trial(mixture, counts, tried)
+        tried[row] = 1
+        component = mixture.components[row]
+        if component["kind"] == KNOWN or not counts[row]:
             continue
-        temper, private = _standing(mixture, row, counts[row], locus, library, tuning)
-        if private * tuning.private_gain > 3 * member["cost"]:
+        inflation, unique = inflation_and_unique(mixture, row, counts[row], locus, library, tuning)
+        if unique * tuning.unique_gain > _SAFE_MARGIN * component["cost"]:
             continue
-        trial = counts.copy()
-        trial[row] = 0
-        for other in range(len(trial)):  # so that one which has dwindled can take over
-            trial[other] += (
-                0.02 * counts[row] * (trial[other] > 0 or (mixture.members[other]["kind"] == SPAN and not tried[other]))
-            )
-        mixtures.refit(mixture, trial, _TRIAL_ROUNDS)
-        without = mixtures.log_likelihood(mixture, trial)
-        if _worth(best - without, temper, private, tuning) < member["cost"]:
-            counts, best = trial, without
+        counts_without = _counts_without(mixture, counts, row, tried)
+        run_em(mixture, counts_without, _TRIAL_ROUNDS)
+        likelihood_without = log_likelihood(mixture, counts_without)
+        if credited_gain(likelihood - likelihood_without, inflation, unique, tuning) < component["cost"]:
+            counts = counts_without
+            likelihood = likelihood_without
         else:
-            mixtures.sum_up(mixture, counts)
-    mixtures.settle(mixture, counts)
+            set_expected(mixture, counts)
+    store_counts(mixture, counts)
 
 
 @subroutine
-def _turn(mixture: Mixture, counts: np.ndarray, row: int) -> float:
-    """Spans come last, or isoforms that retain an intron each could oust them first."""
-    return np.inf if mixture.members[row]["kind"] == SPAN else counts[row]
+def _next_on_trial(mixture: Mixture, counts: np.ndarray, tried: np.ndarray) -> int:
+    """The row of the untried component with the lowest count.
 
-
-@subroutine
-def _standing(
-    mixture: Mixture, row: int, count: float, locus: Locus, library: Library, tuning: Tuning
-) -> tuple[float, float]:
-    """How much uneven coverage inflates a gain where the member lies, and the spliced fragments that are its alone."""
-    member = mixture.members[row]
-    rate, depth, own, private = count / member["length"], 0.0, 1e-9, 0.0
-    for at in range(member["low"], member["high"]):
-        share = rate * mixture.weights[row, at] / mixture.totals[at]
-        own, depth = own + mixture.counts[at] * share, depth + mixture.counts[at] * share * mixture.totals[at]
-        if locus.patterns[at]["is_spliced"] and mixture.totals[at] * (1 - share) < 1.5 * mixture.noise[0]:
-            private += mixture.counts[at] * share
-    return 1 + library.dispersion * tuning.window * depth / own, private
-
-
-@subroutine
-def _worth(gain: float, temper: float, private: float, tuning: Tuning) -> float:
-    return max(gain / temper, min(gain, private * tuning.private_gain))
+    Pre-mRNA comes last, or isoforms that retain an intron each could oust it first.
+    """
+    chosen = -1
+    lowest = np.inf
+    for row in range(len(counts)):
+        count = np.inf if mixture.components[row]["kind"] == PRE_MRNA else counts[row]
+        if not tried[row] and (chosen < 0 or count < lowest):
+            chosen = row
+            lowest = count
+    return chosen
 
 
 @allocating_subroutine
-def _vary(
-    mixture: Mixture,
-    parent: int,
-    size: int,
-    locus: Locus,
-    library: Library,
-    end_costs: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    tuning: Tuning,
-) -> float:
-    """Add the most promising variants of a member: one of its left end, one of its right end, and one other."""
-    own, n, kind = mixture.paths[parent], len(locus.start), mixture.members[parent]["kind"]
-    first, last, donor, _, _ = outline(locus, own)
-    row, work = len(mixture.members) - 1, 0.0
-    path, base = mixture.paths[row], mixture.size[0]
-    temper = _standing(mixture, parent, mixture.members[parent]["count"], locus, library, tuning)[0]
-    best = np.zeros(3)
-    for trial in range(2 * n + len(locus.edges) + size * n + 1):
-        sort, new_kind = min(trial // n, 2), SPAN if kind == SPAN else NEW
-        if trial < 2 * n:
-            if not _with_end(path, own, trial % n, sort, first, last, right if sort else left, kind):
-                continue
-        elif trial < 2 * n + len(locus.edges):
-            edge = locus.edges[trial - 2 * n]
-            if kind == SPAN or not edge["count"] or not _with_edge(path, own, edge["tail"], edge["head"], left, right):
-                continue
-        elif trial < 2 * n + len(locus.edges) + size * n:
-            other, segment = divmod(trial - 2 * n - len(locus.edges), n)
-            if SPAN in (kind, mixture.members[other]["kind"]) or not _crossed(path, own, mixture.paths[other], segment):
-                continue
-        elif donor >= 0 and kind != SPAN:
-            new_kind = SPAN
-            for segment in range(n):
-                path[segment] = first <= segment <= last
-        else:
-            continue
-        if _prepare(mixture, row, new_kind, locus, library, end_costs, tuning):
-            work += mixture.members[row]["high"] - mixture.members[row]["low"] + n
-            promise = _promise(mixture, row, parent, temper, locus, tuning)
-            if promise > best[sort]:
-                best[sort] = promise
-                mixtures.move(mixture, row, base + sort)
-    for sort in range(3):
-        if best[sort]:
-            mixtures.move(mixture, base + sort, mixture.size[0])
-            mixture.size[0] += 1
-    return work
-
-
-@subroutine
-def _with_end(
-    path: np.ndarray, own: np.ndarray, end: int, side: int, first: int, last: int, steps: np.ndarray, kind: int
-) -> bool:
-    """Cut the path back to `end` on one side (0 is left), or walk it on to there."""
-    old = last if side else first
-    if end == old or (not own[end] and first <= end <= last) or (end < first if side else end > last):
-        return False
-    if kind == SPAN and end % (len(path) // _SPAN_ENDS + 1):
-        return False
-    at = old
-    for _ in range(0 if kind == SPAN or own[end] else _FURTHEST_EXTENSION):
-        at = steps[at] if at >= 0 and at != end else at
-    if kind != SPAN and not own[end] and at != end:
-        return False
-    low, high = (first, end) if side else (end, last)
-    for segment in range(len(path)):
-        path[segment] = low <= segment <= high and (own[segment] or kind == SPAN)
-    while not path[end]:
-        old = steps[old]
-        path[old] = 1
-    return True
-
-
-@subroutine
-def _with_edge(path: np.ndarray, own: np.ndarray, tail: int, head: int, left: np.ndarray, right: np.ndarray) -> bool:
-    """A detour over an edge that leaves or joins the path, and follows the reads until it is back or stops."""
-    if own[tail] == own[head] and (not own[tail] or has_edge(own, tail, head)):
-        return False
-    for segment in range(len(path)):
-        path[segment] = 0
-    leaves, joins = walk(path, tail, left, own), walk(path, head, right, own)
-    for segment in range(len(path)):
-        path[segment] |= own[segment] and (segment <= leaves or 0 <= joins <= segment)
-    return True
-
-
-@subroutine
-def _crossed(path: np.ndarray, own: np.ndarray, other: np.ndarray, meeting: int) -> bool:
-    """The path up to where it meets another, and the other from there on."""
-    if not (meeting and own[meeting] and other[meeting] and own[meeting - 1] != other[meeting - 1]):
-        return False
-    differs = False
-    for segment in range(len(path)):
-        path[segment] = own[segment] if segment < meeting else other[segment]
-        differs |= path[segment] != own[segment]
-    return differs
-
-
-@subroutine
-def _promise(mixture: Mixture, row: int, parent: int, temper: float, locus: Locus, tuning: Tuning) -> float:
-    """By how much moving fragments from the parent to the variant may pay. Sets the variant's first count."""
-    new, old = mixture.members[row], mixture.members[parent]
-    slope = bend = lost = 0.0
-    to_new, to_old = old["count"] / new["length"], old["count"] / old["length"]
-    low, high = min(new["low"], old["low"]), max(new["high"], old["high"])
-    changes = mixture.ratios
-    for at in range(low, high):
-        gained = to_new * mixture.weights[row, at] if new["low"] <= at < new["high"] else 0.0
-        change = (
-            gained - (to_old * mixture.weights[parent, at] if old["low"] <= at < old["high"] else 0.0)
-        ) / mixture.totals[at]
-        changes[at] = change
-        slope, bend = slope + mixture.counts[at] * change, bend + mixture.counts[at] * change**2
-        if gained and mixture.totals[at] < 1.5 * mixture.noise[0]:
-            lost += mixture.counts[at]
-    if slope <= 0 or (slope**2 < 0.5 * bend and lost < 1):
-        return 0.0
-    share = min(slope / bend, 0.99)
-    for _ in range(6):  # Newton's steps, from below
-        slope = bend = 0.0
-        for at in range(low, high):
-            ratio = changes[at] / (1 + share * changes[at])
-            slope, bend = slope + mixture.counts[at] * ratio, bend + mixture.counts[at] * ratio**2
-        share = min(max(share + slope / bend, share / 2), 0.99)
-        if slope**2 < 0.02 * bend or share == 0.99:
-            break
-    gain = private = 0.0
-    for at in range(low, high):
-        gain += mixture.counts[at] * np.log1p(share * changes[at])
-        if changes[at] > 0 and locus.patterns[at]["is_spliced"] and mixture.totals[at] < 1.5 * mixture.noise[0]:
-            private += mixture.counts[at]
-    new["count"] = share * old["count"]
-    replaces = share > 0.7 and old["kind"] == new["kind"]
-    return _worth(gain, temper, private, tuning) - (
-        max(new["cost"] - old["cost"], 0.0) + 1 if replaces else 0.7 * new["cost"]
-    )
+def _counts_without(mixture: Mixture, counts: np.ndarray, row: int, tried: np.ndarray) -> np.ndarray:
+    """The counts from which EM starts when one component is left out. Untried pre-mRNA may come back from 0."""
+    start = counts.copy()
+    start[row] = 0
+    for other in range(len(start)):
+        is_untried_pre_mrna = mixture.components[other]["kind"] == PRE_MRNA and not tried[other]
+        if start[other] > 0 or is_untried_pre_mrna:
+            start[other] += _TAKEOVER_SHARE * counts[row]
+    return start

@@ -1,6 +1,10 @@
-"""The second pass: the segment graph, and the fragments as patterns of segments.
+"""The second pass over the fragments: the splice graph, and the read classes on it.
 
-A stretch of segments is named by the sum of their hashes, so whether a path holds it is one comparison.
+`thread` follows each fragment through the `segments`. Fragments that run over the same segments form a read class.
+`Graph` joins the segments by edges, and hands out one `Locus` at a time to `selection`.
+
+The segments of a read are identified by the sum of their hashes. So with running sums of the hashes along a path,
+whether the path holds the read is one comparison.
 """
 
 from collections.abc import Iterable
@@ -8,49 +12,173 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, run_starts, stable_order, take_rows
+from isoem.arrays import bounds_of, row_of_each, run_starts, stable_order, take_rows
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.segments import Segments
-from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_at, shares_of, union_of
+from isoem.assembly.survey import (
+    POSITION_BITS,
+    TRACK,
+    TRIM,
+    UNIT,
+    core_block,
+    placed_reads,
+    placement_weights,
+    union_of,
+)
 from isoem.bits import mix
-from isoem.formats.annotation import Isoforms
+from isoem.formats.annotation import EITHER, MINUS, PLUS, Isoforms
 from isoem.jit import inline, kernel
 from isoem.rnaseq.fit import Geometry, Read
 from isoem.rnaseq.fragments import Fragments, prefetch_placements
 
-# One mate runs over the segments first to `inner`, and the other from `outer` to last. A fragment's length is `extra`
-# more than the distance between the starts of its first and last segment, or NO_GAP where no path can change it.
-PATTERN = np.dtype(
-    [(name, "i8") for name in ("key", "weight", "left_hash", "right_hash")]
-    + [(name, "i4") for name in ("first", "inner", "outer", "last", "extra", "is_spliced")]
+# A single read is both the left and the right read of its class.
+READ_CLASS = np.dtype(
+    [
+        ("key", "i8"),  # a hash that identifies the class
+        ("weight", "i8"),  # of its fragments, where a fragment is UNIT
+        ("left_hash", "i8"),  # the sum of the hashes of the left read's segments
+        ("right_hash", "i8"),
+        ("left_first", "i4"),  # the left read's first segment
+        ("left_last", "i4"),
+        ("right_first", "i4"),
+        ("right_last", "i4"),
+        # The fragment's length, less a path's bases from the start of left_first to the start of right_last; or NO_GAP.
+        ("length_offset", "i4"),
+        ("is_spliced", "i4"),  # whether either read crosses a junction
+    ]
 )
-EDGE = np.dtype([("tail", "i4"), ("head", "i4"), ("count", "f4"), ("strand", "i2"), ("is_junction", "i2")])
-NO_GAP = -(2**31)
-_LENGTH_BIN = 24
+EDGE = np.dtype(
+    [
+        ("tail", "i4"),  # the segment on its left
+        ("head", "i4"),  # the segment on its right
+        ("count", "f4"),  # the reads that cross it
+        ("strand", "i2"),  # a junction's strand, or EITHER
+        ("is_junction", "i2"),  # if not, the two segments touch
+    ]
+)
+NO_GAP = -(2**31)  # the length offset where the mates leave no gap in which paths could differ
+_LENGTH_BIN = 24  # bases to which length offsets are rounded, so that similar fragments share a class
+_TRACKS = {"unstranded": (0, 0), "forward": (0, 1), "reverse": (1, 0)}  # where read 1 is forward, and reverse
 
 
 class Threaded(NamedTuple):
-    """Fragments on the segments."""
+    """Fragments on the segments of the whole genome. A fragment weighs UNIT."""
 
-    patterns: np.ndarray
-    bases: np.ndarray  # per segment, as is the next
-    crossing: np.ndarray  # the reads that run on into the next segment
+    read_classes: np.ndarray  # READ_CLASS
+    bases: np.ndarray  # per segment, the aligned bases times their weights
+    crossing: np.ndarray  # per segment, the weight of the reads that run on, unspliced, into the next segment
 
 
 class Locus(NamedTuple):
-    """Segments are numbered from 0 within it, and edges are in order of their heads."""
+    """The splice graph of one locus. Its segments are numbered from 0, from left to right."""
 
     first: int  # the number of its first segment in the whole graph
-    start: np.ndarray
+    start: np.ndarray  # per segment, as are the next five
     end: np.ndarray
     hashes: np.ndarray
-    depth: np.ndarray
-    rise: np.ndarray
+    depth: np.ndarray  # the mean number of reads over a base
+    rise: np.ndarray  # as in Segments
     fall: np.ndarray
-    edges: np.ndarray
-    patterns: np.ndarray  # in order of their first segments
-    known: np.ndarray  # paths, as rows with a 1 for each of their segments
-    strand: int  # of its track, or EITHER
+    edges: np.ndarray  # EDGE, sorted by head
+    read_classes: np.ndarray  # READ_CLASS, sorted by left_first
+    known: np.ndarray  # (known isoforms, segments) uint8, with a 1 where the isoform holds the segment
+    strand: int  # that of its track, or EITHER in an unstranded library
+
+
+class Graph:
+    """The splice graph of the whole genome, divided into loci.
+
+    A locus is all that lies under a run of overlapping or touching segments and junctions on one track. Locus i has
+    the segments from `bounds[i]` up to `bounds[i + 1]`, and `fragments[i]` fragments.
+    """
+
+    def __init__(
+        self, segments: Segments, junctions: Junctions, reads: Threaded, known: Isoforms, stranded: bool
+    ) -> None:
+        self.segments = segments
+        self._stranded = stranded
+        loci = union_of(np.r_[segments.start, junctions.start], np.r_[segments.end, junctions.end])
+        self.bounds = np.r_[np.searchsorted(segments.start, loci.start), len(segments.start)]
+
+        self._hashes = np.empty(len(segments.start), np.int64)
+        _hash_segments(self._hashes)
+        self._depth = reads.bases / UNIT / (segments.end - segments.start)
+        self._edges = _edges_of(segments, junctions, reads.crossing)
+        self._edge_bounds = np.asarray(np.searchsorted(self._edges["head"], self.bounds))
+
+        self._read_classes, locus_of_class = _classes_by_locus(reads.read_classes, self.bounds)
+        n_loci = len(loci.start)
+        self._class_bounds = bounds_of(np.bincount(locus_of_class, minlength=n_loci))
+        self.fragments = np.bincount(locus_of_class, self._read_classes["weight"], n_loci) / UNIT
+
+        # A known exon is the segments from its first up to, but not including, its end.
+        origin = np.repeat(origins_of(known, stranded), np.diff(known.exon_bounds))
+        self._exon_first = np.searchsorted(segments.start, origin + known.exon_start)
+        self._exon_end = np.searchsorted(segments.start, origin + known.exon_end)
+        self._exon_bounds = known.exon_bounds
+        first_segment = self._exon_first[known.exon_bounds[:-1]]
+        self._known_order = stable_order(first_segment)
+        self._known_bounds = np.asarray(np.searchsorted(first_segment[self._known_order], self.bounds))
+
+    def locus(self, number: int) -> Locus:
+        low, high = self.bounds[number : number + 2].tolist()
+        edges = self._edges[self._edge_bounds[number] : self._edge_bounds[number + 1]].copy()
+        edges["tail"] -= low
+        edges["head"] -= low
+        strand = EITHER
+        if self._stranded:
+            strand = MINUS if self.segments.start[low] & TRACK else PLUS
+        return Locus(
+            first=low,
+            start=self.segments.start[low:high],
+            end=self.segments.end[low:high],
+            hashes=self._hashes[low:high],
+            depth=self._depth[low:high],
+            rise=self.segments.rise[low:high],
+            fall=self.segments.fall[low:high],
+            edges=edges,
+            read_classes=self._read_classes[self._class_bounds[number] : self._class_bounds[number + 1]],
+            known=self._known_paths(number, low, high),
+            strand=strand,
+        )
+
+    def _known_paths(self, number: int, low: int, high: int) -> np.ndarray:
+        """`Locus.known` for a locus with the segments from `low` up to `high`."""
+        isoforms = self._known_order[self._known_bounds[number] : self._known_bounds[number + 1]]
+        changes = np.zeros((len(isoforms), high - low + 1), np.int8)  # 1 where an exon begins, -1 after it
+        if len(isoforms):
+            bounds, exons = take_rows(self._exon_bounds, isoforms)
+            row = row_of_each(bounds)
+            changes[row, self._exon_first[exons] - low] += 1
+            changes[row, self._exon_end[exons] - low] -= 1
+        return np.ascontiguousarray(changes.cumsum(axis=1)[:, :-1], np.uint8)
+
+
+def _classes_by_locus(classes: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The read classes in order, with segments numbered within their locus, and the locus of each.
+
+    Pairs whose mates lie in different loci are dropped.
+    """
+    classes = classes[stable_order(classes["left_first"])]
+    locus = np.searchsorted(bounds, classes["left_first"], "right") - 1
+    is_in_one_locus = np.maximum(classes["right_last"], classes["left_last"]) < bounds[locus + 1]
+    classes = classes[is_in_one_locus]
+    locus = locus[is_in_one_locus]
+    for field in ("left_first", "left_last", "right_first", "right_last"):
+        classes[field] -= bounds[locus]
+    return classes, locus
+
+
+def _edges_of(segments: Segments, junctions: Junctions, crossing: np.ndarray) -> np.ndarray:
+    """An EDGE for each pair of touching segments and for each junction, sorted by head."""
+    touching = np.flatnonzero(segments.end[:-1] == segments.start[1:])
+    edges = np.zeros(len(touching) + len(junctions.start), EDGE)
+    edges["tail"] = np.r_[touching, np.searchsorted(segments.end, junctions.start)]
+    edges["head"] = np.r_[touching + 1, np.searchsorted(segments.start, junctions.end)]
+    edges["count"] = np.r_[crossing[touching] / UNIT, junctions.reads]
+    edges["strand"][len(touching) :] = junctions.strand
+    edges["is_junction"][len(touching) :] = 1
+    return edges[stable_order(edges["head"])]
 
 
 def thread(
@@ -61,149 +189,43 @@ def thread(
     segments: Segments,
     junctions: Junctions,
 ) -> Threaded:
-    """Placements with a junction that was judged false are left out."""
-    bases, crossing = np.zeros((2, len(segments.start)), np.int64)
-    out = Threaded(np.empty(len(fragments.placements), PATTERN), bases, crossing)
-    tracks = np.array({"unstranded": [0, 0], "forward": [0, 1], "reverse": [1, 0]}[library])
-    first = fragments.rows[fragments.placements["first"]]
-    order = stable_order(chromosome_of[first["contig"]].astype(np.int64) << 31 | first["start"])
-    n = _thread(fragments, order, shares_of(fragments), chromosome_of, tracks, geometry, segments, junctions, out)
-    return out._replace(patterns=_distinct(out.patterns[:n]))
+    """The read classes and coverage of one batch. Placements with a junction that was judged false are left out."""
+    out = Threaded(
+        read_classes=np.empty(len(fragments.placements), READ_CLASS),
+        bases=np.zeros(len(segments.start), np.int64),
+        crossing=np.zeros(len(segments.start), np.int64),
+    )
+    tracks = np.array(_TRACKS[library])
+    rows = fragments.rows[fragments.placements["first"]]
+    genome_order = stable_order(chromosome_of[rows["contig"]].astype(np.int64) << POSITION_BITS | rows["start"])
+    weights = placement_weights(fragments)
+    n_written = _thread(fragments, genome_order, weights, chromosome_of, tracks, geometry, segments, junctions, out)
+    return out._replace(read_classes=_merged(out.read_classes[:n_written]))
 
 
 def joined(parts: Iterable[Threaded]) -> Threaded:
+    """The sum of one or more batches or samples."""
     waiting: list[np.ndarray] = []
-    bases = crossing = np.zeros(1, np.int64)
+    bases = np.zeros(1, np.int64)  # the first sum broadcasts these to one per segment
+    crossing = np.zeros(1, np.int64)
     for part in parts:
-        bases, crossing, waiting = bases + part.bases, crossing + part.crossing, [*waiting, part.patterns]
+        bases = bases + part.bases
+        crossing = crossing + part.crossing
+        waiting.append(part.read_classes)
+        # Merge only when the new classes far outnumber the merged ones, so that these are not sorted too often.
         if sum(map(len, waiting[1:])) > 2 * len(waiting[0]):
-            waiting = [_distinct(np.concatenate(waiting))]
-    return Threaded(_distinct(np.concatenate(waiting)), bases, crossing)
+            waiting = [_merged(np.concatenate(waiting))]
+    return Threaded(read_classes=_merged(np.concatenate(waiting)), bases=bases, crossing=crossing)
 
 
-def _distinct(patterns: np.ndarray) -> np.ndarray:
-    order = np.argsort(patterns["key"])
-    first = np.flatnonzero(run_starts(patterns["key"][order]))
-    out = patterns[order[first]]
-    out["weight"] = np.add.reduceat(patterns["weight"][order], first) if len(first) else 0
+def _merged(classes: np.ndarray) -> np.ndarray:
+    """One read class per key, with the total weight, sorted by key."""
+    order = np.argsort(classes["key"])
+    first = np.flatnonzero(run_starts(classes["key"][order]))
+    out = classes[order[first]]
+    if len(first):
+        out["weight"] = np.add.reduceat(classes["weight"][order], first)
     return out
-
-
-class Graph:
-    """A locus is all that lies under a run of overlapping segments and junctions on one track."""
-
-    def __init__(
-        self, segments: Segments, junctions: Junctions, reads: Threaded, known: Isoforms, stranded: bool
-    ) -> None:
-        self.segments, self._stranded = segments, stranded
-        start, end = segments.start, segments.end
-        spans = union_of(np.r_[start, junctions.start], np.r_[end, junctions.end])
-        self.bounds = np.r_[np.searchsorted(start, spans.start), len(start)]
-        self._hashes, self._depth = np.empty(len(start), np.int64), reads.bases / UNIT / (end - start)
-        _hash_all(self._hashes)
-        self._edges = _edges_of(segments, junctions, reads.crossing)
-        self._edge_bounds = np.asarray(np.searchsorted(self._edges["head"], self.bounds))
-        self._patterns = self._localised(reads.patterns[stable_order(reads.patterns["first"])])
-        origin = np.repeat(origins_of(known, stranded), np.diff(known.exon_bounds))
-        self._exons = np.c_[
-            np.searchsorted(start, origin + known.exon_start), np.searchsorted(start, origin + known.exon_end)
-        ]
-        self._exon_bounds, self._known = (
-            known.exon_bounds,
-            stable_order(first := self._exons[known.exon_bounds[:-1], 0]),
-        )
-        self._known_bounds = np.asarray(np.searchsorted(first[self._known], self.bounds))
-
-    def locus(self, number: int) -> Locus:
-        low, high = self.bounds[number : number + 2].tolist()
-        edges = self._edges[self._edge_bounds[number] : self._edge_bounds[number + 1]].copy()
-        edges["tail"] -= low
-        edges["head"] -= low
-        own = self._known[self._known_bounds[number] : self._known_bounds[number + 1]]
-        known = np.zeros((len(own), high - low + 1), np.int8)
-        if len(own):
-            bounds, exons = take_rows(self._exon_bounds, own)
-            row = np.repeat(np.arange(len(own)), np.diff(bounds))
-            known[row, self._exons[exons, 0] - low] += 1
-            known[row, self._exons[exons, 1] - low] -= 1
-        start, end, rise, fall = (column[low:high] for column in self.segments[:4])
-        patterns = self._patterns[self._pattern_bounds[number] : self._pattern_bounds[number + 1]]
-        strand = (-1 if start[0] & TRACK else 1) * self._stranded
-        paths = np.ascontiguousarray(known.cumsum(axis=1)[:, :-1], np.uint8)
-        return Locus(
-            low, start, end, self._hashes[low:high], self._depth[low:high], rise, fall, edges, patterns, paths, strand
-        )
-
-    def _localised(self, patterns: np.ndarray) -> np.ndarray:
-        """Also drops the pairs whose mates lie in different loci, and counts each locus's fragments."""
-        locus = np.searchsorted(self.bounds, patterns["first"], "right") - 1
-        whole = np.maximum(patterns["last"], patterns["inner"]) < self.bounds[locus + 1]
-        patterns, locus = patterns[whole], locus[whole]
-        for field in ("first", "inner", "outer", "last"):
-            patterns[field] -= self.bounds[locus]
-        self._pattern_bounds = bounds_of(np.bincount(locus, minlength=len(self.bounds) - 1))
-        self.fragments = np.bincount(locus, patterns["weight"], len(self.bounds) - 1) / UNIT
-        return patterns
-
-
-def _edges_of(segments: Segments, junctions: Junctions, crossing: np.ndarray) -> np.ndarray:
-    touching = np.flatnonzero(segments.end[:-1] == segments.start[1:])
-    edges = np.zeros(len(touching) + len(junctions.start), EDGE)
-    edges["tail"] = np.r_[touching, np.searchsorted(segments.end, junctions.start)]
-    edges["head"] = np.r_[touching + 1, np.searchsorted(segments.start, junctions.end)]
-    edges["count"] = np.r_[crossing[touching] / UNIT, junctions.reads]
-    edges["strand"][len(touching) :], edges["is_junction"][len(touching) :] = junctions.strand, 1
-    return edges[stable_order(edges["head"])]
-
-
-@kernel
-def _hash_all(out: np.ndarray) -> None:
-    for segment in range(len(out)):
-        out[segment] = mix(0, segment)
-
-
-@inline
-def _search(values: np.ndarray, wanted: int) -> int:
-    """How many of the ascending values are below the wanted one."""
-    low, size = 0, len(values)
-    while size:
-        is_below = values[low + size // 2] < wanted
-        low, size = (low + size // 2 + 1, size - size // 2 - 1) if is_below else (low, size // 2)
-    return low
-
-
-@inline
-def _is_real(read: Read, introns: np.ndarray, origin: int, junctions: Junctions) -> bool:
-    for intron in range(read.first_intron + read.core_first_block, read.first_intron + read.core_last_block):
-        start, end = origin + introns[intron, 0], origin + introns[intron, 1]
-        at = _search(junctions.start, start)
-        while at < len(junctions.start) and junctions.start[at] == start and junctions.end[at] != end:
-            at += 1
-        if at == len(junctions.start) or junctions.start[at] != start:
-            return False
-    return True
-
-
-@inline
-def _follow(
-    read: Read, introns: np.ndarray, origin: int, weight: int, segments: Segments, out: Threaded
-) -> tuple[int, int, int]:
-    """The read's first and last segment, and the sum of the hashes of all its segments."""
-    first = segment = total = 0
-    for block in range(read.core_first_block, read.core_last_block + 1):
-        start, end = core_block(read, introns, block)
-        segment = _search(segments.end, origin + start + 1)
-        first = segment if block == read.core_first_block else first
-        while True:
-            out.bases[segment] += weight * (
-                min(origin + end, segments.end[segment]) - max(origin + start, segments.start[segment])
-            )
-            total += mix(0, segment)
-            if origin + end <= segments.end[segment]:
-                break
-            out.crossing[segment] += weight
-            segment += 1
-    return first, segment, total
 
 
 @kernel
@@ -218,28 +240,124 @@ def _thread(
     junctions: Junctions,
     out: Threaded,
 ) -> int:
-    n, introns = 0, fragments.introns
+    """Add each usable placement to the coverage in `out`, and write a read class for it. Returns their number."""
+    n_written = 0
+    introns = fragments.introns
     for step in range(len(order)):
-        prefetch_placements(fragments, order, step)
+        prefetch_placements(fragments, order, step)  # for speed: the rows lie scattered in memory
         index = order[step]
-        left, right, is_reverse, weight = placed_at(fragments, index, weights[index], geometry)
-        contig = fragments.rows[fragments.placements[index]["first"]]["contig"]
+        placement = fragments.placements[index]
+        weight = weights[index]
+        left, right, is_reverse = placed_reads(fragments, index, geometry)
+        contig = fragments.rows[placement["first"]]["contig"]
         origin = (2 * chromosome_of[contig] + tracks[np.int64(is_reverse)]) * TRACK
-        if not (weight and _is_real(left, introns, origin, junctions) and _is_real(right, introns, origin, junctions)):
+        if not weight or _has_false_junction(left, introns, origin, junctions):
             continue
-        first, inner, left_hash = _follow(left, introns, origin, weight, segments, out)
-        outer, last, right_hash = first, inner, left_hash
-        if fragments.placements[index]["second"] >= 0:
-            outer, last, right_hash = _follow(right, introns, origin, weight, segments, out)
-        extra = NO_GAP
-        if outer > inner + 1 or (outer > inner and segments.end[inner] < segments.start[outer]):
-            extra = right.core_end - left.core_start + 2 * TRIM - (segments.start[last] - segments.start[first])
-            extra = extra // _LENGTH_BIN * _LENGTH_BIN + _LENGTH_BIN // 2
+        if _has_false_junction(right, introns, origin, junctions):
+            continue
+
+        left_run = _follow(left, introns, origin, weight, segments, out)
+        is_pair = placement["second"] >= 0
+        right_run = _follow(right, introns, origin, weight, segments, out) if is_pair else left_run
+        length_offset = _length_offset(left, right, left_run, right_run, segments)
         is_spliced = left.core_first_block < left.core_last_block or right.core_first_block < right.core_last_block
-        pattern = out.patterns[n]
-        pattern["key"] = mix(mix(mix(0, left_hash), right_hash), 2 * extra + is_spliced)
-        pattern["weight"], pattern["left_hash"], pattern["right_hash"] = weight, left_hash, right_hash
-        pattern["first"], pattern["inner"], pattern["outer"], pattern["last"] = first, inner, outer, last
-        pattern["extra"], pattern["is_spliced"] = extra, is_spliced
-        n += 1
-    return n
+
+        read_class = out.read_classes[n_written]
+        read_class["key"] = mix(mix(mix(0, left_run.hash_sum), right_run.hash_sum), 2 * length_offset + is_spliced)
+        read_class["weight"] = weight
+        read_class["left_hash"] = left_run.hash_sum
+        read_class["right_hash"] = right_run.hash_sum
+        read_class["left_first"] = left_run.first
+        read_class["left_last"] = left_run.last
+        read_class["right_first"] = right_run.first
+        read_class["right_last"] = right_run.last
+        read_class["length_offset"] = length_offset
+        read_class["is_spliced"] = is_spliced
+        n_written += 1
+    return n_written
+
+
+class _SegmentRun(NamedTuple):
+    """The segments that one read runs over."""
+
+    first: int
+    last: int
+    hash_sum: int
+
+
+@inline
+def _follow(
+    read: Read, introns: np.ndarray, origin: int, weight: int, segments: Segments, out: Threaded
+) -> _SegmentRun:
+    """The segments of a read's core. Also adds the read to the coverage in `out`."""
+    first = 0
+    segment = 0
+    hash_sum = 0
+    for block in range(read.core_first_block, read.core_last_block + 1):
+        start, end = core_block(read, introns, block)
+        start += origin
+        end += origin
+        segment = _count_below(segments.end, start + 1)
+        if block == read.core_first_block:
+            first = segment
+        while True:
+            overlap = min(end, segments.end[segment]) - max(start, segments.start[segment])
+            out.bases[segment] += weight * overlap
+            hash_sum += _segment_hash(segment)
+            if end <= segments.end[segment]:
+                break
+            out.crossing[segment] += weight
+            segment += 1
+    return _SegmentRun(first, segment, hash_sum)
+
+
+@inline
+def _length_offset(left: Read, right: Read, left_run: _SegmentRun, right_run: _SegmentRun, segments: Segments) -> int:
+    """The `length_offset` of a pair's READ_CLASS, at the middle of its bin."""
+    if right_run.first <= left_run.last:
+        return NO_GAP
+    if right_run.first == left_run.last + 1 and segments.end[left_run.last] >= segments.start[right_run.first]:
+        return NO_GAP
+    length_on_genome = right.core_end - left.core_start + 2 * TRIM
+    offset = length_on_genome - (segments.start[right_run.last] - segments.start[left_run.first])
+    return offset // _LENGTH_BIN * _LENGTH_BIN + _LENGTH_BIN // 2
+
+
+@inline
+def _has_false_junction(read: Read, introns: np.ndarray, origin: int, junctions: Junctions) -> bool:
+    """Whether an intron in the read's core is missing from the real junctions."""
+    for intron in range(read.first_intron + read.core_first_block, read.first_intron + read.core_last_block):
+        start = origin + introns[intron, 0]
+        end = origin + introns[intron, 1]
+        at = _count_below(junctions.start, start)
+        while at < len(junctions.start) and junctions.start[at] == start and junctions.end[at] != end:
+            at += 1
+        if at == len(junctions.start) or junctions.start[at] != start:
+            return True
+    return False
+
+
+@inline
+def _count_below(values: np.ndarray, wanted: int) -> int:
+    """How many of the ascending values are below the wanted one, by binary search."""
+    low = 0
+    size = len(values)
+    while size:
+        half = size // 2
+        if values[low + half] < wanted:
+            low += half + 1
+            size -= half + 1
+        else:
+            size = half
+    return low
+
+
+@inline
+def _segment_hash(segment: int) -> int:
+    return mix(0, segment)
+
+
+@kernel
+def _hash_segments(out: np.ndarray) -> None:
+    for segment in range(len(out)):
+        out[segment] = _segment_hash(segment)

@@ -1,147 +1,228 @@
-"""Which junctions are real, on which strand each is, and what that says of a sample's library type."""
+"""Which junctions are real, on which strand each is, and what that says of a sample's library type.
+
+The input is the junctions of a `survey`. Those that are kept give `segments` its splice sites and `graph` its edges.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from isoem.arrays import row_of_each
-from isoem.assembly.survey import SAID_MINUS, SAID_PLUS, SURE, TRACK, UNIT, WEIGHT, Sums, summed
+from isoem.assembly.survey import (
+    ANCHORED,
+    N_JUNCTION_SUMS,
+    POSITION_BITS,
+    TAGGED_MINUS,
+    TAGGED_PLUS,
+    TRACK,
+    UNIT,
+    WEIGHT,
+    IntervalSums,
+    summed,
+)
 from isoem.formats.annotation import EITHER, MINUS, PLUS, Isoforms
 from isoem.formats.sequences import Bases, base_at
 from isoem.jit import kernel
 from isoem.log import Log
 from isoem.rnaseq.library import STRANDED_SHARE
 
-SHORTEST_INTRON = 25
-FEWEST_FOR_HINTS = 20  # junctions, for the bases beside them to tell the library type
-_LONG_INTRON = 50_000  # from here, or with another motif than the usual, a junction needs more reads
-_SHIFT = 12  # bases within which a weak junction may be a misplaced strong one
-_SHIFTED_SHARE, _SLID_SHARE = 0.03, 0.5  # of the neighbour's reads; the second where both ends moved alike
-_NOISE_SHARE = 0.005  # of the reads of the strongest junction at the same site
-_LEAK_SHARE = 0.1  # of the same junction's reads on the other strand
+# The library type. Each junction with enough reads has one vote.
+_FEWEST_READS_TO_VOTE = 3  # of a junction, in both directions together
+_FEWEST_VOTES = 3  # junctions, to tell whether a library is stranded
+FEWEST_FOR_HINTS = 20  # junctions, for the bases beside them to tell which way is sense
+_CLEAR_MAJORITY = 2  # the winning direction needs this many votes, and this many times those of the other
+
+# The filters on junctions.
+SHORTEST_INTRON = 25  # bases
+_LONG_INTRON = 50_000  # bases, from which a junction needs twice the support, as it does with an unusual motif
+_READS_PER_ANCHORED = 4  # weaker reads that a junction needs in place of one well anchored read
+_LEAK_SHARE = 0.1  # of the same junction's reads on the other strand, below which it is a leak from there
+_NOISE_SHARE = 0.005  # of the reads of the strongest junction at the same splice site, below which it is noise
+_SHIFT = 12  # bases within which a weak junction may be a misplaced copy of a strong one
+_SHIFTED_SHARE = 0.03  # of the strong junction's reads, below which it is such a copy
+_SLID_SHARE = 0.5  # the same, where both ends moved alike, so that the intron's length is unchanged
+
+_ANNOTATED_TAGS = 1 << 32  # a known intron counts as this many strand tags, so that it outvotes the reads
+# The first two and last two bases of an intron, as read on the plus strand.
 _MOTIFS = {"GTAG": PLUS, "GCAG": PLUS, "ATAC": PLUS, "CTAC": MINUS, "CTGC": MINUS, "GTAT": MINUS}
+_BASE_BITS = 4  # of the code of one base
+_HEX_CODE_OF_BASE = str.maketrans("ACGT", "1248")
 
 
 class Junctions(NamedTuple):
-    """Introns in order, as places on the line."""
+    """Introns, sorted by start and end."""
 
-    start: np.ndarray
-    end: np.ndarray
-    reads: np.ndarray
-    strand: np.ndarray
+    start: np.ndarray  # the place of the intron's first base
+    end: np.ndarray  # the place of the next exon's first base
+    reads: np.ndarray  # multi-mapping reads count in part
+    strand: np.ndarray  # PLUS, MINUS or EITHER
 
 
 class Guides(NamedTuple):
     """What is known besides the reads."""
 
-    known: Isoforms
+    known: Isoforms  # the annotated isoforms that have a strand; may be none
     genome: Bases | None
 
 
 def origins_of(isoforms: Isoforms, stranded: bool) -> np.ndarray:
-    return (2 * isoforms.chromosome.astype(np.int64) + (isoforms.strand == MINUS) * stranded) * TRACK
+    """For each isoform, the place of position 0 on its chromosome and track."""
+    track = (isoforms.strand == MINUS) * stranded
+    return (2 * isoforms.chromosome.astype(np.int64) + track) * TRACK
 
 
-def known_introns(known: Isoforms, stranded: bool) -> Sums:
-    """As junctions with no reads, whose strand is beyond doubt."""
-    owner = row_of_each(known.exon_bounds)
-    exon = np.flatnonzero(owner[1:] == owner[:-1])
-    origin, strand, values = (
-        origins_of(known, stranded)[owner[exon]],
-        known.strand[owner[exon]],
-        np.zeros((len(exon), 4), np.int64),
-    )
-    values[:, SAID_PLUS], values[:, SAID_MINUS] = (strand == PLUS) << 32, (strand == MINUS) << 32
-    return summed(Sums(origin + known.exon_end[exon], origin + known.exon_start[exon + 1], values))
+def library_type(found: IntervalSums, hints: tuple[int, int], guides: Guides, source: str, log: Log) -> str | None:
+    """A sample's type: "unstranded", "forward" or "reverse", or None if it has too few junctions to tell.
 
-
-def find_rows(table: Sums | Junctions, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The row of each interval, or -1."""
-    if not len(table.start):
-        return np.full(len(start), -1)
-    keys, wanted = (np.searchsorted(table.start, a) << 31 | b - a for a, b in ((table.start, table.end), (start, end)))
-    row = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    return np.where((table.start[row] == start) & (table.end[row] == end), row, -1)
-
-
-def library_type(found: Sums, hints: tuple[int, int], guides: Guides, source: str, log: Log) -> str | None:
-    """None if there are too few junctions to tell.
-
-    `found` is by read 1's direction. `hints` are the reads whose junctions look sense and antisense.
+    `found` are its junctions, with read 1's direction as the track. `hints` are the numbers of reads that look sense
+    and antisense by their own bases beside a junction. `source` names the sample in a warning.
     """
-    weight, is_reverse = found.values[:, WEIGHT] / UNIT, found.start & TRACK != 0
-    opposite = np.append(weight, 0)[find_rows(found, found.start ^ TRACK, found.end ^ TRACK)]
-    say = weight / np.maximum(weight + opposite, 1e-9) * (weight + opposite >= 3)
-    alike = (say * (weight - 1) / np.maximum(weight + opposite - 1, 1)).sum()  # pairs of a junction's reads that agree
-    if say.sum() < 3:
+    reads = found.values[:, WEIGHT] / UNIT
+    both_ways = reads + _on_other_track(found, reads)
+    # A junction's vote is split between its two directions, in proportion to their reads.
+    votes = reads / np.maximum(both_ways, 1e-9) * (both_ways >= _FEWEST_READS_TO_VOTE)
+    n_votes = votes.sum()
+    if n_votes < _FEWEST_VOTES:
         return None
-    if alike / say.sum() < STRANDED_SHARE**2 + (1 - STRANDED_SHARE) ** 2:
+
+    # The chance that two reads of one junction point the same way needs no knowledge of the junction's strand.
+    agreement = (votes * (reads - 1) / np.maximum(both_ways - 1, 1)).sum() / n_votes
+    if agreement < STRANDED_SHARE**2 + (1 - STRANDED_SHARE) ** 2:
         return "unstranded"
+
+    read_strand = np.where(found.start & TRACK, MINUS, PLUS)
     strand = _strands(found._replace(start=found.start & ~TRACK, end=found.end & ~TRACK), guides)
-    by_junctions = (
-        say[strand == np.where(is_reverse, MINUS, PLUS)].sum(),
-        say[strand == np.where(is_reverse, PLUS, MINUS)].sum(),
-    )
-    for sense, antisense in (by_junctions, hints if say.sum() >= FEWEST_FOR_HINTS else (0, 0)):
-        if max(sense, antisense) >= max(2 * min(sense, antisense), 2):
-            return "forward" if sense > antisense else "reverse"
-    remedy = "give --library" + " or -g" * (guides.genome is None)
+    direction = _clear_direction(votes[strand == read_strand].sum(), votes[strand == -read_strand].sum())
+    if direction is None and n_votes >= FEWEST_FOR_HINTS:
+        direction = _clear_direction(sense=hints[0], antisense=hints[1])
+    if direction is not None:
+        return direction
+    remedy = "give --library or -g" if guides.genome is None else "give --library"
     log.warn(f"{source}: the library is stranded, but nothing shows which way. Taking it for reverse; {remedy}.")
     return "reverse"
 
 
-def real_junctions(found: Sums, guides: Guides, stranded: bool) -> Junctions:
-    """Known introns are all kept, with or without reads."""
-    known = known_introns(guides.known, stranded)
-    found = summed(Sums(*map(np.concatenate, zip(found, known, strict=True))))
-    start, end, count, sure = found.start, found.end, found.values[:, WEIGHT] / UNIT, found.values[:, SURE]
-    strand = np.where(start & TRACK, MINUS, PLUS) if stranded else _strands(found, guides)
-    is_odd = (end - start >= _LONG_INTRON) | (guides.genome is not None and _motifs(found, guides.genome) * strand <= 0)
-    kept = (end - start >= SHORTEST_INTRON) & (sure + count / 4 >= np.where(is_odd, 2, 1))
-    kept &= count >= _LEAK_SHARE * np.append(count, 0)[find_rows(found, start ^ TRACK, end ^ TRACK)]
-    for sites in (start, end):
-        site, strongest = np.unique(sites, return_inverse=True)[1], np.zeros(len(count))
-        np.maximum.at(strongest, site, count)
-        kept &= count >= _NOISE_SHARE * strongest[site]
-    _drop_shifted(start, end, count, kept)
-    kept |= find_rows(known, start, end) >= 0
-    return Junctions(start[kept], end[kept], count[kept], strand[kept].astype(np.int64))
+def _clear_direction(sense: float, antisense: float) -> str | None:
+    """The library type, "forward" or "reverse", or None if neither has a clear majority."""
+    if max(sense, antisense) < max(_CLEAR_MAJORITY * min(sense, antisense), _CLEAR_MAJORITY):
+        return None
+    return "forward" if sense > antisense else "reverse"
 
 
-def _strands(found: Sums, guides: Guides) -> np.ndarray:
-    """Of junctions on track 0: by the annotation, or else the aligner's tags, or else the motif."""
-    known = known_introns(guides.known, False)
-    said = found.values + np.r_[known.values, np.zeros((1, 4), np.int64)][find_rows(known, found.start, found.end)]
-    strand = np.sign(said[:, SAID_PLUS] - said[:, SAID_MINUS])
-    return strand if guides.genome is None else np.where(strand != EITHER, strand, _motifs(found, guides.genome))
+def real_junctions(found: IntervalSums, guides: Guides, stranded: bool) -> Junctions:
+    """The surveyed junctions that pass the filters, and all known introns, with or without reads."""
+    known = _known_introns(guides.known, stranded)
+    found = summed([found, known])
+    reads = found.values[:, WEIGHT] / UNIT
+    strand = np.where(found.start & TRACK, MINUS, PLUS) if stranded else _strands(found, guides)
+
+    kept = found.end - found.start >= SHORTEST_INTRON
+    kept &= _has_support(found, reads, strand, guides.genome)
+    kept &= reads >= _LEAK_SHARE * _on_other_track(found, reads)
+    kept &= reads >= _NOISE_SHARE * _strongest_at_site(found.start, reads)
+    kept &= reads >= _NOISE_SHARE * _strongest_at_site(found.end, reads)
+    _drop_shifted(found.start, found.end, reads, kept)
+    kept |= _find_rows(known, found.start, found.end) >= 0
+    return Junctions(
+        start=found.start[kept], end=found.end[kept], reads=reads[kept], strand=strand[kept].astype(np.int64)
+    )
 
 
-def _motifs(found: Sums, genome: Bases) -> np.ndarray:
-    table, codes = np.zeros(1 << 16, np.int8), np.zeros(len(found.start), np.int64)
+def _has_support(found: IntervalSums, reads: np.ndarray, strand: np.ndarray, genome: Bases | None) -> np.ndarray:
+    """Whether each junction has one well anchored read or several weaker ones; twice that if it is unusual."""
+    is_unusual = found.end - found.start >= _LONG_INTRON
+    if genome is not None:
+        is_unusual |= _motif_strands(found, genome) * strand <= 0  # no motif of its own strand
+    support = found.values[:, ANCHORED] + reads / _READS_PER_ANCHORED
+    return support >= np.where(is_unusual, 2, 1)
+
+
+def _strongest_at_site(sites: np.ndarray, reads: np.ndarray) -> np.ndarray:
+    """For each junction, the most reads of any junction that shares its site."""
+    _, site = np.unique(sites, return_inverse=True)
+    strongest = np.zeros(len(reads))
+    np.maximum.at(strongest, site, reads)
+    return strongest[site]
+
+
+def _on_other_track(found: IntervalSums, reads: np.ndarray) -> np.ndarray:
+    """For each junction, the reads of the same intron on the other track, or 0."""
+    row = _find_rows(found, found.start ^ TRACK, found.end ^ TRACK)
+    return np.append(reads, 0)[row]  # row -1 picks the added 0
+
+
+def _known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
+    """The annotation's introns, as junctions with no reads whose strand is beyond doubt."""
+    isoform_of_exon = row_of_each(known.exon_bounds)
+    exon_before = np.flatnonzero(isoform_of_exon[1:] == isoform_of_exon[:-1])  # one per intron
+    isoform = isoform_of_exon[exon_before]
+    origin = origins_of(known, stranded)[isoform]
+    values = np.zeros((len(isoform), N_JUNCTION_SUMS), np.int64)
+    values[known.strand[isoform] == PLUS, TAGGED_PLUS] = _ANNOTATED_TAGS
+    values[known.strand[isoform] == MINUS, TAGGED_MINUS] = _ANNOTATED_TAGS
+    start = origin + known.exon_end[exon_before]
+    end = origin + known.exon_start[exon_before + 1]
+    return summed([IntervalSums(start, end, values)])
+
+
+def _find_rows(table: IntervalSums, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The row of each interval in a sorted table, or -1."""
+    if not len(table.start):
+        return np.full(len(start), -1)
+
+    def key(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return np.searchsorted(table.start, start) << POSITION_BITS | (end - start)
+
+    row = np.searchsorted(key(table.start, table.end), key(start, end))
+    row = np.minimum(row, len(table.start) - 1)
+    return np.where((table.start[row] == start) & (table.end[row] == end), row, -1)
+
+
+def _strands(found: IntervalSums, guides: Guides) -> np.ndarray:
+    """The strand of each junction on track 0: by the annotation, or else the aligner's tags, or else the motif."""
+    known = _known_introns(guides.known, stranded=False)
+    known_row = _find_rows(known, found.start, found.end)
+    not_known = np.zeros((1, N_JUNCTION_SUMS), np.int64)  # row -1 picks it
+    sums = found.values + np.r_[known.values, not_known][known_row]
+    strand = np.sign(sums[:, TAGGED_PLUS] - sums[:, TAGGED_MINUS])
+    if guides.genome is None:
+        return strand
+    return np.where(strand != EITHER, strand, _motif_strands(found, guides.genome))
+
+
+def _motif_strands(found: IntervalSums, genome: Bases) -> np.ndarray:
+    """The strand that each junction's splice motif shows, or EITHER."""
+    strand_of_code = np.full(1 << (4 * _BASE_BITS), EITHER, np.int8)
     for motif, strand in _MOTIFS.items():
-        table[int(motif.translate(str.maketrans("ACGT", "1248")), 16)] = strand
+        strand_of_code[int(motif.translate(_HEX_CODE_OF_BASE), 16)] = strand
+    codes = np.zeros(len(found.start), np.int64)
     _read_motifs(found.start, found.end, genome, codes)
-    return table[codes]
+    return strand_of_code[codes]
 
 
 @kernel
 def _read_motifs(starts: np.ndarray, ends: np.ndarray, genome: Bases, out: np.ndarray) -> None:
+    """Pack the codes of each intron's first two and last two bases into `out`. It stays 0 outside the genome."""
     for i in range(len(out)):
-        chromosome, start, end = starts[i] // (2 * TRACK), starts[i] % TRACK, ends[i] % TRACK
+        chromosome = starts[i] // (2 * TRACK)
+        start = starts[i] % TRACK
+        end = ends[i] % TRACK
         if start + 2 <= end <= genome.lengths[chromosome]:
-            for k in range(4):
-                out[i] = out[i] << 4 | base_at(
-                    genome.packed, 0, genome.first[chromosome] + (start + k if k < 2 else end + k - 4)
-                )
+            for position in (start, start + 1, end - 2, end - 1):
+                base = base_at(genome.packed, 0, genome.first[chromosome] + position)
+                out[i] = out[i] << _BASE_BITS | base
 
 
 @kernel
-def _drop_shifted(start: np.ndarray, end: np.ndarray, count: np.ndarray, kept: np.ndarray) -> None:
+def _drop_shifted(start: np.ndarray, end: np.ndarray, reads: np.ndarray, kept: np.ndarray) -> None:
+    """Clear `kept` for each junction that looks like a shifted copy of a stronger one. `start` is sorted."""
     for i in range(len(start)):
         for k in range(i + 1, len(start)):
-            if start[k] - start[i] > _SHIFT:
+            start_shift = start[k] - start[i]
+            if start_shift > _SHIFT:
                 break
-            if abs(end[k] - end[i]) <= _SHIFT:
-                share = _SLID_SHARE if end[k] - end[i] == start[k] - start[i] else _SHIFTED_SHARE
-                kept[i] &= count[i] >= share * count[k]
-                kept[k] &= count[k] >= share * count[i]
+            end_shift = end[k] - end[i]
+            if abs(end_shift) <= _SHIFT:
+                share = _SLID_SHARE if end_shift == start_shift else _SHIFTED_SHARE
+                kept[i] &= reads[i] >= share * reads[k]
+                kept[k] &= reads[k] >= share * reads[i]

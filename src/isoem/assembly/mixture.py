@@ -1,6 +1,9 @@
 """A locus's fragments as a mixture of paths, under the library's fragment lengths and 3' bias.
 
-Beside the isoforms there may be spans of unspliced RNA, and there is always a little noise, which explains anything.
+This is the likelihood and the EM that `cem` selects isoforms with. A component of the mixture is an isoform or a
+stretch of pre-mRNA. There is also always a little noise, which explains any read. A read class is expected at the rate
+
+    noise + the sum over components of (count / effective length * the weight of the class on the component).
 """
 
 from typing import NamedTuple
@@ -13,173 +16,252 @@ from isoem.assembly.survey import TRIM, UNIT
 from isoem.formats.annotation import EITHER, MINUS
 from isoem.jit import allocating_subroutine, subroutine
 
-NEW, KNOWN, SPAN = range(3)
-MEMBER = np.dtype(
-    [("kind", "i8"), ("low", "i8"), ("high", "i8"), ("chain", "i8"), ("is_fresh", "i8")]  # patterns low to high may fit
-    + [(name, "f8") for name in ("length", "count", "cost")],
+# The kinds of component.
+NEW = 0  # an isoform that is not in the annotation
+KNOWN = 1  # one that is
+PRE_MRNA = 2  # unspliced RNA: every base from its first segment to its last
+
+COMPONENT = np.dtype(
+    [
+        ("kind", "i8"),
+        ("low", "i8"),  # only the read classes from `low` up to `high` can fit it
+        ("high", "i8"),
+        ("needs_variants", "i8"),  # 1 until the local search has tried its variants
+        ("effective_length", "f8"),  # bases
+        ("count", "f8"),  # fragments
+        ("cost", "f8"),  # nats that it must add to the log-likelihood
+    ]
 )
+
+# EM multiplies each count by a factor. To converge sooner, a factor near 1 is raised to a higher power.
+_EXTRA_POWER = 0.8
+_LEAST_STRETCHED = 0.7  # the factors between this and the next count as near 1
+_MOST_STRETCHED = 1.4
+_PLAIN_ROUNDS = 2  # at the start, which set the direction; the last round is plain too
+_NEGLIGIBLE_COUNT = 1e-6  # fragments, up to which a count becomes 0
+_TOLERANCE = 1e-4  # EM stops when no count's squared change, over the count, reaches this
 
 
 class Tuning(NamedTuple):
-    """Costs and gains are in nats."""
+    """The settings of `cem`. Costs and gains are in nats of log-likelihood."""
 
-    isoform_cost: float = 3.0
-    inner_end_cost: float = 5.0  # for an end in an exon that the reads mostly splice on from
-    span_cost: float = 0.2
+    isoform_cost: float = 3.0  # of each new isoform, besides the cost of its ends
+    inner_end_cost: float = 5.0  # the most that an end costs: in an exon that the reads mostly splice on from
+    pre_mrna_cost: float = 0.2
     noise: float = 1e-4  # fragments per base
-    noise_share: float = 0.002  # of the locus's highest rate
+    noise_share: float = 0.002  # of the locus's highest rate, which is added to the noise
     window: float = 200.0  # bases over which uneven coverage acts as one
-    private_gain: float = 3.0  # per spliced fragment that only one isoform explains
-    least_count: float = 2.0  # the fragments that the negative Dirichlet prior takes
-    rounds: int = 6
+    unique_gain: float = 3.0  # per spliced fragment that only one isoform explains
+    least_count: float = 2.0  # the fragments that the negative Dirichlet prior takes from each candidate
+    rounds: int = 6  # of the local search, at most
 
 
 class Library(NamedTuple):
-    length_weights: np.ndarray  # p(k) over its peak
-    decay: np.ndarray  # by distance from the 3' end
-    effective: np.ndarray  # by length; it goes on as a line
-    dispersion: float
+    """What was learned of the samples' libraries. Lengths and distances are in bases."""
+
+    length_weights: np.ndarray  # by fragment length, its probability over that of the commonest; the last is 0
+    decay: np.ndarray  # by distance from the 3' end, the relative rate of fragments; one value if there is no bias
+    effective: np.ndarray  # (2, lengths): effective lengths, without and with decay; past the table, a straight line
+    dispersion: float  # as in Segments
 
 
 class Mixture(NamedTuple):
-    members: np.ndarray  # MEMBER; the first size[0] are in use
-    paths: np.ndarray
-    weights: np.ndarray  # by member and pattern; set from `low` to `high` only
-    size: np.ndarray
-    counts: np.ndarray  # per pattern, as are the next two
-    totals: np.ndarray
-    ratios: np.ndarray
-    noise: np.ndarray  # its rate
-    first_pattern: np.ndarray  # per segment
-    sums: np.ndarray  # scratch: running sums of hashes and of lengths along a path
+    """The working state of one locus. A component has the same row in the first three arrays."""
+
+    components: np.ndarray  # COMPONENT
+    paths: np.ndarray  # (rows, segments)
+    weights: np.ndarray  # (rows, read classes); set only from the component's `low` up to its `high`
+    size: np.ndarray  # one element, so that kernels can change it: the number of rows in use
+    noise: np.ndarray  # one element: fragments per base
+    observed: np.ndarray  # per read class, its fragments
+    expected: np.ndarray  # per read class, its rate, as last set by `set_expected`
+    scratch: np.ndarray  # per read class
+    first_class: np.ndarray  # per segment and one more, the first read class that begins at or after it
+    hashes_before: np.ndarray  # scratch, per segment and one more: the sum of a path's hashes before the segment
+    bases_before: np.ndarray  # and of its bases
 
 
-def new_mixture(locus: Locus, room: int) -> Mixture:
-    n, patterns = len(locus.start), locus.patterns
-    totals, ratios = np.empty((2, len(patterns)), np.float32)
+def new_mixture(locus: Locus, n_rows: int) -> Mixture:
+    """An empty mixture with room for `n_rows` components."""
+    n_segments = len(locus.start)
+    n_classes = len(locus.read_classes)
     return Mixture(
-        np.zeros(room, MEMBER),
-        np.zeros((room, n), np.uint8),
-        np.empty((room, len(patterns)), np.float32),
-        np.zeros(1, np.int64),
-        (patterns["weight"] / UNIT).astype(np.float32),
-        totals,
-        ratios,
-        np.zeros(1, np.float32),
-        np.searchsorted(patterns["first"], np.arange(n + 1)),
-        np.empty((2, n + 1), np.int64),
+        components=np.zeros(n_rows, COMPONENT),
+        paths=np.zeros((n_rows, n_segments), np.uint8),
+        weights=np.empty((n_rows, n_classes), np.float32),
+        size=np.zeros(1, np.int64),
+        noise=np.zeros(1, np.float32),
+        observed=(locus.read_classes["weight"] / UNIT).astype(np.float32),
+        expected=np.empty(n_classes, np.float32),
+        scratch=np.empty(n_classes, np.float32),
+        first_class=np.searchsorted(locus.read_classes["left_first"], np.arange(n_segments + 1)),
+        hashes_before=np.empty(n_segments + 1, np.int64),
+        bases_before=np.empty(n_segments + 1, np.int64),
     )
 
 
 @subroutine
-def describe(mixture: Mixture, row: int, kind: int, locus: Locus, library: Library) -> None:
-    """Fill in the member and the weights of the path in this row."""
-    path, member, weights = mixture.paths[row], mixture.members[row], mixture.weights[row]
-    hashes, before = mixture.sums[0], mixture.sums[1]
-    first, last, _, _, chain = outline(locus, path)
-    hashes[first], before[first] = 0, 0
-    for segment in range(first, last + 1):
-        following = locus.start[segment + 1] if kind == SPAN and segment < last else locus.end[segment]
-        hashes[segment + 1] = hashes[segment] + path[segment] * locus.hashes[segment]
-        before[segment + 1] = before[segment] + path[segment] * (following - locus.start[segment])
-    length, strand = before[last + 1], EITHER if kind == SPAN or len(library.decay) == 1 else strand_of(locus, path)
-    effective, top = library.effective[np.int64(strand != EITHER)], library.effective.shape[1] - 1
-    beyond = max(length + 2 * TRIM - top, 0) * (effective[top] - effective[top - 1])
-    member["kind"], member["chain"], member["length"] = kind, chain, effective[min(length + 2 * TRIM, top)] + beyond
-    member["low"], member["high"] = mixture.first_pattern[first], mixture.first_pattern[last + 1]
-    for at in range(member["low"], member["high"]):
-        pattern = locus.patterns[at]
-        a, b, c, d, weight = pattern["first"], pattern["inner"], pattern["outer"], pattern["last"], 0.0
+def set_pre_mrna_path(path: np.ndarray, first: int, last: int) -> None:
+    """Make the path hold the segments from `first` to `last`, both included, and no others."""
+    for segment in range(len(path)):
+        path[segment] = first <= segment <= last
+
+
+@subroutine
+def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Library) -> None:
+    """Set the kind, the effective length and the read classes' weights of the component whose path is in this row.
+
+    A weight is 0 if the class does not fit. Otherwise it is the weight of the fragment length that the path implies,
+    times the decay at the class's distance from the 3' end.
+    """
+    path = mixture.paths[row]
+    ends = outline(locus, path)
+    _sum_along(mixture, path, ends.first, ends.last, kind, locus)
+    hashes_before = mixture.hashes_before
+    bases_before = mixture.bases_before
+    length = bases_before[ends.last + 1]
+    has_decay = kind != PRE_MRNA and len(library.decay) > 1
+    strand = strand_of(locus, path) if has_decay else EITHER  # without a strand there is no 3' end, and no decay
+
+    component = mixture.components[row]
+    component["kind"] = kind
+    component["effective_length"] = _effective_length(library, length + 2 * TRIM, strand != EITHER)
+    component["low"] = mixture.first_class[ends.first]
+    component["high"] = mixture.first_class[ends.last + 1]
+
+    weights = mixture.weights[row]
+    for at in range(component["low"], component["high"]):
+        read_class = locus.read_classes[at]
+        left_first = read_class["left_first"]
+        left_last = read_class["left_last"]
+        right_first = read_class["right_first"]
+        right_last = read_class["right_last"]
+        weight = 0.0
         if (
-            max(b, d) <= last
-            and hashes[b + 1] - hashes[a] == pattern["left_hash"]
-            and hashes[d + 1] - hashes[c] == pattern["right_hash"]
-            and not (kind == SPAN and pattern["is_spliced"])
+            max(left_last, right_last) <= ends.last
+            and hashes_before[left_last + 1] - hashes_before[left_first] == read_class["left_hash"]
+            and hashes_before[right_last + 1] - hashes_before[right_first] == read_class["right_hash"]
+            and not (kind == PRE_MRNA and read_class["is_spliced"])
         ):
             weight = 1.0
-            if pattern["extra"] != NO_GAP:
-                size = before[d] - before[a] + pattern["extra"]
-                weight = library.length_weights[max(min(size, len(library.length_weights) - 1), 0)]
+            if read_class["length_offset"] != NO_GAP:
+                fragment_length = bases_before[right_last] - bases_before[left_first] + read_class["length_offset"]
+                weight = library.length_weights[max(min(fragment_length, len(library.length_weights) - 1), 0)]
             if strand != EITHER:
-                distance = (
-                    (before[a] + before[a + 1]) // 2 if strand == MINUS else length - (before[d] + before[d + 1]) // 2
-                )
+                # To the 3' end, from the middle of the class's segment that is nearest to it.
+                if strand == MINUS:
+                    distance = (bases_before[left_first] + bases_before[left_first + 1]) // 2
+                else:
+                    distance = length - (bases_before[right_last] + bases_before[right_last + 1]) // 2
                 weight *= library.decay[min(distance, len(library.decay) - 1)]
         weights[at] = weight
 
 
 @subroutine
-def sum_up(mixture: Mixture, counts: np.ndarray) -> None:
-    """Set the totals, for these counts of the members."""
-    totals = mixture.totals
-    for at in range(len(totals)):
-        totals[at] = mixture.noise[0]
-    for row in range(mixture.size[0]):
-        member, weights = mixture.members[row], mixture.weights[row]
-        rate = np.float32(counts[row] / member["length"])
-        for at in range(np.uint64(member["low"]), np.uint64(member["high"] if rate else member["low"])):
-            totals[at] += rate * weights[at]
+def _sum_along(mixture: Mixture, path: np.ndarray, first: int, last: int, kind: int, locus: Locus) -> None:
+    """Set `hashes_before` and `bases_before` for a path, from its first segment to one past its last."""
+    hashes_before = mixture.hashes_before
+    bases_before = mixture.bases_before
+    hashes_before[first] = 0
+    bases_before[first] = 0
+    for segment in range(first, last + 1):
+        # Pre-mRNA also holds the bases between segments, which no read covers.
+        end = locus.start[segment + 1] if kind == PRE_MRNA and segment < last else locus.end[segment]
+        hashes_before[segment + 1] = hashes_before[segment] + path[segment] * locus.hashes[segment]
+        bases_before[segment + 1] = bases_before[segment] + path[segment] * (end - locus.start[segment])
 
 
 @subroutine
-def refit(mixture: Mixture, counts: np.ndarray, rounds: int) -> None:
-    """Rounds of EM on the counts, each step stretched once the first have set the direction."""
-    ratios = mixture.ratios
+def _effective_length(library: Library, length: int, with_decay: bool) -> float:
+    table = library.effective[np.int64(with_decay)]
+    longest = len(table) - 1
+    beyond_table = max(length - longest, 0) * (table[longest] - table[longest - 1])
+    return table[min(length, longest)] + beyond_table
+
+
+@subroutine
+def set_expected(mixture: Mixture, counts: np.ndarray) -> None:
+    """Set the expected rate of each read class, for these counts of the components."""
+    expected = mixture.expected
+    for at in range(len(expected)):
+        expected[at] = mixture.noise[0]
+    for row in range(mixture.size[0]):
+        component = mixture.components[row]
+        weights = mixture.weights[row]
+        rate = np.float32(counts[row] / component["effective_length"])
+        if rate:
+            # Unsigned indices are for speed: numba then has no negative ones to check for.
+            for at in range(np.uint64(component["low"]), np.uint64(component["high"])):
+                expected[at] += rate * weights[at]
+
+
+@subroutine
+def run_em(mixture: Mixture, counts: np.ndarray, rounds: int) -> None:
+    """Update the components' `counts` in place by at most `rounds` of EM, and set the expected rates to match."""
+    ratios = mixture.scratch
     for done in range(rounds):
-        sum_up(mixture, counts)
+        set_expected(mixture, counts)
         for at in range(len(ratios)):
-            ratios[at] = mixture.counts[at] / mixture.totals[at]
-        largest = 0.0
+            ratios[at] = mixture.observed[at] / mixture.expected[at]
+        largest_change = 0.0
         for row in range(mixture.size[0]):
-            if counts[row]:
-                member, weights, total = mixture.members[row], mixture.weights[row], np.float32(0)
-                for at in range(np.uint64(member["low"]), np.uint64(member["high"])):
-                    total += weights[at] * ratios[at]
-                factor = total / member["length"]
-                largest = max(largest, counts[row] * (factor - 1) ** 2)
-                counts[row] *= factor * (factor**0.8 if 2 <= done < rounds - 1 and 0.7 < factor < 1.4 else 1.0)
-                counts[row] *= counts[row] > 1e-6
-        if largest < 1e-4:
+            if not counts[row]:
+                continue
+            component = mixture.components[row]
+            weights = mixture.weights[row]
+            total = np.float32(0)
+            for at in range(np.uint64(component["low"]), np.uint64(component["high"])):  # unsigned for speed
+                total += weights[at] * ratios[at]
+            factor = total / component["effective_length"]
+            largest_change = max(largest_change, counts[row] * (factor - 1) ** 2)
+            is_stretched = _PLAIN_ROUNDS <= done < rounds - 1 and _LEAST_STRETCHED < factor < _MOST_STRETCHED
+            stretch = factor**_EXTRA_POWER if is_stretched else 1.0
+            counts[row] *= factor * stretch
+            counts[row] *= counts[row] > _NEGLIGIBLE_COUNT  # a branch-free way to set it to 0
+        if largest_change < _TOLERANCE:
             break
-    sum_up(mixture, counts)
+    set_expected(mixture, counts)
 
 
 @subroutine
 def log_likelihood(mixture: Mixture, counts: np.ndarray) -> float:
-    """Poisson, up to a constant. The totals must be those of the counts."""
+    """The Poisson log-likelihood, up to a constant. The expected rates must be those of these counts."""
     total = 0.0
-    for at in range(len(mixture.totals)):
-        total += mixture.counts[at] * np.log(np.float64(mixture.totals[at]))
+    for at in range(len(mixture.expected)):
+        total += mixture.observed[at] * np.log(np.float64(mixture.expected[at]))
     for row in range(mixture.size[0]):
         total -= counts[row]
     return total
 
 
 @allocating_subroutine
-def current(mixture: Mixture) -> np.ndarray:
+def copy_counts(mixture: Mixture) -> np.ndarray:
+    """A new array of the counts of the components in use."""
     counts = np.empty(mixture.size[0])
     for row in range(len(counts)):
-        counts[row] = mixture.members[row]["count"]
+        counts[row] = mixture.components[row]["count"]
     return counts
 
 
 @subroutine
-def settle(mixture: Mixture, counts: np.ndarray) -> None:
-    """Store the counts, and remove the members that have none."""
-    size = 0
+def store_counts(mixture: Mixture, counts: np.ndarray) -> None:
+    """Give the components these counts, and remove those that have none. The others move up, in order."""
+    n_kept = 0
     for row in range(mixture.size[0]):
-        mixture.members[row]["count"] = counts[row]
+        mixture.components[row]["count"] = counts[row]
         if counts[row]:
-            move(mixture, row, size)
-            size += 1
-    mixture.size[0] = size
+            copy_row(mixture, row, n_kept)
+            n_kept += 1
+    mixture.size[0] = n_kept
 
 
 @subroutine
-def move(mixture: Mixture, row: int, to: int) -> None:
-    if row != to:
-        mixture.members[to] = mixture.members[row]
-        for segment in range(mixture.paths.shape[1]):
-            mixture.paths[to, segment] = mixture.paths[row, segment]
-        for at in range(mixture.members[row]["low"], mixture.members[row]["high"]):
-            mixture.weights[to, at] = mixture.weights[row, at]
+def copy_row(mixture: Mixture, row: int, to: int) -> None:
+    """Copy a component, with its path and weights, over another row."""
+    if row == to:
+        return
+    mixture.components[to] = mixture.components[row]
+    for segment in range(mixture.paths.shape[1]):
+        mixture.paths[to, segment] = mixture.paths[row, segment]
+    for at in range(mixture.components[row]["low"], mixture.components[row]["high"]):
+        mixture.weights[to, at] = mixture.weights[row, at]

@@ -1,115 +1,195 @@
-"""Putting new isoforms in genes, naming them, and writing the GTF."""
+"""Putting new isoforms in genes, naming them, and writing the GTF.
+
+The isoforms come from `selection`. `steps` quantifies the extended annotation, and has what remains of it written.
+"""
 
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from isoem.arrays import row_of_each
-from isoem.formats.annotation import EITHER, STRANDS, Annotation, Isoforms, catalogue_of, merge_intervals
+from isoem.assembly.survey import POSITION_BITS
+from isoem.formats.annotation import EITHER, STRANDS, Annotation, Catalogue, Isoforms, catalogue_of, merge_intervals
 
-PREFIX = "ISOEM"
-_SIGNS = {strand: sign for sign, strand in STRANDS.items()}
-_UNSAFE = re.compile(r'[\x00-\x1f\x7f"\\]')
+PREFIX = "ISOEM"  # of the ids of new genes
+_NO_GENE = -1
+_N_STRANDS = 3  # strand + 1 is 0, 1 or 2, where it is packed into a key
+_LINES_PER_CHUNK = 50_000  # of the GTF, about, which bounds the text held in memory
+_SIGN_OF_STRAND = {strand: sign for sign, strand in STRANDS.items()}
+_UNSAFE = re.compile(r'[\x00-\x1f\x7f"\\]')  # in a quoted GTF value: control characters, quotes and backslashes
+
+
+class _GeneExons(NamedTuple):
+    """The merged exons of each known gene, sorted by start. Positions are chromosome << POSITION_BITS | position."""
+
+    gene: np.ndarray
+    strand: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
 
 
 def extended(known: Annotation, new: Isoforms) -> Annotation:
-    """A new isoform joins the known gene with whose exons it shares most bases on its strand, or else a new gene."""
-    catalogue, n_known = known.catalogue, len(known.catalogue.transcript_ids)
-    joins, cluster = _best_genes(known, new), _clusters(new)
-    taken = {*catalogue.transcript_ids, *catalogue.gene_ids}
-    free_genes = (name for i in itertools.count(1) if (name := f"{PREFIX}.{i}") not in taken)
-    new_genes: dict[int, str] = {}
-    serials: dict[str, Iterator[int]] = {}
-    ids, genes, names = [], [], []
-    for gene, own in zip(joins.tolist(), cluster.tolist(), strict=True):
-        if gene < 0 and own not in new_genes:
-            new_genes[own] = next(free_genes)
-        genes.append(catalogue.gene_ids[gene] if gene >= 0 else new_genes[own])
-        names.append(catalogue.gene_names[gene] if gene >= 0 else "")
-        stem, numbers = genes[-1] + (".new" if gene >= 0 else "."), serials.setdefault(genes[-1], itertools.count(1))
-        ids.append(next(name for i in numbers if (name := f"{stem}{i}") not in taken))
-    old = catalogue.gene.tolist()
-    joined = catalogue_of(
-        catalogue.transcript_ids + ids,
-        np.r_[catalogue.lengths, new.lengths],
-        [catalogue.gene_ids[i] for i in old] + genes,
-        [catalogue.gene_names[i] for i in old] + names,
+    """The known annotation, followed by the new isoforms as named transcripts.
+
+    A new isoform joins the known gene with whose exons it shares most bases on its strand, as GENE.new1. If there is
+    none, it forms a new gene with the new isoforms that it overlaps, as ISOEM.7.1.
+    """
+    old = known.catalogue
+    transcript_ids, gene_ids, gene_names = _names(old, _best_genes(known, new), _clusters(new))
+    old_genes = old.gene.tolist()
+    catalogue = catalogue_of(
+        old.transcript_ids + transcript_ids,
+        np.r_[old.lengths, new.lengths],
+        [old.gene_ids[gene] for gene in old_genes] + gene_ids,
+        [old.gene_names[gene] for gene in old_genes] + gene_names,
     )
-    numbered = new._replace(transcript=np.arange(n_known, n_known + len(ids), dtype=np.int32))
-    return Annotation(joined, known.chromosomes, known.isoforms.joined(numbered))
+    n_known = len(old.transcript_ids)
+    numbered = new._replace(transcript=np.arange(n_known, n_known + len(transcript_ids), dtype=np.int32))
+    return Annotation(catalogue, known.chromosomes, known.isoforms.joined(numbered))
+
+
+def _names(known: Catalogue, genes: np.ndarray, clusters: np.ndarray) -> tuple[list[str], list[str], list[str]]:
+    """The transcript id, gene id and gene name of each new isoform, given its known gene and its cluster."""
+    taken = {*known.transcript_ids, *known.gene_ids}
+
+    def free_id(stem: str, serials: Iterator[int]) -> str:
+        """The stem with the next of the serial numbers that gives an id which the annotation does not use."""
+        ids = (f"{stem}{serial}" for serial in serials)
+        return next(name for name in ids if name not in taken)
+
+    gene_serials = itertools.count(1)
+    transcript_serials: dict[str, Iterator[int]] = defaultdict(lambda: itertools.count(1))  # by gene id
+    gene_id_of_cluster: dict[int, str] = {}
+    transcript_ids = []
+    gene_ids = []
+    gene_names = []
+    for gene, cluster in zip(genes.tolist(), clusters.tolist(), strict=True):
+        if gene == _NO_GENE:
+            if cluster not in gene_id_of_cluster:
+                gene_id_of_cluster[cluster] = free_id(f"{PREFIX}.", gene_serials)
+            gene_id = gene_id_of_cluster[cluster]
+            gene_name = ""
+            stem = f"{gene_id}."
+        else:
+            gene_id = known.gene_ids[gene]
+            gene_name = known.gene_names[gene]
+            stem = f"{gene_id}.new"
+        transcript_ids.append(free_id(stem, transcript_serials[gene_id]))
+        gene_ids.append(gene_id)
+        gene_names.append(gene_name)
+    return transcript_ids, gene_ids, gene_names
+
+
+def _clusters(isoforms: Isoforms) -> np.ndarray:
+    """A number for each isoform, shared by those on one strand whose exons overlap, directly or through others."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    n_isoforms = len(isoforms.strand)
+    isoform_of_exon = row_of_each(isoforms.exon_bounds)
+    # A group is one strand of one chromosome, and a stretch is a run of overlapping exons in a group.
+    group = (isoforms.chromosome.astype(np.int64) * _N_STRANDS + isoforms.strand + 1)[isoform_of_exon]
+    stretch_group, stretch_start, _ = merge_intervals(group, isoforms.exon_start, isoforms.exon_end)
+    stretch_keys = stretch_group << POSITION_BITS | stretch_start
+    stretch_of_exon = np.searchsorted(stretch_keys, group << POSITION_BITS | isoforms.exon_start, "right") - 1
+
+    # The nodes are the isoforms and then the stretches. Each exon links its isoform to its stretch.
+    n_nodes = n_isoforms + len(stretch_start)
+    links = coo_array((np.ones(len(group), bool), (isoform_of_exon, n_isoforms + stretch_of_exon)), (n_nodes, n_nodes))
+    _, component = connected_components(links, directed=False)
+    return component[:n_isoforms]
+
+
+def _best_genes(known: Annotation, new: Isoforms) -> np.ndarray:
+    """For each new isoform, the known gene with which it shares most exon bases on its strand, or _NO_GENE."""
+    best = np.full(len(new.strand), _NO_GENE)
+    if not len(known.isoforms.strand):
+        return best
+    exons = _gene_exons(known)
+    furthest_end = np.maximum.accumulate(exons.end)
+    for i in range(len(best)):
+        low, high = new.exon_bounds[i : i + 2]
+        origin = np.int64(new.chromosome[i]) << POSITION_BITS
+        start = new.exon_start[low:high] + origin
+        end = new.exon_end[low:high] + origin
+        near = slice(np.searchsorted(furthest_end, start[0], "right"), np.searchsorted(exons.start, end[-1]))
+        # (known exons, new exons); negative where they lie apart.
+        overlaps = np.minimum(exons.end[near, None], end) - np.maximum(exons.start[near, None], start)
+        strand = exons.strand[near]
+        strands_agree = (strand == new.strand[i]) | (strand == EITHER) | (new.strand[i] == EITHER)
+        shared_bases = np.maximum(overlaps, 0).sum(axis=1) * strands_agree
+        if shared_bases.any():
+            genes, gene_of_exon = np.unique(exons.gene[near], return_inverse=True)
+            best[i] = genes[np.bincount(gene_of_exon, shared_bases).argmax()]
+    return best
+
+
+def _gene_exons(known: Annotation) -> _GeneExons:
+    """Exons are merged within a group: the isoforms of one gene on one strand of one chromosome."""
+    isoforms = known.isoforms
+    n_chromosomes = len(known.chromosomes)
+    gene_of_isoform = known.catalogue.gene[isoforms.transcript].astype(np.int64)
+    keys = (gene_of_isoform * n_chromosomes + isoforms.chromosome) * _N_STRANDS + isoforms.strand + 1
+    group_keys, group_of_isoform = np.unique(keys, return_inverse=True)
+    group_of_exon = group_of_isoform[row_of_each(isoforms.exon_bounds)]
+    group, start, end = merge_intervals(group_of_exon, isoforms.exon_start, isoforms.exon_end)
+
+    gene_and_chromosome, strand_code = np.divmod(group_keys[group], _N_STRANDS)
+    gene, chromosome = np.divmod(gene_and_chromosome, n_chromosomes)
+    origin = chromosome << POSITION_BITS
+    order = np.argsort(origin + start, kind="stable")
+    return _GeneExons(
+        gene=gene[order], strand=strand_code[order] - 1, start=(origin + start)[order], end=(origin + end)[order]
+    )
 
 
 def gtf_lines(
     annotation: Annotation, n_known: int, count: np.ndarray, tpm: np.ndarray, fpkm: np.ndarray
 ) -> Iterator[bytes]:
-    """Transcripts by chromosome and start. The expression is per transcript."""
-    catalogue, chromosomes, isoforms = annotation
-    bounds, starts, ends = (
-        column.tolist() for column in (isoforms.exon_bounds, isoforms.exon_start + np.int64(1), isoforms.exon_end)
-    )
+    """The GTF in chunks of whole lines, with the transcripts by chromosome and start.
+
+    `count`, `tpm` and `fpkm` are per transcript, and the first `n_known` transcripts are the known ones.
+    """
+    isoforms = annotation.isoforms
+    bounds = isoforms.exon_bounds.tolist()
+    starts = (isoforms.exon_start + np.int64(1)).tolist()  # GTF is one-based, and includes the end
+    ends = isoforms.exon_end.tolist()
     lines = ["# isoem assemble\n"]
     for i in np.lexsort((isoforms.ends, isoforms.starts, isoforms.chromosome)).tolist():
-        row, (low, high) = int(isoforms.transcript[i]), bounds[i : i + 2]
-        gene, name = catalogue.gene_ids[catalogue.gene[row]], catalogue.gene_names[catalogue.gene[row]]
-        labels = f'gene_id "{_safe(gene)}"; transcript_id "{_safe(catalogue.transcript_ids[row])}";'
-        labels += f' gene_name "{_safe(name)}";' * (name != gene)
-        head, tail = f"{chromosomes[isoforms.chromosome[i]]}\tisoem", f".\t{_SIGNS[isoforms.strand[i]]}\t.\t{labels}"
-        figures = f'status "{"known" if row < n_known else "new"}"; count "{count[row]:.3f}"; '
-        figures += f'FPKM "{fpkm[row]:.6f}"; TPM "{tpm[row]:.6f}";'
-        lines.append(f"{head}\ttranscript\t{starts[low]}\t{ends[high - 1]}\t{tail} {figures}\n")
-        lines += [
-            f"{head}\texon\t{start}\t{end}\t{tail}\n"
-            for start, end in zip(starts[low:high], ends[low:high], strict=True)
-        ]
-        if len(lines) > 50_000:
+        transcript = int(isoforms.transcript[i])
+        chromosome = annotation.chromosomes[isoforms.chromosome[i]]
+        sign = _SIGN_OF_STRAND[isoforms.strand[i]]
+        last_columns = f".\t{sign}\t.\t{_id_attributes(annotation.catalogue, transcript)}"
+        status = "known" if transcript < n_known else "new"
+        figures = f'count "{count[transcript]:.3f}"; FPKM "{fpkm[transcript]:.6f}"; TPM "{tpm[transcript]:.6f}";'
+        exons = range(bounds[i], bounds[i + 1])
+        lines.append(
+            f"{chromosome}\tisoem\ttranscript\t{starts[exons[0]]}\t{ends[exons[-1]]}\t"
+            f'{last_columns} status "{status}"; {figures}\n'
+        )
+        for exon in exons:
+            lines.append(f"{chromosome}\tisoem\texon\t{starts[exon]}\t{ends[exon]}\t{last_columns}\n")
+        if len(lines) > _LINES_PER_CHUNK:
             yield "".join(lines).encode()
             lines = []
     yield "".join(lines).encode()
 
 
-def _safe(text: str) -> str:
+def _id_attributes(catalogue: Catalogue, transcript: int) -> str:
+    """A transcript's gene_id and transcript_id attributes, and its gene_name if that is not just the id."""
+    gene = catalogue.gene[transcript]
+    gene_id = catalogue.gene_ids[gene]
+    gene_name = catalogue.gene_names[gene]
+    attributes = f'gene_id "{_escaped(gene_id)}"; transcript_id "{_escaped(catalogue.transcript_ids[transcript])}";'
+    if gene_name != gene_id:
+        attributes += f' gene_name "{_escaped(gene_name)}";'
+    return attributes
+
+
+def _escaped(text: str) -> str:
+    """The text with its unsafe characters percent-encoded."""
     return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text)
-
-
-def _clusters(isoforms: Isoforms) -> np.ndarray:
-    """Isoforms on one strand whose exons overlap, directly or through others, get one number."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    owner, n = row_of_each(isoforms.exon_bounds), len(isoforms.strand)
-    track = (isoforms.chromosome.astype(np.int64) * 3 + isoforms.strand + 1)[owner]
-    merged_track, merged_start, _ = merge_intervals(track, isoforms.exon_start, isoforms.exon_end)
-    stretch = n + np.searchsorted(merged_track << 31 | merged_start, track << 31 | isoforms.exon_start, "right") - 1
-    links = coo_array((np.ones(len(owner), bool), (owner, stretch)), (n + len(merged_start),) * 2)
-    return connected_components(links, directed=False)[1][:n]
-
-
-def _best_genes(known: Annotation, new: Isoforms) -> np.ndarray:
-    """For each new isoform the number of a known gene, or -1."""
-    old, out = known.isoforms, np.full(len(new.strand), -1)
-    if not len(old.strand):
-        return out
-    gene = known.catalogue.gene[old.transcript].astype(np.int64)
-    places, place = np.unique(
-        (gene * len(known.chromosomes) + old.chromosome) * 3 + old.strand + 1, return_inverse=True
-    )
-    owner, start, end = merge_intervals(place[row_of_each(old.exon_bounds)], old.exon_start, old.exon_end)
-    gene, strand = places[owner] // 3 // len(known.chromosomes), places[owner] % 3 - 1
-    origin = places[owner] // 3 % len(known.chromosomes) << 31
-    order = np.argsort(origin + start, kind="stable")
-    gene, strand, start, end = gene[order], strand[order], (origin + start)[order], (origin + end)[order]
-    reach = np.maximum.accumulate(end)
-    for i in range(len(out)):
-        exons, shift = slice(*new.exon_bounds[i : i + 2]), int(new.chromosome[i]) << 31
-        own_start, own_end = new.exon_start[exons] + np.int64(shift), new.exon_end[exons] + np.int64(shift)
-        near = slice(np.searchsorted(reach, own_start[0], "right"), np.searchsorted(start, own_end[-1]))
-        shared = np.maximum(np.minimum(end[near, None], own_end) - np.maximum(start[near, None], own_start), 0).sum(
-            axis=1
-        )
-        shared *= (strand[near] == new.strand[i]) | (strand[near] == EITHER) | (new.strand[i] == EITHER)
-        if shared.any():
-            genes, number = np.unique(gene[near], return_inverse=True)
-            out[i] = genes[np.bincount(number, shared).argmax()]
-    return out

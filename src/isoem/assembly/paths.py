@@ -1,7 +1,8 @@
 """Paths through a locus: the best supported maximal ones, and what is known of any one.
 
-A path is a row with a 1 for each of its segments. Its support is the depth at its start times the share of the reads
-that take each of its edges.
+A path is a uint8 row with a 1 for each of its segments. It is maximal if it begins and ends at a dead end of the
+`graph` or at a step in coverage. Its support is the depth at its start, times the share of the reads that start there,
+take each of its edges and stop at its end. `cem` and `lasso` choose among the `candidates`.
 """
 
 from typing import NamedTuple
@@ -12,181 +13,284 @@ from isoem.assembly.graph import Locus
 from isoem.formats.annotation import EITHER, MINUS, PLUS
 from isoem.jit import allocating, allocating_subroutine, kernel, subroutine
 
-MOST_PATHS = 32  # of the best supported; the best through each junction come on top
-MOST_CANDIDATES = 96
-MIXED = 2  # the strand of a path with junctions of both
-_UNSEEN = 0.2  # reads, for an edge that has none
+MOST_PATHS = 32  # of the best supported in a locus; the best through each other junction come on top
+MOST_CANDIDATES = 96  # of both kinds together
+MIXED = 2  # the strand of a path with junctions of both strands
+NO_SEGMENT = -1
+_PSEUDOCOUNT = 0.2  # reads added to each edge, so that one without reads can still be taken
+_START_RAMP = 200  # bases from a transcript's start, over which its depth may still be rising
+_PSEUDO_DEPTH = 1e-3  # added to the depth at a start, so that a path from a segment without reads has some support
 
 
 class Flow(NamedTuple):
-    """The reads as a walk from left to right, or back. Without a step in coverage it stops only at dead ends."""
+    """The reads as a random walk through a locus, from left to right or back.
 
-    forward: np.ndarray  # per edge, its share of what leaves its tail
-    backward: np.ndarray  # and of what enters its head
-    starts: np.ndarray  # per segment, the share that starts there
-    stops: np.ndarray
+    The walk ends at dead ends, and in part at steps in coverage.
+    """
+
+    forward: np.ndarray  # per edge, the chance that a walk to the right takes it from its tail
+    backward: np.ndarray  # per edge, the chance that a walk to the left takes it from its head
+    starts: np.ndarray  # per segment, the chance that a walk to the left ends there
+    stops: np.ndarray  # per segment, the chance that a walk to the right ends there
+
+
+class Outline(NamedTuple):
+    """The segments at the ends of a path's outer exons, and its intron chain."""
+
+    first: int
+    last: int
+    before_introns: int  # the last segment of the first exon; NO_SEGMENT without introns, as is the next
+    after_introns: int  # the first segment of the last exon
+    chain: int  # a hash of the intron chain; 0 without introns
+
+
+def candidates(locus: Locus, most: int = MOST_PATHS) -> tuple[np.ndarray, bool]:
+    """Distinct maximal paths by falling support, as (paths, segments), and whether the locus has more.
+
+    They are the `most` best supported, and the best through each junction that these lack. If `most` is 1, there is
+    only the best. An unstranded locus with junctions of both strands is searched once for each strand.
+    """
+    edge_strands = locus.edges["strand"]
+    has_both_strands = locus.strand == EITHER and PLUS in edge_strands and MINUS in edge_strands
+    paths_by_strand = []
+    supports_by_strand = []
+    n_maximal = 0.0
+    for strand in (PLUS, MINUS) if has_both_strands else (EITHER,):
+        paths, supports, n_paths = _best_paths(locus, flow_of(locus, strand), most)
+        paths_by_strand.append(paths)
+        supports_by_strand.append(supports)
+        n_maximal += n_paths
+    paths = np.concatenate(paths_by_strand)
+    order = np.argsort(-np.concatenate(supports_by_strand), kind="stable")
+    distinct = {paths[row].tobytes(): row for row in order.tolist()}
+    limit = MOST_CANDIDATES if most > 1 else 1
+    kept = list(distinct.values())[:limit]
+    is_capped = most <= len(kept) < n_maximal
+    return paths[kept], is_capped
 
 
 @allocating
 def flow_of(locus: Locus, strand: int) -> Flow:
-    """Without the junctions of the other strand, if one is given."""
-    leaving, entering = np.zeros(len(locus.start)), np.zeros(len(locus.start))
-    forward, backward = np.zeros(len(locus.edges)), np.zeros(len(locus.edges))
-    for i in range(len(locus.edges)):
+    """The flow of a locus's reads. Unless `strand` is EITHER, junctions of the other strand get none."""
+    n_segments = len(locus.start)
+    n_edges = len(locus.edges)
+    reads = np.zeros(n_edges)
+    leaving = np.zeros(n_segments)
+    entering = np.zeros(n_segments)
+    for i in range(n_edges):
         edge = locus.edges[i]
-        forward[i] = (edge["count"] + _UNSEEN) * (edge["strand"] * strand >= 0)
-        leaving[edge["tail"]] += forward[i]
-        entering[edge["head"]] += forward[i]
-    for i in range(len(locus.edges)):
-        tail, head, count = locus.edges[i]["tail"], locus.edges[i]["head"], forward[i]
-        if count:
-            forward[i], backward[i] = (
-                count / leaving[tail] * (1 - locus.fall[tail]),
-                count / entering[head] * (1 - locus.rise[head]),
-            )
-    for segment in range(len(leaving)):
-        entering[segment] = locus.rise[segment] if entering[segment] else 1.0
-        leaving[segment] = locus.fall[segment] if leaving[segment] else 1.0
-    return Flow(forward, backward, entering, leaving)
+        is_allowed = edge["strand"] * strand >= 0
+        reads[i] = (edge["count"] + _PSEUDOCOUNT) * is_allowed
+        leaving[edge["tail"]] += reads[i]
+        entering[edge["head"]] += reads[i]
 
+    forward = np.zeros(n_edges)
+    backward = np.zeros(n_edges)
+    for i in range(n_edges):
+        if reads[i]:
+            tail = locus.edges[i]["tail"]
+            head = locus.edges[i]["head"]
+            forward[i] = reads[i] / leaving[tail] * (1 - locus.fall[tail])
+            backward[i] = reads[i] / entering[head] * (1 - locus.rise[head])
 
-def candidates(locus: Locus, most: int = MOST_PATHS) -> tuple[np.ndarray, bool]:
-    """Distinct maximal paths by falling support, and whether the locus has more."""
-    strands = (PLUS, MINUS) if locus.strand == EITHER and np.ptp(np.r_[0, locus.edges["strand"]]) > 1 else (EITHER,)
-    found = [_best_paths(locus, flow_of(locus, strand), most) for strand in strands]
-    paths, support = (np.concatenate([part[i] for part in found]) for i in (0, 1))
-    distinct = {paths[i].tobytes(): i for i in np.argsort(-support, kind="stable").tolist()}
-    kept = list(distinct.values())[: MOST_CANDIDATES if most > 1 else 1]
-    return paths[kept], sum(part[2] for part in found) > len(kept) and len(kept) >= most
+    starts = np.empty(n_segments)
+    stops = np.empty(n_segments)
+    for segment in range(n_segments):
+        starts[segment] = locus.rise[segment] if entering[segment] else 1.0
+        stops[segment] = locus.fall[segment] if leaving[segment] else 1.0
+    return Flow(forward=forward, backward=backward, starts=starts, stops=stops)
 
 
 @allocating
 def _best_paths(locus: Locus, flow: Flow, most: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The paths, their support, and the number of all maximal paths. The last row of the tables is for ends."""
-    n, edges = len(locus.start), locus.edges
-    support, came_from = np.zeros((n + 1, most)), np.zeros((n + 1, most), np.int64)
-    n_paths, edge = np.zeros(n + 1), 0
-    for segment in range(n):
+    """The candidates under one flow, their supports, and the number of all maximal paths."""
+    n_segments = len(locus.start)
+    support = np.zeros((n_segments + 1, most))
+    came_from = np.zeros((n_segments + 1, most), np.int64)
+    n_maximal = _rank_paths(locus, flow, support, came_from)
+
+    paths = np.zeros((most + MOST_CANDIDATES, n_segments), np.uint8)
+    supports = np.zeros(len(paths))
+    n_paths = 0
+    for rank in range(most):
+        if support[n_segments, rank]:
+            supports[n_paths] = support[n_segments, rank]
+            _trace_back(came_from, rank, paths[n_paths])
+            n_paths += 1
+
+    to_left, to_right = likeliest_neighbours(locus, flow)
+    while most > 1 and n_paths < len(paths):
+        missing = _strongest_missing_junction(locus, flow, paths[:n_paths])
+        if missing < 0:
+            break
+        junction = locus.edges[missing]
+        path = paths[n_paths]
+        walk(path, junction["tail"], to_left, path)
+        walk(path, junction["head"], to_right, path)
+        supports[n_paths] = junction["count"]
+        n_paths += 1
+    return paths[:n_paths], supports[:n_paths], n_maximal
+
+
+@allocating_subroutine
+def _rank_paths(locus: Locus, flow: Flow, support: np.ndarray, came_from: np.ndarray) -> float:
+    """Find the k best paths by dynamic programming. Returns the number of all maximal paths.
+
+    Both tables are (segments + 1, k). Row s gets the k best paths from a start to segment s, and the last row the k
+    best whole paths. `came_from` holds the cell before, as segment * k + rank, or -1 at a path's start.
+    """
+    whole = len(locus.start)  # the last row
+    most = support.shape[1]
+    edges = locus.edges
+    n_paths = np.zeros(whole + 1)  # floats, since the number can grow exponentially
+    edge = 0
+    for segment in range(len(locus.start)):
         if flow.starts[segment]:
-            _offer(support[segment], came_from[segment], flow.starts[segment] * _level(locus, segment), -1)
+            _offer(support[segment], came_from[segment], flow.starts[segment] * _starting_depth(locus, segment), -1)
             n_paths[segment] = 1
         while edge < len(edges) and edges[edge]["head"] == segment:
             tail = edges[edge]["tail"]
-            n_paths[segment] += n_paths[tail] * (flow.forward[edge] > 0)
+            share = flow.forward[edge]
+            n_paths[segment] += n_paths[tail] * (share > 0)
             for rank in range(most):
-                _offer(
-                    support[segment], came_from[segment], support[tail, rank] * flow.forward[edge], tail * most + rank
-                )
+                _offer(support[segment], came_from[segment], support[tail, rank] * share, tail * most + rank)
             edge += 1
-        for rank in range(most if flow.stops[segment] else 0):
-            _offer(support[n], came_from[n], support[segment, rank] * flow.stops[segment], segment * most + rank)
-        n_paths[n] += n_paths[segment] * (flow.stops[segment] > 0)
-    paths, supports, size = np.zeros((most + MOST_CANDIDATES, n), np.uint8), np.zeros(most + MOST_CANDIDATES), 0
-    for rank in range(most):
-        if support[n, rank]:
-            at, supports[size] = came_from[n, rank], support[n, rank]
-            while at >= 0:
-                paths[size, at // most], at = 1, came_from[at // most, at % most]
-            size += 1
-    left, right = likeliest_steps(locus, flow)
-    while most > 1 and size < len(paths):  # add a path through the strongest junction that has none
-        best = -1
-        for i in range(len(edges)):
-            if (
-                edges[i]["is_junction"]
-                and flow.forward[i]
-                and edges[i]["count"] > (edges[best]["count"] if best >= 0 else 0)
-            ):
-                best = best if _is_in_any(paths[:size], edges[i]["tail"], edges[i]["head"]) else i
-        if best < 0:
-            break
-        walk(paths[size], edges[best]["tail"], left, paths[size])
-        walk(paths[size], edges[best]["head"], right, paths[size])
-        supports[size] = edges[best]["count"]
-        size += 1
-    return paths[:size], supports[:size], n_paths[n]
+        share = flow.stops[segment]
+        if share:
+            for rank in range(most):
+                _offer(support[whole], came_from[whole], support[segment, rank] * share, segment * most + rank)
+        n_paths[whole] += n_paths[segment] * (share > 0)
+    return n_paths[whole]
 
 
 @subroutine
-def _level(locus: Locus, segment: int) -> float:
-    """Depth ramps up from a transcript's start, so take the most of the segments just after it."""
-    level, at = locus.depth[segment], segment + 1
-    while (
-        at < len(locus.start) and locus.start[at] == locus.end[at - 1] and locus.start[at] - locus.start[segment] < 200
-    ):
-        level, at = max(level, locus.depth[at]), at + 1
-    return level + 1e-3
+def _starting_depth(locus: Locus, first: int) -> float:
+    """The depth of a transcript that starts at a segment: the highest just after it, since depth ramps up."""
+    depth = locus.depth[first]
+    for segment in range(first + 1, len(locus.start)):
+        if locus.start[segment] != locus.end[segment - 1] or locus.start[segment] - locus.start[first] >= _START_RAMP:
+            break
+        depth = max(depth, locus.depth[segment])
+    return depth + _PSEUDO_DEPTH
 
 
 @subroutine
 def _offer(values: np.ndarray, labels: np.ndarray, value: float, label: int) -> None:
-    """Keep the largest values, in falling order."""
+    """Insert a value and its label into a list in falling order, if it beats the last, which then drops out."""
     at = len(values) - 1
     if value > values[at]:
         while at and values[at - 1] < value:
-            values[at], labels[at], at = values[at - 1], labels[at - 1], at - 1
-        values[at], labels[at] = value, label
+            values[at] = values[at - 1]
+            labels[at] = labels[at - 1]
+            at -= 1
+        values[at] = value
+        labels[at] = label
 
 
 @subroutine
-def has_edge(path: np.ndarray, tail: int, head: int) -> bool:
-    if not (path[tail] and path[head]):
-        return False
-    at = tail + 1
-    while not path[at]:
-        at += 1
-    return at == head
+def _trace_back(came_from: np.ndarray, rank: int, path: np.ndarray) -> None:
+    """Mark the segments of the whole path of this rank, from the table of `_rank_paths`."""
+    most = came_from.shape[1]
+    cell = came_from[len(path), rank]
+    while cell >= 0:
+        segment = cell // most
+        path[segment] = 1
+        cell = came_from[segment, cell % most]
+
+
+@subroutine
+def _strongest_missing_junction(locus: Locus, flow: Flow, paths: np.ndarray) -> int:
+    """The number of the junction edge with most reads that is in none of the paths, or -1."""
+    best = -1
+    most_reads = 0.0
+    for i in range(len(locus.edges)):
+        edge = locus.edges[i]
+        is_stronger = edge["is_junction"] != 0 and flow.forward[i] != 0 and edge["count"] > most_reads
+        if is_stronger and not _is_in_any(paths, edge["tail"], edge["head"]):
+            best = i
+            most_reads = edge["count"]
+    return best
 
 
 @subroutine
 def _is_in_any(paths: np.ndarray, tail: int, head: int) -> bool:
     found = False
-    for row in range(len(paths)):
+    for row in range(len(paths)):  # numba cannot compile any() of a generator
         found = found or has_edge(paths[row], tail, head)
     return found
 
 
+@subroutine
+def has_edge(path: np.ndarray, tail: int, head: int) -> bool:
+    """Whether the path goes straight from segment `tail` to segment `head`."""
+    if not (path[tail] and path[head]):
+        return False
+    following = tail + 1
+    while not path[following]:
+        following += 1
+    return following == head
+
+
 @allocating_subroutine
-def likeliest_steps(locus: Locus, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-    """From each segment, the likeliest segment to its left and to its right, or -1 to stop."""
-    left, right = np.full(len(locus.start), -1), np.full(len(locus.start), -1)
-    back, forth = flow.starts.copy(), flow.stops.copy()
+def likeliest_neighbours(locus: Locus, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+    """For each segment the likeliest next one to its left, and to its right; NO_SEGMENT where an end is likeliest."""
+    to_left = np.full(len(locus.start), NO_SEGMENT)
+    to_right = np.full(len(locus.start), NO_SEGMENT)
+    left_chance = flow.starts.copy()
+    right_chance = flow.stops.copy()
     for i in range(len(locus.edges)):
-        tail, head = locus.edges[i]["tail"], locus.edges[i]["head"]
-        if flow.backward[i] > back[head]:
-            back[head], left[head] = flow.backward[i], tail
-        if flow.forward[i] > forth[tail]:
-            forth[tail], right[tail] = flow.forward[i], head
-    return left, right
+        tail = locus.edges[i]["tail"]
+        head = locus.edges[i]["head"]
+        if flow.backward[i] > left_chance[head]:
+            left_chance[head] = flow.backward[i]
+            to_left[head] = tail
+        if flow.forward[i] > right_chance[tail]:
+            right_chance[tail] = flow.forward[i]
+            to_right[tail] = head
+    return to_left, to_right
 
 
 @subroutine
-def walk(path: np.ndarray, segment: int, steps: np.ndarray, until: np.ndarray) -> int:
-    """Add segments by the given steps. Returns the first that is in `until`, or -1 at a stop."""
+def walk(path: np.ndarray, segment: int, neighbours: np.ndarray, until: np.ndarray) -> int:
+    """Add a segment to the path, then its neighbour and so on, up to the first that is in the path `until`.
+
+    Returns that one, which is not added, or NO_SEGMENT if the walk ended first.
+    """
     while segment >= 0 and not until[segment]:
-        path[segment], segment = 1, steps[segment]
+        path[segment] = 1
+        segment = neighbours[segment]
     return segment
 
 
 @kernel
 def strand_of(locus: Locus, path: np.ndarray) -> int:
+    """The strand of the locus, or else of the path's junctions: PLUS, MINUS, EITHER or MIXED."""
     strand = locus.strand
-    for i in range(len(locus.edges) if strand == EITHER else 0):
+    if strand != EITHER:
+        return strand
+    for i in range(len(locus.edges)):
         edge = locus.edges[i]
-        if edge["strand"] and has_edge(path, edge["tail"], edge["head"]):
+        if edge["strand"] != EITHER and has_edge(path, edge["tail"], edge["head"]):
             strand = edge["strand"] if strand == EITHER or strand == edge["strand"] else MIXED
     return strand
 
 
 @kernel
-def outline(locus: Locus, path: np.ndarray) -> tuple[int, int, int, int, int]:
-    """Its first and last segment, those before its first and after its last intron (or -1), and its chain's hash."""
-    first = last = donor = acceptor = -1
+def outline(locus: Locus, path: np.ndarray) -> Outline:
+    first = NO_SEGMENT
+    last = NO_SEGMENT
+    before_introns = NO_SEGMENT
+    after_introns = NO_SEGMENT
     chain = 0
     for segment in range(len(path)):
-        if path[segment]:
-            if last >= 0 and locus.end[last] < locus.start[segment]:
-                donor, acceptor = last if donor < 0 else donor, segment
-                chain += locus.hashes[last] + 3 * locus.hashes[segment]
-            first, last = segment if first < 0 else first, segment
-    return first, last, donor, acceptor, chain
+        if not path[segment]:
+            continue
+        if first == NO_SEGMENT:
+            first = segment
+        elif locus.end[last] < locus.start[segment]:  # an intron
+            if before_introns == NO_SEGMENT:
+                before_introns = last
+            after_introns = segment
+            chain += locus.hashes[last] + 3 * locus.hashes[segment]  # the factor tells an intron's two sides apart
+        last = segment
+    return Outline(first=first, last=last, before_introns=before_introns, after_introns=after_introns, chain=chain)
