@@ -1,13 +1,18 @@
-"""The baseline of the DGE-EM paper: counting the exact tags that one gene, or one isoform, alone can give."""
+"""The baseline of the DGE-EM paper: counting the exact tags that one gene, or one isoform, alone can give.
+
+`isoem.methods` calls it for `dgeem quantify --method uniq`. It matches tags and makes tables as `dge.quantify` does.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from isoem.baselines.estimators import as_solution, fitting, unique_counts, with_genes
+from isoem.dge.enzymes import enzyme_of
 from isoem.dge.options import Options
-from isoem.dge.quantify import finish, match_tags
+from isoem.dge.quantify import finish, match_tags, summarise
 from isoem.errors import IsoemError
+from isoem.formats.transcriptome import read_transcriptome
 from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.results.expression import Quantification
@@ -15,14 +20,33 @@ from isoem.workers import Workers
 
 
 def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
+    """The unique tags of each isoform and of each gene.
+
+    A tag that only one gene's isoforms share counts for that gene, so a gene's count is not the sum of its isoforms'.
+    """
     if options.max_mismatches:
         raise IsoemError("--method uniq counts exact tags only. Leave out --max-mismatches.")
-    options = replace(options, max_mismatches=0)
+    options = replace(options, max_mismatches=0)  # so that run.json records it
     with Workers(options.threads) as workers:
-        matched = match_tags(paths, options, workers, log)
-        catalogue, transcript = matched.reference.catalogue, matched.reference.isoforms.transcript
-        classes = fitting(matched.classes, np.arange(len(transcript)))
-        solution = as_solution(classes, unique_counts(classes), np.ones(len(transcript)), options.method)
-        result = finish(paths, matched, solution, {"cut_probability": None}, options, workers, log)
-    gene_counts = unique_counts(fitting(matched.classes, catalogue.gene[transcript]))
-    return with_genes(result, gene_counts, np.full(len(catalogue.gene_ids), UNNORMALISED_LENGTH))
+        stated_enzyme = enzyme_of(options.enzyme) if options.enzyme else None
+        matched = match_tags(
+            paths,
+            read_transcriptome(options.transcripts, options.gtf, options.genome, options.gene_map, log),
+            stated_enzyme=stated_enzyme,
+            stated_length=options.tag_length,
+            max_mismatches=options.max_mismatches,
+            last_site_only=options.cut_probability == 1,
+            workers=workers,
+            log=log,
+        )
+        transcript = matched.reference.isoforms.transcript  # per isoform
+        isoform_classes = fitting(matched.classes, np.arange(len(transcript)))
+        isoform_counts = unique_counts(isoform_classes)
+        solution = as_solution(isoform_classes, isoform_counts, np.ones(len(transcript)), options.method)
+        run = summarise(paths, options.as_recorded(workers.threads), matched, {"cut_probability": None}, solution, log)
+        result = finish(matched, solution, run, options.bootstrap_plan, workers, log, with_groups=False)
+
+    catalogue = matched.reference.catalogue
+    gene_classes = fitting(matched.classes, catalogue.gene[transcript])
+    gene_lengths = np.full(len(catalogue.gene_ids), UNNORMALISED_LENGTH)
+    return with_genes(result, unique_counts(gene_classes), gene_lengths)

@@ -1,8 +1,12 @@
-"""Partial digestion: site j from the 3' end (from 0) gives a molecule's tag with probability p (1 - p)^j.
+"""Partial digestion: the cut probability p, and EM under it. From the read classes of `weights` to counts.
+
+The enzyme cuts each site with probability p, and the cut nearest the 3' end releases the tag. So the site of rank j,
+counted from 0 at the 3' end, gives a molecule's tag with probability p (1 - p)^j. The site of rank 0 is the "last".
 
 p is shared by all components. It is found by turns with EM, as the fixed point of the paper's update.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,59 +17,99 @@ from isoem.inference import em
 from isoem.inference.classes import ReadClasses
 from isoem.workers import Workers
 
-LOWEST, _HIGHEST = 0.001, 1 - 1e-7
-_FIRST_GUESS = 0.7
-_TOLERANCE = 1e-4
-_MOST_TURNS = 50
-_ROUGH_TOLERANCE = 0.02  # p averages over many isoforms
+_LOWEST_P = 0.001  # the least that --cut-probability takes
+_HIGHEST_P = 1 - 1e-7  # just short of 1, so that tags from upstream sites keep some weight
+_FIRST_P = 0.7  # a round figure to start from
+_P_TOLERANCE = 1e-4  # the search ends when a turn moves p by less
+_MOST_TURNS = 50  # a round figure, in case it never does
+_MOST_GAIN = 5  # a turn moves p at most this many times as far as the plain update would
+_ROUGH_EM_TOLERANCE = 0.02  # of EM during the search; it can be loose, since p averages over many isoforms
+_BISECTIONS = 40  # they narrow p to about 1e-12
+_ROUNDING_SLACK = 1e-9  # relative; sums that are equal but for rounding count as equal
 
 
-class Digest(NamedTuple):
+class Digestion(NamedTuple):
+    """A cut probability, and the result of EM under it."""
+
     cut_probability: float
     solution: em.Solution  # its lengths are the share of molecules that give a tag, or 1 where there is no site
-    by_rank: np.ndarray  # expected tags
+    tags_by_rank: np.ndarray  # the expected number of tags from the sites of each rank
 
 
-def digest(classes: ReadClasses, sites: Sites, fixed: float | None, rule: em.Settings, workers: Workers) -> Digest:
-    n_sites, rank, row = np.diff(sites.bounds), sites.rank[classes.items], row_of_each(classes.bounds)
-    # Counted from each class's best site, so that no class underflows as a whole.
-    further = rank - np.minimum.reduceat(rank, classes.bounds[:-1])[row]
+def fit_digestion(
+    classes: ReadClasses, sites: Sites, cut_probability: float | None, prior: bool, workers: Workers
+) -> Digestion:
+    """The isoforms' counts under the given cut probability, or under an estimated one if it is None.
 
-    def solve(p: float, rule: em.Settings) -> Digest:
-        weights = classes.weights * ((1 - p) ** np.arange(further.max() + 1)).astype(np.float32)[further]
-        weighted, tagged = classes._replace(weights=weights), np.where(n_sites > 0, tagged_share(p, n_sites), 1)
-        estimate = em.estimate(weighted, tagged, rule, workers)
-        return Digest(
-            p, em.Solution(weighted, tagged, estimate), np.bincount(rank, em.shares(weighted, estimate.rates))
+    The items of `classes` are sites, and their weights hold only the chance of the mismatches so far.
+    """
+    n_sites = np.diff(sites.bounds)  # per isoform
+    rank = sites.rank[classes.items]  # per entry of a class
+    # Ranks are counted from each class's lowest, so that no class underflows as a whole.
+    lowest_rank = np.minimum.reduceat(rank, classes.bounds[:-1])
+    relative_rank = rank - lowest_rank[row_of_each(classes.bounds)]
+
+    def solve(p: float, tolerance: float) -> Digestion:
+        uncut_chance = ((1 - p) ** np.arange(relative_rank.max() + 1)).astype(np.float32)
+        weighted = classes._replace(weights=classes.weights * uncut_chance[relative_rank])
+        effective_lengths = np.where(n_sites > 0, tagged_share(p, n_sites), 1)
+        estimate = em.estimate(weighted, effective_lengths, em.Settings(prior, tolerance), workers)
+        return Digestion(
+            cut_probability=p,
+            solution=em.Solution(weighted, effective_lengths, estimate),
+            tags_by_rank=np.bincount(rank, em.shares(weighted, estimate.rates)),
         )
 
-    if fixed is not None:
-        return solve(fixed, rule)
-    p, before = _FIRST_GUESS, None
-    for _ in range(_MOST_TURNS):
-        found = solve(p, rule._replace(tolerance=_ROUGH_TOLERANCE))
-        step = _updated(found.by_rank[0], found.solution.estimate.counts, n_sites) - p
-        # The update creeps where many tags are ambiguous, so follow the secant through the last two.
-        gain = np.clip((p - before[0]) / (before[1] - step), 1, 5) if before and before[1] != step else 1
-        before, p = (p, step), float(np.clip(p + gain * step, LOWEST, _HIGHEST))
-        if abs(p - before[0]) < _TOLERANCE:
-            break
-    return solve(p, rule)
+    def update(p: float) -> float:
+        rough = solve(p, _ROUGH_EM_TOLERANCE)
+        return _cut_probability_of(rough.tags_by_rank[0], rough.solution.estimate.counts, n_sites)
+
+    if cut_probability is None:
+        cut_probability = _fixed_point(update)
+    return solve(cut_probability, em.TOLERANCE)
 
 
 def tagged_share(p: float, n_sites: np.ndarray) -> np.ndarray:
+    """The share of molecules that are cut at least once, and so give a tag, for each number of sites."""
     return 1 - (1 - p) ** n_sites
 
 
-def _updated(at_last_site: float, counts: np.ndarray, n_sites: np.ndarray) -> float:
+def _fixed_point(update: Callable[[float], float]) -> float:
+    """The cut probability that `update` leaves as it is.
+
+    Plain updates creep where many tags are ambiguous, so each step follows the secant through the last two.
+    """
+    p = _FIRST_P
+    previous_p = p
+    previous_step = None
+    for _ in range(_MOST_TURNS):
+        step = update(p) - p
+        gain = 1.0
+        if previous_step is not None and previous_step != step:
+            gain = np.clip((p - previous_p) / (previous_step - step), 1, _MOST_GAIN)
+        previous_p = p
+        previous_step = step
+        p = float(np.clip(p + gain * step, _LOWEST_P, _HIGHEST_P))
+        if abs(p - previous_p) < _P_TOLERANCE:
+            break
+    return p
+
+
+def _cut_probability_of(tags_at_last_sites: float, counts: np.ndarray, n_sites: np.ndarray) -> float:
     """The p that solves p = (tags from last sites) / (molecules, cut or not), by bisection.
 
-    Isoforms with one site say nothing of p; if there are no others, this gives complete digestion.
+    `counts` and `n_sites` are per isoform. Isoforms with one site say nothing of p; if there are no others, this gives
+    complete digestion.
     """
-    by_sites = np.bincount(n_sites, counts)[1:]
-    low, high = LOWEST, _HIGHEST
-    for _ in range(40):
+    tags_by_site_number = np.bincount(n_sites, counts)[1:]  # of the isoforms with 1, 2, ... sites
+    site_numbers = np.arange(1, len(tags_by_site_number) + 1)
+    low = _LOWEST_P
+    high = _HIGHEST_P
+    for _ in range(_BISECTIONS):
         p = (low + high) / 2
-        expected = (by_sites * p / tagged_share(p, np.arange(1, len(by_sites) + 1))).sum()
-        low, high = (p, high) if expected <= at_last_site * (1 + 1e-9) else (low, p)
+        expected_at_last_sites = (tags_by_site_number * p / tagged_share(p, site_numbers)).sum()
+        if expected_at_last_sites <= tags_at_last_sites * (1 + _ROUNDING_SLACK):
+            low = p
+        else:
+            high = p
     return low

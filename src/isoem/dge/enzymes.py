@@ -1,12 +1,17 @@
-"""Anchoring enzymes and their sites."""
+"""Anchoring enzymes and their recognition sites.
+
+`--enzyme` is looked up here, `layout` tries the usual enzymes on the reads, and `sites` finds a site in transcripts.
+"""
 
 from typing import NamedTuple
 
 from isoem.errors import IsoemError
 
-SHORTEST_SITE, LONGEST_SITE = 2, 8
+SHORTEST_SITE = 2  # bases
+LONGEST_SITE = 8  # bases
 # The bases that a letter stands for, as bits: A, C, G and T are 1, 2, 4 and 8.
 IUPAC = {letter: bits for bits, letter in enumerate("ACMGRSVTWYHKDBN", 1)}
+# The enzymes that recognise each site. The first name is the one shown.
 _NAMES = {
     "CATG": "NlaIII Hin1II CviAII FatI",
     "GATC": "DpnII Sau3AI MboI BfuCI DpnI",
@@ -27,26 +32,34 @@ _NAMES = {
 
 
 class Enzyme(NamedTuple):
+    """An anchoring enzyme. One that is known only by its site has that for a name."""
+
     name: str
-    site: str
+    site: str  # IUPAC letters, 5' to 3'
 
     def __str__(self) -> str:
         return self.site if self.name == self.site else f"{self.site} ({self.name})"
 
 
+# One enzyme for each site above. Where several explain the reads, the earlier is taken.
 USUAL = [Enzyme(names.split()[0], site) for site, names in _NAMES.items()]
 _BY_NAME = {name.upper(): Enzyme(name, site) for site, names in _NAMES.items() for name in names.split()}
 
 
 def enzyme_of(text: str) -> Enzyme:
-    """An enzyme by its name or its site, in any letter case."""
+    """The enzyme with this name or site, in any letter case. A site may mark the cut with ^, as in ^GATC."""
     key = "".join(text.split()).upper()
     if key in _BY_NAME:
         return _BY_NAME[key]
     site = key.replace("U", "T").replace("^", "")
-    if not (SHORTEST_SITE <= len(site) <= LONGEST_SITE and set(site) <= set(IUPAC) and set(site) != {"N"}):
+    letters = set(site)
+    is_site = SHORTEST_SITE <= len(site) <= LONGEST_SITE and letters <= set(IUPAC) and letters != {"N"}
+    if not is_site:
         raise IsoemError(
             f"--enzyme {text}: expected a site of {SHORTEST_SITE} to {LONGEST_SITE} IUPAC letters, such as CATG or "
             f"RGCY, or one of {', '.join(enzyme.name for enzyme in USUAL)}."
         )
-    return next((enzyme for enzyme in USUAL if enzyme.site == site), Enzyme(site, site))
+    for enzyme in USUAL:
+        if enzyme.site == site:
+            return enzyme
+    return Enzyme(name=site, site=site)

@@ -1,6 +1,9 @@
-"""The index of error-free tags, and the search for those within a few mismatches of a read.
+"""The index of the reference's error-free tags, and the search for those within a few mismatches of each read.
 
-Two seeds, which do not overlap, each have a table. A tag with at most k mismatches has at most k // 2 in one of them.
+It is built from the sites of `sites` and searched with the distinct reads of `collapse`. The matches go to `weights`.
+
+Two seeds, stretches of the tag that follow the enzyme's site and do not overlap, each have a lookup table. A tag with
+at most k mismatches has at most k // 2 in one of the two, so only those variants of a seed need be looked up.
 """
 
 from typing import NamedTuple
@@ -8,118 +11,195 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import bounds_of, run_starts, stable_order
-from isoem.bits import LOW_BITS, count_ones, shift_down
+from isoem.bits import count_ones
 from isoem.dge.collapse import Tags
 from isoem.dge.layout import SHORTEST_TAG, Layout
-from isoem.dge.sites import Sites, first_bases
+from isoem.dge.packed import first_bases, mismatch_bits
+from isoem.dge.sites import Sites
 from isoem.formats.tags import MOST_BASES
 from isoem.jit import inline, kernel
 from isoem.workers import Workers
 
-MOST_UNKNOWN = 4  # bases of a tag that may be N or missing
-_LONGEST_SEED = 10
-_TAGS_AT_ONCE = 1 << 16
-_RARE_CHANCE = 0.05
-
-
-class _Seeds(NamedTuple):
-    size: int
-    shifts: np.ndarray  # per seed, as are the rows of the rest
-    bounds: np.ndarray
-    numbers: np.ndarray  # of the tags, in order of this seed
-    bases: np.ndarray  # of the same
+MOST_UNKNOWN = 4  # bases of a tag that may be N or missing; each one in a seed makes four times the lookups
+_N_SEEDS = 2
+_LONGEST_SEED = 10  # bases, which gives a table of about a million buckets
+_READS_PER_CHUNK = 1 << 16  # distinct reads in one thread's task
+_MATCHES_PER_CHUNK = 4 * _READS_PER_CHUNK  # the room that a task starts with
+_TAG_NUMBER_BITS = 31  # a reference tag's number is an int32 and not negative
+_RARE_CHANCE = 0.05  # chance matches per random read; a round figure, below which a mismatch is allowed by default
 
 
 class Index(NamedTuple):
-    bases: np.ndarray  # the distinct tags of the reference
-    site_bounds: np.ndarray
-    sites: np.ndarray  # those that give each tag
+    """The distinct error-free tags of the reference. A tag's number is its place in `bases`."""
+
+    bases: np.ndarray  # packed, cut to the tag length, ascending
+    site_bounds: np.ndarray  # tag i comes from sites[site_bounds[i] : site_bounds[i + 1]]
+    sites: np.ndarray  # places in `Sites`
     layout: Layout
 
 
 class Matches(NamedTuple):
-    """For each distinct read, the reference tags that it matches, ascending."""
+    """For each distinct read, the reference tags that it matches."""
 
-    bounds: np.ndarray
-    numbers: np.ndarray
+    bounds: np.ndarray  # read i matches numbers[bounds[i] : bounds[i + 1]]
+    numbers: np.ndarray  # of tags in the `Index`, ascending within a read
+
+
+class _SeedTables(NamedTuple):
+    """The reference tags in buckets by the bases of a seed, which are the bucket's key. Each array has a row a seed."""
+
+    size: int  # bases in a seed
+    shifts: np.ndarray  # the right shift that brings the seed to the lowest bits of a packed tag
+    bounds: np.ndarray  # (seeds, 4^size + 1): where each bucket starts in the next two
+    numbers: np.ndarray  # (seeds, tags): the tags' numbers, bucket after bucket
+    bases: np.ndarray  # (seeds, tags): their packed bases
 
 
 def build_index(sites: Sites, layout: Layout) -> Index:
+    """The distinct tags that the sites give. A tag with an N in it is left out."""
     usable = np.flatnonzero(sites.readable >= layout.length)
     bases = sites.bases[usable] & first_bases(layout.length)
     order = np.argsort(bases, kind="stable")
-    first = np.flatnonzero(run_starts(bases[order]))
-    return Index(bases[order[first]], np.r_[first, len(order)], usable[order], layout)
+    first_of_tag = np.flatnonzero(run_starts(bases[order]))
+    return Index(
+        bases=bases[order[first_of_tag]],
+        site_bounds=np.r_[first_of_tag, len(order)],
+        sites=usable[order],
+        layout=layout,
+    )
 
 
 def default_mismatches(index: Index) -> int:
-    """1, unless tags are so short that one from outside the reference would often match by chance."""
-    free = index.layout.length - index.layout.site_bases
-    return int(len(index.bases) * (1 + 3 * free) / 4.0**free < _RARE_CHANCE)
+    """The mismatches to allow: 1, or 0 if tags are so short that a foreign read would often match by chance."""
+    free_bases = index.layout.length - index.layout.site_bases
+    within_one_mismatch = 1 + 3 * free_bases  # sequences around each tag, itself included
+    chance_matches = len(index.bases) * within_one_mismatch / 4.0**free_bases
+    return 1 if chance_matches < _RARE_CHANCE else 0
 
 
 def is_readable(tags: Tags, length: int) -> np.ndarray:
-    n_known = np.bitwise_count((tags.known & first_bases(length)).view(np.uint64)) // 2
+    """For each distinct read, whether enough of its first `length` bases are known to search for it."""
+    known = tags.known & first_bases(length)
+    n_known = np.bitwise_count(known.view(np.uint64)) // 2
     return n_known >= max(length - MOST_UNKNOWN, SHORTEST_TAG - 1)
 
 
 def search(index: Index, tags: Tags, most_mismatches: int, workers: Workers) -> Matches:
-    layout = index.layout
-    size = min((layout.length - layout.site_bases) // 2, _LONGEST_SEED)
-    shifts = 2 * (MOST_BASES - layout.site_bases - size * np.array([1, 2]))
-    keys = index.bases >> shifts[:, None] & 4**size - 1
+    """The reference tags within `most_mismatches` (0 to 3) of each distinct read. An unknown base matches any."""
+    seeds = _seed_tables(index)
+    length = index.layout.length
+    known = np.where(is_readable(tags, length), tags.known & first_bases(length), 0)
+
+    def search_chunk(first: int) -> tuple[np.ndarray, np.ndarray]:
+        chunk = slice(first, first + _READS_PER_CHUNK)
+        return _search_chunk(seeds, tags.bases[chunk], known[chunk], most_mismatches)
+
+    chunks = workers.map(search_chunk, range(0, len(known), _READS_PER_CHUNK))
+    n_matches, numbers = zip(*chunks, strict=True)
+    return Matches(bounds=bounds_of(np.concatenate(n_matches)), numbers=np.concatenate(numbers))
+
+
+def _seed_tables(index: Index) -> _SeedTables:
+    site_bases = index.layout.site_bases
+    size = min((index.layout.length - site_bases) // _N_SEEDS, _LONGEST_SEED)
+    n_buckets = 4**size
+    seed_ends = site_bases + size * np.arange(1, _N_SEEDS + 1)
+    shifts = 2 * (MOST_BASES - seed_ends)
+    keys = (index.bases >> shifts[:, None]) & (n_buckets - 1)  # (seeds, tags)
     numbers = np.array([stable_order(row) for row in keys])
-    bounds = np.array([bounds_of(np.bincount(row, minlength=4**size)) for row in keys], np.int32)
-    seeds = _Seeds(size, shifts, bounds, numbers, index.bases[numbers])
-    known = np.where(is_readable(tags, layout.length), tags.known & first_bases(layout.length), 0)
-
-    def search_lot(first: int) -> tuple[np.ndarray, np.ndarray]:
-        lot, room = slice(first, first + _TAGS_AT_ONCE), 4 * _TAGS_AT_ONCE
-        sizes = np.zeros(len(known[lot]), np.int64)
-        while _search(seeds, tags.bases[lot], known[lot], most_mismatches, sizes, out := np.empty(room, np.int32)):
-            room *= 4
-        found = out[: sizes.sum()]
-        return sizes, found[stable_order(np.repeat(np.arange(len(sizes)), sizes) << 31 | found)]
-
-    sizes, found = zip(*workers.map(search_lot, range(0, len(known), _TAGS_AT_ONCE)), strict=True)
-    return Matches(bounds_of(np.concatenate(sizes)), np.concatenate(found))
+    bounds = np.array([bounds_of(np.bincount(row, minlength=n_buckets)) for row in keys], np.int32)
+    return _SeedTables(size=size, shifts=shifts, bounds=bounds, numbers=numbers, bases=index.bases[numbers])
 
 
-@inline
-def mismatches(a: int, b: int, known: int) -> int:
-    """One bit for each known base in which two packed tags differ."""
-    different = (a ^ b) & known
-    return (different | shift_down(different, 1)) & LOW_BITS
+def _search_chunk(
+    seeds: _SeedTables, bases: np.ndarray, known: np.ndarray, most_mismatches: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many matches each read has, and the numbers of the matching tags: read after read, each ascending."""
+    n_matches = np.zeros(len(known), np.int64)
+    numbers = np.empty(_MATCHES_PER_CHUNK, np.int32)
+    while _find_matches(seeds, bases, known, most_mismatches, n_matches, numbers) > len(numbers):
+        numbers = np.empty(4 * len(numbers), np.int32)  # a kernel cannot allocate, so it runs again with more room
+    numbers = numbers[: n_matches.sum()]
+    read = np.repeat(np.arange(len(n_matches)), n_matches)
+    return n_matches, numbers[stable_order((read << _TAG_NUMBER_BITS) | numbers)]
 
 
 @kernel
-def _search(seeds: _Seeds, bases: np.ndarray, known: np.ndarray, most: int, sizes: np.ndarray, out: np.ndarray) -> bool:
-    """Returns whether `out` is too small."""
-    n, all_bases = 0, (1 << 2 * seeds.size) - 1
-    for tag in range(len(bases)):
-        first = n
-        for seed in range(2 if known[tag] else 0):
-            unknown = ~known[tag] >> seeds.shifts[seed] & all_bases
-            key = bases[tag] >> seeds.shifts[seed] & all_bases & ~unknown
-            for variant in range(1 + 3 * seeds.size * (most // 2)):
-                change = ((variant - 1) % 3 + 1) << 2 * ((variant - 1) // 3) if variant else 0
-                filling = 0
-                while not change & unknown:  # over every choice for the unknown bases
-                    n = _try_bucket(seeds, seed, key ^ change | filling, bases[tag], known[tag], most, out, n)
-                    filling = (filling - unknown) & unknown
-                    if not filling:
-                        break
-        sizes[tag] = n - first
-    return n > len(out)
+def _find_matches(
+    seeds: _SeedTables,
+    bases: np.ndarray,
+    known: np.ndarray,
+    most_mismatches: int,
+    n_matches: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Fill `n_matches` per read, and `out` with as many matches as fit. Returns how many there are in all.
+
+    A read with no known base is skipped.
+    """
+    n_found = 0
+    for read in range(len(bases)):
+        n_before = n_found
+        if known[read]:
+            for seed in range(_N_SEEDS):
+                n_found = _search_seed(seeds, seed, bases[read], known[read], most_mismatches, out, n_found)
+        n_matches[read] = n_found - n_before
+    return n_found
 
 
 @inline
-def _try_bucket(seeds: _Seeds, seed: int, key: int, bases: int, known: int, most: int, out: np.ndarray, n: int) -> int:
-    first_seed = ((1 << 2 * seeds.size) - 1) << seeds.shifts[0]
-    for at in range(seeds.bounds[seed, key], seeds.bounds[seed, key + 1]):
-        wrong = mismatches(seeds.bases[seed, at], bases, known)
-        if count_ones(wrong) <= most and not (seed and count_ones(wrong & first_seed) <= most // 2):
-            if n < len(out):
-                out[n] = seeds.numbers[seed, at]
-            n += 1
-    return n
+def _search_seed(
+    seeds: _SeedTables, seed: int, bases: int, known: int, most_mismatches: int, out: np.ndarray, n_found: int
+) -> int:
+    """Append the matches of one read that one seed leads to. Returns the new `n_found`."""
+    key_mask = (1 << 2 * seeds.size) - 1
+    unknown = (~known >> seeds.shifts[seed]) & key_mask
+    key = (bases >> seeds.shifts[seed]) & key_mask & ~unknown
+    n_variants = 1 + 3 * seeds.size * (most_mismatches // 2)
+    for variant in range(n_variants):
+        substitution = _substitution(variant)
+        if substitution & unknown:
+            continue  # all four bases are tried at that place anyway
+        filling = 0  # runs through every choice of the unknown bases, and then comes back to 0
+        while True:
+            bucket = (key ^ substitution) | filling
+            n_found = _search_bucket(seeds, seed, bucket, bases, known, most_mismatches, out, n_found)
+            filling = (filling - unknown) & unknown
+            if not filling:
+                break
+    return n_found
+
+
+@inline
+def _substitution(variant: int) -> int:
+    """The bits to flip in a seed. Variant 0 is the seed itself; then come the three other bases at each place."""
+    if variant == 0:
+        return 0
+    place = (variant - 1) // 3
+    flip = (variant - 1) % 3 + 1
+    return flip << 2 * place
+
+
+@inline
+def _search_bucket(
+    seeds: _SeedTables,
+    seed: int,
+    bucket: int,
+    bases: int,
+    known: int,
+    most_mismatches: int,
+    out: np.ndarray,
+    n_found: int,
+) -> int:
+    """Append the tags of one bucket that match the whole read. Returns the new `n_found`."""
+    first_seed_mask = ((1 << 2 * seeds.size) - 1) << seeds.shifts[0]
+    for at in range(seeds.bounds[seed, bucket], seeds.bounds[seed, bucket + 1]):
+        wrong = mismatch_bits(seeds.bases[seed, at], bases, known)
+        if count_ones(wrong) > most_mismatches:
+            continue
+        if seed > 0 and count_ones(wrong & first_seed_mask) <= most_mismatches // 2:
+            continue  # the first seed has found this tag already
+        if n_found < len(out):
+            out[n_found] = seeds.numbers[seed, at]
+        n_found += 1
+    return n_found
