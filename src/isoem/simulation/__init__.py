@@ -1,1 +1,8 @@
-"""Simulated RNA-Seq and DGE libraries with known truth."""
+"""Simulated RNA-Seq and DGE libraries with known truth. `steps` wires the rest:
+
+abundances      how much of each transcript there is
+libraries       molecules -> fragments or tags, by the protocol
+sequencer       fragments -> reads with errors
+fastq_records   reads -> FASTQ
+bam_records     reads -> BAM records at their true places on the genome
+"""

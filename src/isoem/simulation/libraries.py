@@ -1,4 +1,8 @@
-"""Drawing fragments and tags from molecules."""
+"""The two protocols, RNA-Seq and DGE: how fragments or tags are drawn from molecules.
+
+The command makes a protocol from its options. `steps` prepares a `Library` with it, draws from that chunk by chunk, and
+passes the fragments on to be sequenced.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,97 +20,160 @@ from isoem.rnaseq.library import SENSE_SHARE
 from isoem.simulation.sequencer import Molecules
 from isoem.workers import Workers
 
-_RAREST_FIT = 1e-3  # of the draws
+_LEAST_FITTING_SHARE = 1e-3  # of the drawn fragments; if fewer fit their molecules, drawing again would take too long
+_SPARE_DRAWS = 1000  # fragments drawn beyond those wanted, since some will not fit; a round figure
 
-Draws = tuple[np.ndarray, np.ndarray, np.ndarray]  # molecule, start and end
-Drawer = Callable[[int, np.random.Generator], Draws]
+
+class Fragments(NamedTuple):
+    """Stretches of molecules, zero-based and half-open from the 5' end. They may reach into the poly(A) tail."""
+
+    molecule: np.ndarray  # places in `Molecules`; int64, as are the others
+    start: np.ndarray
+    end: np.ndarray
+
+    def take(self, chosen: np.ndarray | slice) -> "Fragments":
+        return Fragments(molecule=self.molecule[chosen], start=self.start[chosen], end=self.end[chosen])
+
+    def joined(self, other: "Fragments") -> "Fragments":
+        return Fragments(
+            molecule=np.r_[self.molecule, other.molecule],
+            start=np.r_[self.start, other.start],
+            end=np.r_[self.end, other.end],
+        )
+
+
+Sampler = Callable[[int, np.random.Generator], Fragments]  # draws so many fragments, not always in a random order
 
 
 class Library(NamedTuple):
-    molecules: Molecules  # the isoforms first
-    draw: Drawer
-    read_length: int
-    sense_share: float
+    """A sample that is ready to be sequenced."""
+
+    molecules: Molecules  # the reference's isoforms, and then any pre-mRNAs
+    draw: Sampler
+    read_length: int  # bases
+    sense_share: float  # the chance that read 1 is on the molecule's own strand
     paired: bool
 
 
 @dataclass(frozen=True, kw_only=True)
 class RnaSeq:
-    """Each field is the option of the same name, as in Dge."""
+    """The protocol of `isoem simulate`. Each field is the option of the same name."""
 
     paired: bool
-    library: str
-    read_length: int
+    library: str  # the strandedness: unstranded, forward or reverse
+    read_length: int  # bases, as are the next four
     fragment_mean: float
     fragment_std_dev: float
-    polya: int
-    decay: float | None
-    unspliced: float
+    polya: int  # the length of the tail
+    decay: float | None  # the distance from the 3' end over which coverage falls by a factor of e
+    unspliced: float  # the share of fragments that come from pre-mRNA
 
     def prepare(self, reference: Transcriptome, frequency: np.ndarray, workers: Workers) -> Library:
+        """The library of a sample in which `frequency` is each isoform's relative number of molecules."""
         isoforms = reference.isoforms
-        spliced = self._drawer(isoforms.lengths + self.polya, frequency, self.decay)
-        draw = spliced
+        mean = self.fragment_mean
+        std_dev = self.fragment_std_dev
+        draw = _fragment_sampler(isoforms.lengths + self.polya, frequency, mean, std_dev, self.decay)
         if self.unspliced:
-            spans = single_exons(
+            pre_mrnas = single_exons(
                 isoforms.transcript, isoforms.chromosome, isoforms.strand, isoforms.starts, isoforms.ends
             )
-            if not (nascent := frequency * (spans.lengths > isoforms.lengths)).any():
+            has_introns = pre_mrnas.lengths > isoforms.lengths
+            pre_mrna_frequency = frequency * has_introns
+            if not pre_mrna_frequency.any():
                 raise IsoemError("--unspliced needs expressed transcripts with introns. Give -G and --genome.")
-            unspliced, isoforms = self._drawer(spans.lengths, nascent, None), isoforms.joined(spans)
-
-            def draw(n: int, rng: np.random.Generator) -> Draws:
-                molecule, start, end = unspliced(rng.binomial(n, self.unspliced), rng)
-                rest = spliced(n - len(molecule), rng)
-                return np.r_[rest[0], molecule + len(frequency)], np.r_[rest[1], start], np.r_[rest[2], end]
-
-        molecules = Molecules(isoforms, isoforms.lengths, reference.bases)
-        return Library(molecules, draw, self.read_length, SENSE_SHARE[self.library], self.paired)
-
-    def _drawer(self, extents: np.ndarray, frequency: np.ndarray, decay: float | None) -> Drawer:
-        """Draw a fragment's 3' end and its length, and keep it if it fits."""
-        reach = -np.expm1(-extents / decay) if decay else extents
-        mass = np.cumsum(frequency * reach)
-        if (
-            frequency * normal_lengths(self.fragment_mean, self.fragment_std_dev, "").start_positions(extents)
-        ).sum() < (_RAREST_FIT * (frequency * extents).sum()):
-            raise IsoemError("The expressed transcripts are too short for fragments of this length. Lower -m.")
-
-        def draw(n: int, rng: np.random.Generator) -> Draws:
-            found = np.empty((3, 0), np.int64)
-            while found.shape[1] < n:
-                molecule = _pick(mass, n + 1000, rng)
-                place = rng.random(len(molecule)) * reach[molecule]
-                end = extents[molecule] - (-decay * np.log1p(-place) if decay else place).astype(np.int64)
-                start = end - np.round(rng.normal(self.fragment_mean, self.fragment_std_dev, len(end))).astype(np.int64)
-                fits = rng.permutation(np.flatnonzero((start >= 0) & (start < end)))
-                found = np.c_[found, np.array([molecule, start, end])[:, fits]]
-            return found[0, :n], found[1, :n], found[2, :n]
-
-        return draw
+            draw_pre_mrna = _fragment_sampler(pre_mrnas.lengths, pre_mrna_frequency, mean, std_dev, decay=None)
+            draw = _mixed_sampler(draw, draw_pre_mrna, self.unspliced, n_isoforms=len(frequency))
+            isoforms = isoforms.joined(pre_mrnas)
+        return Library(
+            molecules=Molecules(isoforms=isoforms, lengths=isoforms.lengths, bases=reference.bases),
+            draw=draw,
+            read_length=self.read_length,
+            sense_share=SENSE_SHARE[self.library],
+            paired=self.paired,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dge:
-    enzyme: str
-    tag_length: int
+    """The protocol of `dgeem simulate`. Each field is the option of the same name."""
+
+    enzyme: str  # a name or a site
+    tag_length: int  # bases, with the site
     cut_probability: float
 
     def prepare(self, reference: Transcriptome, frequency: np.ndarray, workers: Workers) -> Library:
-        sites = find_sites(reference, enzyme_of(self.enzyme), True, workers)
-        isoform, position = sites.isoform.astype(np.int64), sites.position.astype(np.int64)
-        mass = np.cumsum(frequency[isoform] * (1 - self.cut_probability) ** sites.rank)
-        if not mass.any():
-            raise IsoemError(f"No expressed transcript has the site {enzyme_of(self.enzyme)}. Choose another --enzyme.")
+        """The library of a sample in which `frequency` is each isoform's relative number of molecules."""
+        enzyme = enzyme_of(self.enzyme)
+        sites = find_sites(reference, enzyme, with_site=True, workers=workers)
+        isoform = sites.isoform.astype(np.int64)
+        position = sites.position.astype(np.int64)
+        # A site gives the tag if none nearer the 3' end is cut. The chance of its own cut is the same for all.
+        cumulative_weights = np.cumsum(frequency[isoform] * (1 - self.cut_probability) ** sites.rank)
+        if not cumulative_weights.any():
+            raise IsoemError(f"No expressed transcript has the site {enzyme}. Choose another --enzyme.")
 
-        def draw(n: int, rng: np.random.Generator) -> Draws:
-            site = _pick(mass, n, rng)
-            return isoform[site], position[site], position[site] + self.tag_length
+        def draw(n: int, rng: np.random.Generator) -> Fragments:
+            site = _weighted_choice(cumulative_weights, n, rng)
+            return Fragments(molecule=isoform[site], start=position[site], end=position[site] + self.tag_length)
 
-        molecules = Molecules(reference.isoforms, reference.isoforms.lengths, reference.bases)
-        return Library(molecules, draw, self.tag_length, 1.0, False)
+        return Library(
+            molecules=Molecules(isoforms=reference.isoforms, lengths=reference.isoforms.lengths, bases=reference.bases),
+            draw=draw,
+            read_length=self.tag_length,
+            sense_share=1.0,
+            paired=False,
+        )
 
 
-def _pick(cumulative: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    """In ascending order, which is quicker to search for."""
-    return np.searchsorted(cumulative, np.sort(rng.random(n)) * cumulative[-1], "right")
+def _fragment_sampler(
+    lengths: np.ndarray, frequency: np.ndarray, mean: float, std_dev: float, decay: float | None
+) -> Sampler:
+    """A sampler of fragments from molecules with these lengths (with any tail) and frequencies.
+
+    It draws a fragment's 3' end and a normal length, and keeps the fragment if it fits. The 3' ends are uniform, or
+    with `decay` they thin out exponentially away from the molecule's 3' end.
+    """
+    fitting_positions = normal_lengths(mean, std_dev, "").start_positions(lengths)
+    if (frequency * fitting_positions).sum() < _LEAST_FITTING_SHARE * (frequency * lengths).sum():
+        raise IsoemError("The expressed transcripts are too short for fragments of this length. Lower -m.")
+    # The density of 3' ends, summed over each molecule.
+    end_mass = -np.expm1(-lengths / decay) if decay else lengths
+    cumulative_weights = np.cumsum(frequency * end_mass)
+
+    def draw_fitting(n_tries: int, rng: np.random.Generator) -> Fragments:
+        molecule = _weighted_choice(cumulative_weights, n_tries, rng)
+        mass_to_end = rng.random(n_tries) * end_mass[molecule]
+        distance_to_end = -decay * np.log1p(-mass_to_end) if decay else mass_to_end
+        end = lengths[molecule] - distance_to_end.astype(np.int64)
+        start = end - np.round(rng.normal(mean, std_dev, n_tries)).astype(np.int64)
+        fitting = np.flatnonzero((start >= 0) & (start < end))
+        # Shuffled, or dropping the surplus would always drop the last molecules.
+        return Fragments(molecule=molecule, start=start, end=end).take(rng.permutation(fitting))
+
+    def draw(n: int, rng: np.random.Generator) -> Fragments:
+        empty = np.empty(0, np.int64)
+        fragments = Fragments(molecule=empty, start=empty, end=empty)
+        while len(fragments.molecule) < n:
+            fragments = fragments.joined(draw_fitting(n + _SPARE_DRAWS, rng))
+        return fragments.take(slice(n))
+
+    return draw
+
+
+def _mixed_sampler(draw_mature: Sampler, draw_pre_mrna: Sampler, pre_mrna_share: float, n_isoforms: int) -> Sampler:
+    """A sampler of both mature RNA and pre-mRNA. The pre-mRNA of isoform i is molecule `n_isoforms` + i."""
+
+    def draw(n: int, rng: np.random.Generator) -> Fragments:
+        n_pre_mrna = rng.binomial(n, pre_mrna_share)
+        pre_mrna = draw_pre_mrna(n_pre_mrna, rng)
+        mature = draw_mature(n - n_pre_mrna, rng)
+        return mature.joined(pre_mrna._replace(molecule=pre_mrna.molecule + n_isoforms))
+
+    return draw
+
+
+def _weighted_choice(cumulative_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """n indices, drawn with replacement in proportion to their weights. They ascend, which is quicker to search for."""
+    targets = np.sort(rng.random(n)) * cumulative_weights[-1]
+    return np.searchsorted(cumulative_weights, targets, "right")

@@ -1,233 +1,163 @@
-"""Reading stretches of molecules, with errors, as FASTQ or as BAM records on the genome."""
+"""The simulated sequencer: it reads an end of a fragment, with substitution errors.
+
+The fragments come from `libraries`. The kernels of `fastq_records` and `bam_records` call `sequence_read` and write out
+what it leaves in the buffers. A read is held in the genome's direction, as BAM has it, with A, C, G and T as 0 to 3.
+Its errors depend only on the seed, the fragment's number and the mate, so both formats get the same reads.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from isoem.bits import mix, shift_down
-from isoem.formats import bam_fields as bam
 from isoem.formats.annotation import MINUS, Isoforms
-from isoem.formats.bam_writing import store
 from isoem.formats.sequences import NO_BASE, TWO_BIT, UNKNOWN_BASE, Bases, base_at
-from isoem.jit import inline, kernel
+from isoem.jit import inline
 
-_LETTERS = np.frombuffer(b"ACGTN", np.uint8)
-_NIBBLES = np.array([1, 2, 4, 8, UNKNOWN_BASE], np.uint8)
-_BEST_QUALITY = 50  # higher ones look like Phred+64
-_SHORTEST_ALIGNED = 20  # a read with fewer bases outside the poly(A) tail is unmapped
-_PROPER_PAIR = 0x2
-_NM, _MD, _XS = (int.from_bytes(tag, "little") for tag in (b"NMS", b"MDZ", b"XSA"))
+LETTERS = np.frombuffer(b"ACGTN", np.uint8)  # by code; NO_BASE is the N
+_A = 0  # the code of a poly(A) tail's bases
+_T = 3  # and of the same, seen from the other strand
+_BEST_QUALITY = 50  # Phred; higher ones look like Phred+64
+_FIRST_CYCLE_ERRORS = 0.5  # times the mean error rate
+_LAST_CYCLE_ERRORS = 1.5  # times the mean error rate
+_ERROR_DRAW_BITS = 32  # the low bits of a hash decide whether a base is wrong, and the high bits what it becomes
+_ERROR_DRAW_MASK = (1 << _ERROR_DRAW_BITS) - 1
 
 
 class Molecules(NamedTuple):
+    """The kinds of RNA in a sample, as exons on the reference's sequences. A pre-mRNA has one exon."""
+
     isoforms: Isoforms
-    lengths: np.ndarray  # without the tail
-    bases: Bases
+    lengths: np.ndarray  # bases, without the poly(A) tail
+    bases: Bases  # by chromosome
 
 
-class Lot(NamedTuple):
-    """Fragments, counted from their molecules' 5' ends. They may reach into the tail."""
+class FragmentChunk(NamedTuple):
+    """Fragments to sequence, zero-based and half-open from their molecules' 5' ends. They may reach into the tail."""
 
-    molecule: np.ndarray
+    molecule: np.ndarray  # places in `Molecules`
     start: np.ndarray
     end: np.ndarray
-    first_is_sense: np.ndarray
-    first_number: int
-    seed: int
+    first_is_sense: np.ndarray  # whether read 1 is on the molecule's own strand
+    first_number: int  # of the chunk's first fragment in the whole sample, from 0
+    seed: int  # of the sequencing errors
 
 
-class Machine(NamedTuple):
-    qualities: np.ndarray  # per cycle
-    error_limits: np.ndarray  # the same as chances, out of 2^32
+class ErrorProfile(NamedTuple):
+    """The quality of each cycle. The number of cycles is the read length."""
+
+    qualities: np.ndarray  # Phred scores
+    error_limits: np.ndarray  # the chance of an error, out of 2^32
 
 
-class _Scratch(NamedTuple):
-    """By mate, in the genome's direction."""
+class ReadBuffers(NamedTuple):
+    """Room for one fragment's two reads, in the genome's direction. The first index is the mate, 0 or 1."""
 
-    truth: np.ndarray
-    called: np.ndarray
-    blocks: np.ndarray
+    true_bases: np.ndarray  # (2, read length)
+    called_bases: np.ndarray  # (2, read length): with errors
+    block_starts: np.ndarray  # (2, read length): the read's part of each exon, on the chromosome, zero-based
+    block_ends: np.ndarray  # and half-open
 
 
-class _Read(NamedTuple):
-    size: int
-    reverse: bool
-    left_tail: int
-    aligned: int
+class Read(NamedTuple):
+    """A read whose bases and blocks are in the `ReadBuffers`."""
+
+    size: int  # bases; fewer than the read length if the fragment is shorter
+    reverse: bool  # it was read from the genome's minus strand
+    left_tail: int  # bases of poly(A) tail to the left of the first block; only a minus-strand molecule has any
+    n_aligned: int  # bases in the blocks
     n_blocks: int
 
 
-def machine_of(read_length: int, error_rate: float) -> Machine:
-    """Errors grow threefold along the read, and the qualities tell their true chance."""
-    wanted = error_rate * np.linspace(0.5, 1.5, read_length)
-    qualities = np.round(-10 * np.log10(np.maximum(wanted, 10 ** (-_BEST_QUALITY / 10)))).astype(np.uint8)
-    return Machine(qualities, (10 ** (qualities / -10) * 2**32 * (error_rate > 0)).astype(np.int64))
+def error_profile(read_length: int, error_rate: float) -> ErrorProfile:
+    """Qualities for a mean rate of errors a base. Errors grow threefold along the read, as the qualities tell."""
+    wanted_rates = error_rate * np.linspace(_FIRST_CYCLE_ERRORS, _LAST_CYCLE_ERRORS, read_length)
+    lowest_rate = 10 ** (-_BEST_QUALITY / 10)
+    qualities = np.round(-10 * np.log10(np.maximum(wanted_rates, lowest_rate))).astype(np.uint8)
+    rates = 10 ** (qualities / -10) if error_rate > 0 else np.zeros(read_length)
+    return ErrorProfile(qualities=qualities, error_limits=(rates * 2**_ERROR_DRAW_BITS).astype(np.int64))
 
 
-def fastq_bytes(molecules: Molecules, lot: Lot, machine: Machine, mate: int) -> bytes:
-    out = np.empty(len(lot.molecule) * (2 * len(machine.qualities) + 32), np.uint8)
-    return out[: _write_fastq(molecules, lot, machine, mate, _scratch(machine), out)].tobytes()
-
-
-def bam_bytes(molecules: Molecules, lot: Lot, machine: Machine, paired: bool) -> bytes:
-    """Uncompressed records, each where its read truly came from."""
-    out = np.empty(2 * len(lot.molecule) * (12 * len(machine.qualities) + 100), np.uint8)
-    return out[: _write_bam(molecules, lot, machine, paired, _scratch(machine), out)].tobytes()
-
-
-def _scratch(machine: Machine) -> _Scratch:
-    truth, called = np.empty((2, 2, len(machine.qualities)), np.uint8)
-    return _Scratch(truth, called, np.empty((2, len(machine.qualities), 2), np.int64))
-
-
-@inline
-def _sequence(molecules: Molecules, lot: Lot, machine: Machine, i: int, mate: int, scratch: _Scratch) -> _Read:
-    isoforms, molecule = molecules.isoforms, lot.molecule[i]
-    length, minus = molecules.lengths[molecule], isoforms.strand[molecule] == MINUS
-    size, is_sense = min(len(machine.qualities), lot.end[i] - lot.start[i]), lot.first_is_sense[i] != (mate == 1)
-    start = lot.start[i] if is_sense else lot.end[i] - size
-    left = length - start - size if minus else start
-    for at in range(size):
-        scratch.truth[mate, at] = 3 if minus else 0  # the tail, where no exon overwrites it
-    chromosome, offset, n_blocks, aligned = isoforms.chromosome[molecule], 0, 0, 0
-    first, known = molecules.bases.first[chromosome], molecules.bases.lengths[chromosome]
-    for exon in range(isoforms.exon_bounds[molecule], isoforms.exon_bounds[molecule + 1]):
-        origin, exon_size = isoforms.exon_start[exon] - offset, isoforms.exon_end[exon] - isoforms.exon_start[exon]
-        low, high = max(left, offset), min(left + size, offset + exon_size)
-        for at in range(low, high):
-            code = base_at(molecules.bases.packed, 0, first + origin + at) if origin + at < known else UNKNOWN_BASE
-            scratch.truth[mate, np.uint64(at - left)] = TWO_BIT[0, np.uint64(code)]
-        if low < high:
-            scratch.blocks[mate, n_blocks, 0], scratch.blocks[mate, n_blocks, 1] = origin + low, origin + high
-            n_blocks, aligned = n_blocks + 1, aligned + high - low
-        offset += exon_size
-    reverse, stream = is_sense == minus, mix(lot.seed, 2 * (lot.first_number + i) + mate)
-    for at in range(size):
-        draw, base = mix(stream, at), scratch.truth[mate, at]
-        is_wrong = draw & 0xFFFFFFFF < machine.error_limits[size - 1 - at if reverse else at] and base != NO_BASE
-        scratch.called[mate, at] = (base + 1 + shift_down(draw, 32) % 3) & 3 if is_wrong else base
-    return _Read(size, reverse, min(max(-left, 0), size), aligned, n_blocks)
-
-
-@inline
-def _write_decimal(out: np.ndarray, at: int, number: int) -> int:
-    end, rest = at + 1, number // 10
-    while rest:
-        end, rest = end + 1, rest // 10
-    for place in range(end - 1, at - 1, -1):
-        out[place], number = ord("0") + number % 10, number // 10
-    return end
-
-
-@kernel
-def _write_fastq(
-    molecules: Molecules, lot: Lot, machine: Machine, mate: int, scratch: _Scratch, out: np.ndarray
-) -> int:
-    at = 0
-    for i in range(len(lot.molecule)):
-        read = _sequence(molecules, lot, machine, i, mate, scratch)
-        at = _write_decimal(out, store(out, at, ord("@") | ord("r") << 8, 2), lot.first_number + i + 1)
-        at = store(out, at, ord("\n"), 1)
-        for k in range(read.size):
-            base = scratch.called[mate, read.size - 1 - k if read.reverse else k]
-            out[at + k] = _LETTERS[3 - base if read.reverse and base != NO_BASE else base]
-            out[at + read.size + 3 + k] = machine.qualities[k] + 33
-        at = store(out, at + read.size, ord("\n") | ord("+") << 8 | ord("\n") << 16, 3)
-        at = store(out, at + read.size, ord("\n"), 1)
-    return at
-
-
-@kernel
-def _write_bam(
-    molecules: Molecules, lot: Lot, machine: Machine, paired: bool, scratch: _Scratch, out: np.ndarray
-) -> int:
-    at = 0
-    for i in range(len(lot.molecule)):
-        first = _sequence(molecules, lot, machine, i, 0, scratch)
-        second = _sequence(molecules, lot, machine, i, 1, scratch) if paired else first
-        for mate in range(1 + paired):
-            read, other, start = second if mate else first, first if mate else second, at
-            at = _write_fields(
-                molecules.isoforms.chromosome[lot.molecule[i]], read, other, mate, paired, scratch, out, at
-            )
-            at = store(out, _write_decimal(out, store(out, at, ord("r"), 1), lot.first_number + i + 1), 0, 1)
-            store(out, start + bam.NAME_SIZE, at - start - bam.NAME, 1)
-            cigar_end = _write_cigar(read, scratch.blocks[mate], out, at) if _is_mapped(read) else at
-            store(out, start + bam.N_CIGAR, (cigar_end - at) // 4, 2)
-            at = _write_bases(read, scratch.called[mate], machine, out, cigar_end)
-            if _is_mapped(read):
-                at = _write_tags(read, mate, molecules.isoforms.strand[lot.molecule[i]], scratch, out, at)
-            store(out, start, at - start - 4, 4)
-    return at
-
-
-@inline
-def _is_mapped(read: _Read) -> bool:
-    return read.aligned >= min(read.size, _SHORTEST_ALIGNED)
-
-
-@inline
-def _write_fields(
-    contig: int, read: _Read, other: _Read, mate: int, paired: bool, scratch: _Scratch, out: np.ndarray, at: int
-) -> int:
-    """The fixed fields but the sizes. An unmapped read lies where its mate does."""
-    mapped, with_mate = _is_mapped(read), paired and _is_mapped(other)
-    own = scratch.blocks[mate, 0, 0] if mapped else scratch.blocks[1 - mate, 0, 0] if with_mate else -1
-    mates = scratch.blocks[1 - mate, 0, 0] if with_mate else own if paired else -1
-    end = scratch.blocks[mate, read.n_blocks - 1, 1] if mapped else own + 1
-    flag, span = bam.REVERSE * read.reverse | bam.UNMAPPED * (not mapped), 0
-    if paired:
-        flag |= bam.PAIRED | (bam.LAST if mate else bam.FIRST) | bam.MATE_REVERSE * other.reverse
-        flag |= _PROPER_PAIR * mapped if with_mate else bam.MATE_UNMAPPED
-    if mapped and with_mate:
-        span = (max(end, scratch.blocks[1 - mate, other.n_blocks - 1, 1]) - min(own, mates)) * (
-            -1 if read.reverse else 1
-        )
-    store(out, store(out, at + bam.REFERENCE, contig if own >= 0 else -1, 4), own, 4)
-    store(out, store(out, at + bam.NAME_SIZE + 1, 60 * mapped, 1), _index_bin(own, end), 2)
-    store(out, store(out, at + bam.FLAG, flag, 2), read.size, 4)
-    return store(
-        out, store(out, store(out, at + bam.MATE_REFERENCE, contig if mates >= 0 else -1, 4), mates, 4), span, 4
+def read_buffers(read_length: int) -> ReadBuffers:
+    return ReadBuffers(
+        true_bases=np.empty((2, read_length), np.uint8),
+        called_bases=np.empty((2, read_length), np.uint8),
+        block_starts=np.empty((2, read_length), np.int64),
+        block_ends=np.empty((2, read_length), np.int64),
     )
 
 
 @inline
-def _index_bin(start: int, end: int) -> int:
-    for level in range(5, 0, -1):
-        if start >> 29 - 3 * level == (end - 1) >> 29 - 3 * level:
-            return ((1 << 3 * level) - 1) // 7 + (start >> 29 - 3 * level)
-    return 0
+def sequence_read(
+    molecules: Molecules, chunk: FragmentChunk, profile: ErrorProfile, fragment: int, mate: int, buffers: ReadBuffers
+) -> Read:
+    """Read one mate (0 or 1) of one of the chunk's fragments into the buffers."""
+    molecule = chunk.molecule[fragment]
+    on_minus = molecules.isoforms.strand[molecule] == MINUS
+    is_sense = chunk.first_is_sense[fragment] != (mate == 1)
+    reverse = is_sense == on_minus
+    size = min(len(profile.qualities), chunk.end[fragment] - chunk.start[fragment])
+    # Where the read starts in the molecule: first from the 5' end, then from the end that is leftmost on the genome.
+    start = chunk.start[fragment] if is_sense else chunk.end[fragment] - size
+    left = molecules.lengths[molecule] - start - size if on_minus else start
+
+    tail_base = _T if on_minus else _A
+    for at in range(size):
+        buffers.true_bases[mate, at] = tail_base  # it stays where no exon overwrites it
+    n_blocks, n_aligned = _copy_exons(molecules, molecule, left, size, mate, buffers)
+    random_stream = mix(chunk.seed, 2 * (chunk.first_number + fragment) + mate)
+    _call_bases(profile, random_stream, size, reverse, mate, buffers)
+    left_tail = min(max(-left, 0), size)
+    return Read(size=size, reverse=reverse, left_tail=left_tail, n_aligned=n_aligned, n_blocks=n_blocks)
 
 
 @inline
-def _write_cigar(read: _Read, blocks: np.ndarray, out: np.ndarray, at: int) -> int:
-    at = store(out, at, read.left_tail << 4 | bam.SOFT_CLIP, 4) if read.left_tail else at
-    for block in range(read.n_blocks):
-        at = store(out, at, (blocks[block, 0] - blocks[block - 1, 1]) << 4 | bam.SKIP, 4) if block else at
-        at = store(out, at, (blocks[block, 1] - blocks[block, 0]) << 4 | bam.MATCH, 4)
-    right_tail = read.size - read.left_tail - read.aligned
-    return store(out, at, right_tail << 4 | bam.SOFT_CLIP, 4) if right_tail else at
+def _copy_exons(
+    molecules: Molecules, molecule: int, left: int, size: int, mate: int, buffers: ReadBuffers
+) -> tuple[int, int]:
+    """Fill in a read's true bases and its blocks. Returns the number of blocks, and of bases in them.
+
+    The read covers `size` bases from `left`, counted along the joined exons from the leftmost base on the genome.
+    """
+    isoforms = molecules.isoforms
+    chromosome = isoforms.chromosome[molecule]
+    chromosome_start = molecules.bases.first[chromosome]
+    chromosome_length = molecules.bases.lengths[chromosome]
+    exon_offset = 0  # where the exon starts, counted like `left`
+    n_blocks = 0
+    n_aligned = 0
+    for exon in range(isoforms.exon_bounds[molecule], isoforms.exon_bounds[molecule + 1]):
+        exon_size = isoforms.exon_end[exon] - isoforms.exon_start[exon]
+        to_genome = isoforms.exon_start[exon] - exon_offset
+        overlap_start = max(left, exon_offset)
+        overlap_end = min(left + size, exon_offset + exon_size)
+        for at in range(overlap_start, overlap_end):
+            position = to_genome + at
+            code = UNKNOWN_BASE
+            if position < chromosome_length:
+                code = base_at(molecules.bases.packed, 0, chromosome_start + position)
+            # For speed: an unsigned index needs no test for a negative one.
+            buffers.true_bases[mate, np.uint64(at - left)] = TWO_BIT[0, np.uint64(code)]
+        if overlap_start < overlap_end:
+            buffers.block_starts[mate, n_blocks] = to_genome + overlap_start
+            buffers.block_ends[mate, n_blocks] = to_genome + overlap_end
+            n_blocks += 1
+            n_aligned += overlap_end - overlap_start
+        exon_offset += exon_size
+    return n_blocks, n_aligned
 
 
 @inline
-def _write_bases(read: _Read, called: np.ndarray, machine: Machine, out: np.ndarray, at: int) -> int:
-    for k in range(0, read.size, 2):
-        out[at + k // 2] = _NIBBLES[called[k]] << 4 | (_NIBBLES[called[k + 1]] if k + 1 < read.size else 0)
-    at += (read.size + 1) // 2
-    for k in range(read.size):
-        out[at + k] = machine.qualities[read.size - 1 - k if read.reverse else k]
-    return at + read.size
-
-
-@inline
-def _write_tags(read: _Read, mate: int, strand: int, scratch: _Scratch, out: np.ndarray, at: int) -> int:
-    at, run, n_wrong = store(out, at, _MD, 3), 0, 0
-    for k in range(read.left_tail, read.left_tail + read.aligned):
-        run += 1
-        if scratch.called[mate, k] != scratch.truth[mate, k] or scratch.truth[mate, k] == NO_BASE:
-            at = store(out, _write_decimal(out, at, run - 1), _LETTERS[scratch.truth[mate, k]], 1)
-            run, n_wrong = 0, n_wrong + 1
-    at = store(out, store(out, store(out, _write_decimal(out, at, run), 0, 1), _NM, 3), n_wrong, 2)
-    if read.n_blocks > 1 and strand:
-        at = store(out, store(out, at, _XS, 3), ord("-") if strand == MINUS else ord("+"), 1)
-    return at
+def _call_bases(
+    profile: ErrorProfile, random_stream: int, size: int, reverse: bool, mate: int, buffers: ReadBuffers
+) -> None:
+    """Fill in a read's called bases from its true ones. An error gives one of the three other bases; an N stays."""
+    for at in range(size):
+        base = buffers.true_bases[mate, at]
+        cycle = size - 1 - at if reverse else at
+        draw = mix(random_stream, at)
+        if (draw & _ERROR_DRAW_MASK) < profile.error_limits[cycle] and base != NO_BASE:
+            step = 1 + shift_down(draw, _ERROR_DRAW_BITS) % 3
+            buffers.called_bases[mate, at] = (base + step) & 3
+        else:
+            buffers.called_bases[mate, at] = base

@@ -1,5 +1,9 @@
-"""The steps of `isoem simulate` and `dgeem simulate`."""
+"""The steps of `isoem simulate` and `dgeem simulate`: abundances, a library, its reads, and the table of the truth.
 
+The commands in `cli.studies` call `simulate` with one of the protocols of `libraries`.
+"""
+
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,94 +14,172 @@ from isal import igzip
 from isoem import __version__
 from isoem.errors import IsoemError
 from isoem.formats import bgzf
+from isoem.formats.annotation import Catalogue
 from isoem.formats.bam_writing import header_bytes
 from isoem.formats.streams import BGZF_END
 from isoem.formats.transcriptome import Transcriptome, read_transcriptome
 from isoem.log import Log
 from isoem.results.folder import OutputFolder
 from isoem.results.tsv import Column, table_bytes
-from isoem.simulation.abundances import frequencies
+from isoem.simulation.abundances import transcript_amounts
+from isoem.simulation.bam_records import bam_bytes
+from isoem.simulation.fastq_records import fastq_bytes
 from isoem.simulation.libraries import Dge, Library, RnaSeq
-from isoem.simulation.sequencer import Lot, bam_bytes, fastq_bytes, machine_of
+from isoem.simulation.sequencer import FragmentChunk, error_profile
 from isoem.workers import Workers
 
-_BASES_AT_ONCE = 1 << 22
+# Each chunk has its own random stream, so a change to the next three changes the reads that a seed gives.
+_BASES_PER_CHUNK = 1 << 22  # of one mate; a round figure that bounds a thread's buffers
+_LEAST_BASES_PER_READ = 64  # shorter reads count as this long, which bounds the fragments in a chunk
+_FRAGMENT_STREAM = 1  # part of each chunk's seed, or the first chunk would have the abundances' stream
+
+_COMPRESSION_LEVEL = 1  # a low one, for speed
+_TPM_DECIMALS = 9
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Each field is the option of the same name."""
+    """The options of the `simulate` commands that are not the protocol's, each under its own name."""
 
     transcripts: str | None
     gtf: str | None
     genome: str | None
     gene_map: str | None
-    number: int
-    abundances: str | None
-    spread: float
-    shares: str
-    error_rate: float
+    number: int  # of fragments or tags
+    abundances: str | None  # the path of a table; without one, they are drawn
+    spread: float  # the standard deviation of the genes' log abundances
+    shares: str  # how a gene's isoforms divide it: "uniform" or "geometric"
+    error_rate: float  # the mean, per base
     seed: int
     threads: int | None
-    bam: bool = False
+    bam: bool = False  # write alignments in the place of FASTQ
 
 
 def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log) -> None:
+    """Write a folder with a simulated sample's reads, its truth.tsv and its run.json."""
     if settings.bam and settings.transcripts:
         raise IsoemError("--bam writes alignments to a genome. Give -G and --genome in the place of --transcripts.")
     with OutputFolder(output, ["truth.tsv"], command="simulate") as folder, Workers(settings.threads) as workers:
         reference = read_transcriptome(settings.transcripts, settings.gtf, settings.genome, settings.gene_map, log)
-        catalogue, isoforms, rng = reference.catalogue, reference.isoforms, np.random.default_rng(settings.seed)
-        amounts = frequencies(catalogue, settings.abundances, settings.spread, settings.shares, rng, log)
-        has_bases = isoforms.ends <= reference.bases.lengths[isoforms.chromosome]
-        copies = np.bincount(isoforms.transcript, has_bases, len(amounts))
-        frequency = has_bases * (amounts / np.maximum(copies, 1))[isoforms.transcript]
-        if not frequency.any():
-            raise IsoemError(f"{reference.source.name}: it holds no expressed transcript whole. Check the assembly.")
+        rng = np.random.default_rng(settings.seed)
+        amounts = transcript_amounts(
+            reference.catalogue, settings.abundances, settings.spread, settings.shares, rng, log
+        )
+        frequency = _isoform_frequencies(reference, amounts)
         library = protocol.prepare(reference, frequency, workers)
-        counts = _write_reads(reference, library, settings, folder, workers, log)
-        tpm, count = (np.bincount(isoforms.transcript, x, len(amounts)) for x in (frequency, counts[: len(frequency)]))
-        ids, genes = np.array(catalogue.transcript_ids, object), np.array(catalogue.gene_ids, object)[catalogue.gene]
-        truth = [Column("transcript_id", ids), Column("gene_id", genes), Column("tpm", 1e6 * tpm / tpm.sum(), 9)]
-        folder.write("truth.tsv", table_bytes([*truth, Column("count", count, 0)]))
+        counts = _write_reads(
+            library,
+            folder,
+            n_fragments=settings.number,
+            error_rate=settings.error_rate,
+            seed=settings.seed,
+            bam_header=_bam_header(reference) if settings.bam else None,
+            workers=workers,
+            log=log,
+        )
+        mature_counts = counts[: len(frequency)]
+        pre_mrna_counts = counts[len(frequency) :]
+        truth = _truth_table(reference.catalogue, reference.isoforms.transcript, frequency, mature_counts)
+        folder.write("truth.tsv", truth)
         run = {
             "program": "dgeem" if isinstance(protocol, Dge) else "isoem",
             "command": "simulate",
             "version": __version__,
+            "settings": asdict(settings) | asdict(protocol),
+            "unspliced_fragments": int(pre_mrna_counts.sum()),
         }
-        unspliced = int(counts[len(frequency) :].sum())
-        folder.commit(run | {"settings": asdict(settings) | asdict(protocol), "unspliced_fragments": unspliced})
+        folder.commit(run)
+
+
+def _isoform_frequencies(reference: Transcriptome, amounts: np.ndarray) -> np.ndarray:
+    """The relative number of molecules of each isoform, from the amounts per transcript.
+
+    A transcript with several loci is divided equally among them. A locus that runs past its sequence's end gets none.
+    """
+    isoforms = reference.isoforms
+    is_whole = isoforms.ends <= reference.bases.lengths[isoforms.chromosome]
+    n_loci = np.bincount(isoforms.transcript, is_whole, len(amounts))
+    frequency = is_whole * (amounts / np.maximum(n_loci, 1))[isoforms.transcript]
+    if not frequency.any():
+        raise IsoemError(f"{reference.source.name}: it holds no expressed transcript whole. Check the assembly.")
+    return frequency
+
+
+def _bam_header(reference: Transcriptome) -> bytes:
+    lengths = np.maximum(reference.bases.lengths, 1)  # a missing chromosome has length 0, which SAM does not allow
+    return header_bytes(reference.chromosomes, lengths)
 
 
 def _write_reads(
-    reference: Transcriptome, library: Library, settings: Settings, folder: OutputFolder, workers: Workers, log: Log
+    library: Library,
+    folder: OutputFolder,
+    *,
+    n_fragments: int,
+    error_rate: float,
+    seed: int,
+    bam_header: bytes | None,
+    workers: Workers,
+    log: Log,
 ) -> np.ndarray:
-    """Returns the fragments of each molecule. Each lot has its own random stream, so threads change nothing."""
-    machine, molecules = machine_of(library.read_length, settings.error_rate), library.molecules
-    size = _BASES_AT_ONCE // max(library.read_length, 64)
-    names = ["genome.bam"] if settings.bam else [f"reads_{mate + 1}.fq.gz" for mate in range(1 + library.paired)]
+    """Write the reads: as BAM if there is a header, or else as FASTQ. Returns the fragments of each molecule."""
+    molecules = library.molecules
+    profile = error_profile(library.read_length, error_rate)
+    chunk_size = _BASES_PER_CHUNK // max(library.read_length, _LEAST_BASES_PER_READ)
+    mates = range(2 if library.paired else 1)
+    file_names = ["genome.bam"] if bam_header else [f"reads_{mate + 1}.fq.gz" for mate in mates]
 
-    def make(first: int) -> tuple[np.ndarray, list[bytes]]:
-        rng, n = np.random.default_rng([settings.seed, first, 1]), min(size, settings.number - first)
-        order = rng.permutation(n)
-        molecule, start, end = (column[order] for column in library.draw(n, rng))
-        lot = Lot(molecule, start, end, rng.random(n) < library.sense_share, first, settings.seed)
-        if settings.bam:
-            return molecule, [bgzf.compress(bam_bytes(molecules, lot, machine, library.paired), 1)]
-        return molecule, [
-            igzip.compress(fastq_bytes(molecules, lot, machine, m), 1, mtime=0) for m in range(len(names))
-        ]
+    def simulate_chunk(first: int) -> tuple[np.ndarray, list[bytes]]:
+        """The molecule of each of a chunk's fragments, and the chunk's compressed bytes for each file."""
+        chunk = _draw_chunk(library, first, min(chunk_size, n_fragments - first), seed)
+        if bam_header:
+            parts = [bgzf.compress(bam_bytes(molecules, chunk, profile, library.paired), _COMPRESSION_LEVEL)]
+        else:
+            parts = [
+                igzip.compress(fastq_bytes(molecules, chunk, profile, mate), _COMPRESSION_LEVEL, mtime=0)
+                for mate in mates
+            ]
+        return chunk.molecule, parts
 
     counts = np.zeros(len(molecules.lengths), np.int64)
-    with ExitStack() as stack, log.progress("Simulating", settings.number, "read") as advance:
-        writers = [stack.enter_context(folder.writer(name)) for name in names]
-        if settings.bam:
-            writers[0](header_bytes(reference.chromosomes, np.maximum(reference.bases.lengths, 1)))
-        for molecule, parts in workers.map(make, range(0, settings.number, size)):
+    with ExitStack() as stack, log.progress("Simulating", n_fragments, "read") as advance:
+        writers = [stack.enter_context(folder.writer(name)) for name in file_names]
+        if bam_header:
+            writers[0](bam_header)
+        for molecule, parts in workers.map(simulate_chunk, range(0, n_fragments, chunk_size)):
             for write, part in zip(writers, parts, strict=True):
                 write(part)
             np.add.at(counts, molecule, 1)
             advance(len(molecule))
-        if settings.bam:
+        if bam_header:
             writers[0](BGZF_END)
     return counts
+
+
+def _draw_chunk(library: Library, first_number: int, n_fragments: int, seed: int) -> FragmentChunk:
+    """A chunk of fragments in a random order. It has its own random stream, so threads change nothing."""
+    rng = np.random.default_rng([seed, first_number, _FRAGMENT_STREAM])
+    order = rng.permutation(n_fragments)
+    fragments = library.draw(n_fragments, rng).take(order)
+    return FragmentChunk(
+        molecule=fragments.molecule,
+        start=fragments.start,
+        end=fragments.end,
+        first_is_sense=rng.random(n_fragments) < library.sense_share,
+        first_number=first_number,
+        seed=seed,
+    )
+
+
+def _truth_table(
+    catalogue: Catalogue, transcript: np.ndarray, frequency: np.ndarray, counts: np.ndarray
+) -> Iterator[bytes]:
+    """truth.tsv: each transcript's true TPM, and the fragments drawn from it. The three arrays are per isoform."""
+    n_transcripts = len(catalogue.transcript_ids)
+    amounts = np.bincount(transcript, frequency, n_transcripts)
+    columns = [
+        Column("transcript_id", np.array(catalogue.transcript_ids, object)),
+        Column("gene_id", np.array(catalogue.gene_ids, object)[catalogue.gene]),
+        Column("tpm", 1e6 * amounts / amounts.sum(), _TPM_DECIMALS),
+        Column("count", np.bincount(transcript, counts, n_transcripts), 0),
+    ]
+    return table_bytes(columns)
