@@ -1,4 +1,11 @@
-"""From counts of isoforms to the expression of transcripts and genes."""
+"""The types that hold a run's results, and the step from counts to TPM and FPKM.
+
+`conclusion` calls `expression_of` with EM's counts. The writers in this package read the resulting `Quantification`,
+and the Python functions return it.
+
+A transcript is a row of the output. An isoform is a placing of a transcript on the reference, which is what EM counts.
+Most transcripts have one isoform, but some have none or several.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -7,87 +14,121 @@ import numpy as np
 
 from isoem.formats.annotation import Catalogue
 
+TPM_TOTAL = 1e6  # what a sample's TPM add up to
+_FPKM_SCALE = 1e9  # per thousand bases and per million fragments
+
 
 @dataclass(frozen=True)
 class IsoformTable:
-    """The columns of isoforms.tsv."""
+    """The columns of isoforms.tsv, in order. Each has one value per transcript, or is None if it does not apply."""
 
     transcript_id: np.ndarray
     gene_id: np.ndarray
     gene_name: np.ndarray
-    length: np.ndarray
-    effective_length: np.ndarray
-    count: np.ndarray
+    length: np.ndarray  # bases in exons
+    effective_length: np.ndarray  # the places where a fragment can start, weighted by fragment length and bias
+    count: np.ndarray  # expected fragments or tags
     tpm: np.ndarray
     fpkm: np.ndarray
-    isoform_share: np.ndarray
-    group: np.ndarray
-    sites: np.ndarray | None = None  # for tags, as is the next
-    measurable: np.ndarray | None = None
-    tpm_low: np.ndarray | None = None  # with replicates, as is the next
-    tpm_high: np.ndarray | None = None
+    isoform_share: np.ndarray  # of the gene's TPM, from 0 to 1
+    group: np.ndarray  # a name shared by transcripts that the reads cannot tell apart
+    sites: np.ndarray | None = None  # tags only: the number of the enzyme's sites
+    measurable: np.ndarray | None = None  # tags only: False if there is no site
+    tpm_low: np.ndarray | None = None  # with bootstraps: the lower end of the interval
+    tpm_high: np.ndarray | None = None  # with bootstraps: the upper end
 
 
 @dataclass(frozen=True)
 class GeneTable:
-    """The columns of genes.tsv."""
+    """The columns of genes.tsv, in order. Each has one value per gene, or is None if it does not apply."""
 
     gene_id: np.ndarray
     gene_name: np.ndarray
-    isoforms: np.ndarray
-    length: np.ndarray
-    effective_length: np.ndarray
+    isoforms: np.ndarray  # the number of the gene's transcripts
+    length: np.ndarray  # the mean of its transcripts', weighted by TPM
+    effective_length: np.ndarray  # weighted in the same way
     count: np.ndarray
     tpm: np.ndarray
     fpkm: np.ndarray
-    unspliced_count: np.ndarray | None = None  # for RNA-Seq
-    measurable: np.ndarray | None = None  # for tags
-    tpm_low: np.ndarray | None = None
-    tpm_high: np.ndarray | None = None
+    unspliced_count: np.ndarray | None = None  # RNA-Seq only: fragments from pre-mRNA, which are not in `count`
+    measurable: np.ndarray | None = None  # tags only: False if no transcript has a site
+    tpm_low: np.ndarray | None = None  # with bootstraps: the lower end of the interval
+    tpm_high: np.ndarray | None = None  # with bootstraps: the upper end
 
 
 Table = TypeVar("Table", IsoformTable, GeneTable)
 
 
 class Curve(NamedTuple):
+    """The points of a function learned from the library, such as its fragment lengths or a bias."""
+
     x: np.ndarray
     y: np.ndarray
 
 
 @dataclass(frozen=True)
 class Quantification:
+    """All the results for one sample."""
+
     isoforms: IsoformTable
     genes: GeneTable
     run: dict[str, Any]  # the contents of run.json
     curves: dict[str, Curve] = field(default_factory=dict)  # the contents of curves.tsv
-    replicates: np.ndarray | None = None  # counts, by replicate and isoform
+    replicates: np.ndarray | None = None  # the bootstraps' counts, of shape (bootstraps, transcripts)
 
 
 def expression_of(
     catalogue: Catalogue, transcript: np.ndarray, counts: np.ndarray, effective: np.ndarray, fallback: np.ndarray
 ) -> tuple[IsoformTable, GeneTable]:
-    """`transcript`, `counts` and `effective` are per isoform; a transcript with none has the `fallback` length."""
-    n, gene = len(catalogue.transcript_ids), catalogue.gene
-    rates = counts / effective
-    count, rate = np.bincount(transcript, counts, n), np.bincount(transcript, rates, n)
-    effective = np.where(np.bincount(transcript, minlength=n) > 0, _mean(transcript, effective, rates, n), fallback)
-    tpm, fpkm = rate * (1e6 / rate.sum()), rate * (1e9 / count.sum())
-    gene_ids, gene_names = np.array(catalogue.gene_ids, object), np.array(catalogue.gene_names, object)
+    """The tables of transcripts and of genes, without intervals and with each transcript in a group of its own.
+
+    `transcript` (its index in the catalogue), `counts` and `effective` (the effective length) are per isoform.
+    `fallback` is per transcript: the effective length to report if it has no isoform.
+    """
+    n_transcripts = len(catalogue.transcript_ids)
+    rates = counts / effective  # fragments per effective base, which is proportional to molecules
+    transcript_counts = np.bincount(transcript, counts, n_transcripts)
+    transcript_rates = np.bincount(transcript, rates, n_transcripts)
+    tpm = transcript_rates * (TPM_TOTAL / transcript_rates.sum())
+    fpkm = transcript_rates * (_FPKM_SCALE / transcript_counts.sum())
+
+    has_isoform = np.bincount(transcript, minlength=n_transcripts) > 0
+    mean_effective = _weighted_means(transcript, effective, rates, n_transcripts)
+    effective_length = np.where(has_isoform, mean_effective, fallback)
+
+    gene = catalogue.gene
+    n_genes = len(catalogue.gene_ids)
     genes = GeneTable(
-        gene_ids,
-        gene_names,
-        np.bincount(gene),
-        *(_mean(gene, column, tpm, len(gene_ids)) for column in (catalogue.lengths, effective)),
-        *(np.bincount(gene, column) for column in (count, tpm, fpkm)),
+        gene_id=np.array(catalogue.gene_ids, object),
+        gene_name=np.array(catalogue.gene_names, object),
+        isoforms=np.bincount(gene),
+        length=_weighted_means(gene, catalogue.lengths, tpm, n_genes),
+        effective_length=_weighted_means(gene, effective_length, tpm, n_genes),
+        count=np.bincount(gene, transcript_counts),
+        tpm=np.bincount(gene, tpm),
+        fpkm=np.bincount(gene, fpkm),
     )
-    share = np.divide(tpm, genes.tpm[gene], out=np.zeros(n), where=genes.tpm[gene] > 0)
-    ids = np.array(catalogue.transcript_ids, object)
-    labels = (ids, gene_ids[gene], gene_names[gene])
-    return IsoformTable(*labels, catalogue.lengths, effective, count, tpm, fpkm, share, group=ids), genes
+
+    gene_tpm = genes.tpm[gene]
+    transcript_ids = np.array(catalogue.transcript_ids, object)
+    isoforms = IsoformTable(
+        transcript_id=transcript_ids,
+        gene_id=genes.gene_id[gene],
+        gene_name=genes.gene_name[gene],
+        length=catalogue.lengths,
+        effective_length=effective_length,
+        count=transcript_counts,
+        tpm=tpm,
+        fpkm=fpkm,
+        isoform_share=np.divide(tpm, gene_tpm, out=np.zeros(n_transcripts), where=gene_tpm > 0),
+        group=transcript_ids,
+    )
+    return isoforms, genes
 
 
-def _mean(group: np.ndarray, values: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:
-    """Each group's weighted mean, or its plain mean if it has no weight."""
-    weights = np.where(np.bincount(group, weights, n)[group] > 0, weights, 1)
-    totals = np.bincount(group, weights, n)
-    return np.bincount(group, weights * values, n) / np.where(totals > 0, totals, 1)
+def _weighted_means(group: np.ndarray, values: np.ndarray, weights: np.ndarray, n_groups: int) -> np.ndarray:
+    """Each group's weighted mean of `values`: the plain mean if its weights are all 0, and 0 if it is empty."""
+    has_weight = np.bincount(group, weights, n_groups) > 0
+    weights = np.where(has_weight[group], weights, 1)
+    totals = np.bincount(group, weights, n_groups)
+    return np.bincount(group, weights * values, n_groups) / np.where(totals > 0, totals, 1)

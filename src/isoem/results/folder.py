@@ -1,6 +1,8 @@
-"""The output folder. Results appear whole or not at all, and only files that an earlier run wrote are replaced.
+"""Putting results on disk, so that they appear whole or not at all and never replace a user's own files.
 
-Files are written to a hidden folder inside the output folder and then renamed into place. run.json lists them.
+Commands write through an `OutputFolder` or an `OutputFile`. A folder's files are first staged in a hidden folder inside
+it, and then renamed into place. Its run.json, the manifest, lists them, so that a rerun knows which files it may
+replace. The command line imports this module at start-up, so it uses the standard library only.
 """
 
 import errno
@@ -20,16 +22,24 @@ from typing import Any
 
 from isoem.errors import IsoemError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of the whole folder; recorded in the manifest
 MANIFEST = "run.json"
-_PROGRAMS = ("isoem", "dgeem")
-_STAGING_PREFIX = ".isoem-partial-"
-_LOCK = "lock"  # in a staging folder; held while its run lives
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)  # those after which a run cleans up and ends
+_PROGRAMS = ("isoem", "dgeem")  # a run.json that names another is not ours
+_STAGING_PREFIX = ".isoem-partial-"  # begins the name of a staging folder or a staged file
+
+# What a staging folder holds.
+_NEW = "new"  # this run's files, until the commit
+_OLD = "old"  # the earlier run's files, from the commit on
+_LOCK = "lock"  # a file that is locked for as long as the run lives
+_PENDING_LOCK = "claim"  # the same file, until it is locked
+
+# A file's name inside an output folder, and its bytes in parts.
+FileContents = tuple[str, Iterable[bytes]]
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
-    """The folder's run.json, if we wrote it."""
+    """The contents of the folder's run.json, or None if it has none that we wrote."""
     with suppress(OSError, ValueError):
         run = json.loads((folder / MANIFEST).read_bytes())
         if isinstance(run, dict) and run.get("program") in _PROGRAMS and isinstance(run.get("files"), list):
@@ -38,70 +48,84 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def json_bytes(value: object) -> list[bytes]:
+    """The value as the parts of an indented JSON file."""
     return [json.dumps(value, indent=2, allow_nan=False).encode(), b"\n"]
 
 
 @contextmanager
 def writing_to(path: Path | str) -> Iterator[None]:
+    """Turn an OSError in the block into a message that names `path`. A broken pipe is left to the caller."""
     try:
         yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        remedy = "Free some space." if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Choose another place."
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space." if is_full else "Choose another place."
         raise IsoemError(f"{path}: cannot write there ({error.strerror or error}). {remedy}") from None
 
 
 class OutputFolder:
-    """Enter it before the long work, so that a path that cannot be written is reported at once."""
+    """A folder of results, as a context manager: `write` the files and then `commit`, or nothing is changed.
+
+    Enter it before the long work, so that a path that cannot be written is reported at once. `expected` names files
+    that the run will write, which are checked then too. `inputs` are the run's input files, which it must not remove.
+    It replaces only the results of the same `command`.
+    """
 
     def __init__(
         self, path: Path, expected: Iterable[str] = (), inputs: Iterable[str | None] = (), command: str = "quantify"
     ) -> None:
         self.path = path
-        self._expected, self._inputs, self._command = expected, inputs, command
-        self._names: list[str] = []
-        self._side_names: list[str] = []
+        self._expected = expected
+        self._inputs = inputs
+        self._command = command
+        self._staged_names: list[str] = []
+        self._adopted_names: list[str] = []
 
     def __enter__(self) -> "OutputFolder":
         with writing_to(self.path):
-            self._refuse_loss()
-            self._refuse_foreign(self._expected)
-            self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+            self._refuse_other_command()
+            self._refuse_removing_inputs()
+            self._refuse_foreign_files(self._expected)
+            self._created_folders = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
-            _remove_abandoned(self.path)
+            _remove_abandoned_staging(self.path)
             self._staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=self.path))
-            self._lock = open(self._staging / "claim", "wb")
+            # The lock file gets its name only once it is held, or another run could take this one for abandoned.
+            self._lock = open(self._staging / _PENDING_LOCK, "wb")
             with suppress(OSError):  # some network file systems have no locks
                 fcntl.flock(self._lock, fcntl.LOCK_EX)
-                (self._staging / "claim").rename(self._staging / _LOCK)
+                (self._staging / _PENDING_LOCK).rename(self._staging / _LOCK)
         return self
 
     def __exit__(self, *_: object) -> None:
-        with _signals_held():
+        with _signals_deferred():
             self._lock.close()
             shutil.rmtree(self._staging, ignore_errors=True)
-            _remove_if_empty(self._made)
+            _remove_if_empty(self._created_folders)
 
     def staged(self, name: str) -> Path:
         """Where a file is until the commit."""
-        return self._staging / "new" / name
+        return self._staging / _NEW / name
 
     @contextmanager
     def writer(self, name: str) -> Iterator[Callable[[bytes], object]]:
+        """Stage a file bit by bit. Yields the function that appends to it."""
         with writing_to(self.path / name):
             self.staged(name).parent.mkdir(parents=True, exist_ok=True)
             with open(self.staged(name), "wb") as file:
                 yield file.write
-        self._names.append(name)
+        self._staged_names.append(name)
 
     def write(self, name: str, parts: Iterable[bytes]) -> None:
+        """Stage a whole file."""
         with self.writer(name) as write:
             for part in parts:
                 write(part)
 
-    def write_run(self, inner: str, files: Iterable[tuple[str, Iterable[bytes]]], run: dict[str, Any]) -> None:
-        """Write a folder inside this one that is an output folder in its own right."""
+    def write_run(self, inner: str, files: Iterable[FileContents], run: dict[str, Any]) -> None:
+        """Stage the subfolder `inner` as an output folder in its own right, with `run` as its run.json."""
         names = []
         for name, parts in files:
             self.write(f"{inner}/{name}", parts)
@@ -110,55 +134,78 @@ class OutputFolder:
 
     def adopt(self, path: Path) -> None:
         """List a file that this run writes by other means, if it is in the folder, so that a rerun removes it."""
-        if (file := path.resolve()).is_relative_to(self.path.resolve()):
-            self._side_names.append(file.relative_to(self.path.resolve()).as_posix())
+        file = path.resolve()
+        root = self.path.resolve()
+        if file.is_relative_to(root):
+            self._adopted_names.append(file.relative_to(root).as_posix())
 
     def commit(self, run: dict[str, Any]) -> None:
-        """Add run.json, and put all files in the place of the earlier run's."""
-        self.write(MANIFEST, _manifest_bytes(run, self._names + self._side_names))
-        with writing_to(self.path), _signals_held():
-            self._refuse_foreign(self._names)
+        """Add `run` as run.json, and put all staged files in the place of the earlier run's.
+
+        The old run.json goes first and the new one comes last, so a folder that has one is complete.
+        """
+        self.write(MANIFEST, _manifest_bytes(run, self._staged_names + self._adopted_names))
+        with writing_to(self.path), _signals_deferred():
+            self._refuse_foreign_files(self._staged_names)
             earlier = self._earlier_files()
-            moves = [(self.path / name, self._staging / "old" / name) for name in earlier]
-            moves += [(self.staged(name), self.path / name) for name in self._names]
-            _move_all(moves)
-            inner = {self.path / folder for name in earlier for folder in Path(name).parents[:-1]}
-            _remove_if_empty(sorted(inner, reverse=True))
+            moves_out = [(self.path / name, self._staging / _OLD / name) for name in earlier]
+            moves_in = [(self.staged(name), self.path / name) for name in self._staged_names]
+            _move_all_or_none(moves_out + moves_in)
+            earlier_subfolders = {self.path / folder for name in earlier for folder in Path(name).parents[:-1]}
+            _remove_if_empty(sorted(earlier_subfolders, reverse=True))  # each before its parent
 
     def _earlier_files(self) -> list[str]:
-        """What the earlier run wrote, run.json first."""
-        root, inside = self.path.resolve(), dict.fromkeys(_listed(self.path))
-        for inner in [name.removesuffix(MANIFEST) for name in inside if name.endswith(f"/{MANIFEST}")]:
-            inside |= dict.fromkeys(inner + name for name in _listed(self.path / inner))  # it may have been rerun
-        return [
-            name for name in inside if (root / name).is_file() and (root / name).parent.resolve().is_relative_to(root)
-        ]
+        """The names of the earlier run's files that are still in the folder, run.json first."""
+        names = _listed_files(self.path)
+        # A subfolder with its own run.json may have been rerun since, and then has other files.
+        subfolders = [name.removesuffix(MANIFEST) for name in names if name.endswith(f"/{MANIFEST}")]
+        for subfolder in subfolders:
+            names += [subfolder + name for name in _listed_files(self.path / subfolder)]
 
-    def _refuse_loss(self) -> None:
-        """A run replaces only a run of its own command, and never its own input."""
+        root = self.path.resolve()
+        present = []
+        for name in dict.fromkeys(names):  # each once, in order
+            file = root / name
+            if file.is_file() and file.parent.resolve().is_relative_to(root):  # a symbolic link could lead outside
+                present.append(name)
+        return present
+
+    def _refuse_other_command(self) -> None:
+        """Raise if the folder holds the results of another command."""
         run = read_manifest(self.path)
-        if run and (command := run.get("command", "quantify")) != self._command:
-            raise IsoemError(f"{self.path} holds the results of {run['program']} {command}. Choose another -o.")
+        if not run:
+            return
+        earlier_command = run.get("command", "quantify")  # quantify does not record its name
+        if earlier_command != self._command:
+            raise IsoemError(f"{self.path} holds the results of {run['program']} {earlier_command}. Choose another -o.")
+
+    def _refuse_removing_inputs(self) -> None:
+        """Raise if one of this run's inputs is a file of the earlier run, which the commit would remove."""
         earlier = {(self.path / name).resolve() for name in self._earlier_files()}
         for name in self._inputs:
             if name and Path(name).resolve() in earlier:
                 raise IsoemError(f"{name} is an input, and a run into {self.path} would remove it. Choose another -o.")
 
-    def _refuse_foreign(self, names: Iterable[str]) -> None:
-        ours = set(self._earlier_files())
+    def _refuse_foreign_files(self, names: Iterable[str]) -> None:
+        """Raise if run.json or one of the names is taken by something that the earlier run did not write."""
+        earlier = set(self._earlier_files())
         for name in (MANIFEST, *names):
-            if name not in ours and os.path.lexists(self.path / name):
+            if name not in earlier and os.path.lexists(self.path / name):
                 raise IsoemError(
                     f"{self.path / name} is not from an earlier run into this folder. Move it, or choose another -o."
                 )
 
 
 class OutputFile:
-    """One file that appears whole or not at all. None or - is standard output; a pipe or device is written as is."""
+    """One file, as a context manager: it appears when the block ends without an error, and otherwise not at all.
+
+    A path of None or - is standard output. That, a pipe or a device is written directly, without staging.
+    """
 
     def __init__(self, path: str | None, inputs: Iterable[str | None] = ()) -> None:
-        path = None if path == "-" else path
-        self.name = path or "standard output"
+        if path == "-":
+            path = None
+        self.name = path or "standard output"  # for messages
         self.path = Path(path) if path else None
         self._staged: Path | None = None
         if path and os.path.realpath(path) in [os.path.realpath(name) for name in inputs if name]:
@@ -167,34 +214,39 @@ class OutputFile:
     def __enter__(self) -> "OutputFile":
         with writing_to(self.name):
             if self.path and (self.path.is_file() or not self.path.exists()):
-                self.path = self.path.resolve()
+                self.path = self.path.resolve()  # write through a symbolic link, and keep the link
                 self._staged = self.path.with_name(f"{_STAGING_PREFIX}{secrets.token_hex(4)}")
-            place = self._staged or self.path
-            self._file = open(place, "wb") if place else sys.stdout.buffer
+            destination = self._staged or self.path
+            self._file = open(destination, "wb") if destination else sys.stdout.buffer
         return self
 
     def write(self, parts: Iterable[bytes]) -> None:
-        """A reader that has seen enough, such as `head`, is no error."""
+        """Append the parts. It is no error if the reader of a pipe, such as `head`, stops early."""
         with suppress(BrokenPipeError):
-            for part in parts:
+            for part in parts:  # outside `writing_to`, since an error in making a part is not one of this file
                 with writing_to(self.name):
                     self._file.write(part)
             with writing_to(self.name):
                 self._file.flush()
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        with _signals_held(), writing_to(self.name):
-            if self.path:
-                with suppress(OSError):  # all was flushed, or the run has failed
-                    self._file.close()
-            if self._staged and self.path:
-                self._staged.unlink() if failure else self._staged.rename(self.path)
+        if not self.path:
+            return  # standard output stays open
+        with _signals_deferred(), writing_to(self.name):
+            with suppress(OSError):  # all was flushed, or the run has failed
+                self._file.close()
+            if self._staged and failure:
+                self._staged.unlink()
+            elif self._staged:
+                self._staged.rename(self.path)
 
 
-def _listed(folder: Path) -> list[str]:
-    """run.json and the files that it lists. A name that leads out of the folder is not believed."""
+def _listed_files(folder: Path) -> list[str]:
+    """The names of run.json and the files that it lists, except any name that leads out of the folder."""
     run = read_manifest(folder)
-    names = [MANIFEST, *map(str, run["files"])] if run else []
+    if not run:
+        return []
+    names = [MANIFEST, *map(str, run["files"])]
     return [name for name in names if not os.path.isabs(name) and ".." not in PurePosixPath(name).parts]
 
 
@@ -202,15 +254,16 @@ def _manifest_bytes(run: dict[str, Any], names: list[str]) -> list[bytes]:
     return json_bytes({"format_version": FORMAT_VERSION, **run, "files": sorted(names)})
 
 
-def _remove_abandoned(folder: Path) -> None:
-    """Remove the staging folders of runs that were killed outright."""
+def _remove_abandoned_staging(folder: Path) -> None:
+    """Remove the staging folders of runs that were killed outright. They are the ones whose lock can be taken."""
     for staging in folder.glob(_STAGING_PREFIX + "*"):
         with suppress(OSError), open(staging / _LOCK, "r+b") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             shutil.rmtree(staging, ignore_errors=True)
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
+def _move_all_or_none(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each source to its destination, in order. If one fails, undo those before it."""
     done = []
     try:
         for source, destination in moves:
@@ -230,17 +283,23 @@ def _remove_if_empty(folders: Iterable[Path]) -> None:
 
 
 @contextmanager
-def _signals_held() -> Iterator[None]:
-    """Put off Ctrl-C and its kin until the block has ended."""
-    if threading.current_thread() is not threading.main_thread():
+def _signals_deferred() -> Iterator[None]:
+    """Put off Ctrl-C and the other STOP_SIGNALS until the block has ended."""
+    if threading.current_thread() is not threading.main_thread():  # only the main thread gets or handles signals
         yield
         return
     caught: list[int] = []
-    handlers = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in STOP_SIGNALS}
+
+    def remember(number: int, _frame: object) -> None:
+        caught.append(number)
+
+    earlier_handlers = {}
+    for stop_signal in STOP_SIGNALS:
+        earlier_handlers[stop_signal] = signal.signal(stop_signal, remember)
     try:
         yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        for stop_signal, handler in earlier_handlers.items():
+            signal.signal(stop_signal, handler)
         if caught:
             signal.raise_signal(caught[0])

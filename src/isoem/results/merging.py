@@ -1,110 +1,191 @@
-"""Count and TPM matrices of many samples, and a table of their statistics."""
+"""Count and TPM matrices of many samples, and a table of their statistics.
+
+They are read from the samples' finished output folders. `isoem merge` calls `merge_folders`, and `isoem joint` calls
+`matrix_files` on the folders that it has just written.
+"""
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from isoem import __version__
 from isoem.errors import IsoemError
 from isoem.log import Log
-from isoem.results.folder import FORMAT_VERSION, MANIFEST, OutputFolder, read_manifest
+from isoem.results.folder import FORMAT_VERSION, MANIFEST, FileContents, OutputFolder, read_manifest
 from isoem.results.summary import UNITS, statistics_of
 from isoem.results.tables import DECIMALS
 from isoem.results.tsv import Column, table_bytes
 
-_LEVELS = {"isoform": ("isoforms.tsv", "transcript_id"), "gene": ("genes.tsv", "gene_id")}
-_MEASURES = {"count": "counts", "tpm": "tpm"}
-_SHARED_SETTINGS = ("method", "endseq", "enzyme")
-MATRIX_FILES = (*(f"{level}_{name}.tsv" for level in _LEVELS for name in _MEASURES.values()), "samples.tsv")
+MATRIX_FILES = ("isoform_counts.tsv", "isoform_tpm.tsv", "gene_counts.tsv", "gene_tpm.tsv", "samples.tsv")
+_SHARED_SETTINGS = ("method", "endseq", "enzyme")  # samples are comparable only if they agree in these
+
+
+class _Level(NamedTuple):
+    """Isoforms or genes, and where a sample's folder has them."""
+
+    name: str
+    file_name: str
+    id_column: str
+
+
+_LEVELS = (
+    _Level(name="isoform", file_name="isoforms.tsv", id_column="transcript_id"),
+    _Level(name="gene", file_name="genes.tsv", id_column="gene_id"),
+)
 
 
 def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
-    if output.resolve() in (resolved := [folder.resolve() for folder in folders]):
-        raise IsoemError(f"{output} is also an input. Choose another -o.")
-    if len(set(resolved)) < len(folders):
-        twice = next(folder for i, folder in enumerate(folders) if resolved[i] in resolved[:i])
-        raise IsoemError(f"{twice} is given twice. Name each sample once.")
-    runs, names = [_run_of(folder) for folder in folders], _sample_names(folders)
+    """Write the matrices of the samples in `folders` to the folder `output`."""
+    _check_distinct(folders, output)
+    runs = [_read_run(folder) for folder in folders]
+    names = _sample_names(folders)
+    digest = runs[0]["annotation_digest"]
     for folder, run in zip(folders, runs, strict=True):
-        if run["annotation_digest"] != runs[0]["annotation_digest"]:
+        if run["annotation_digest"] != digest:
             raise IsoemError(
                 f"{folder} and {folders[0]} were made with different annotations or gene maps. Quantify both with one."
             )
-    with OutputFolder(output, MATRIX_FILES, command="merge") as out:
-        for name, parts in matrix_files(names, folders, runs, log):
-            out.write(name, parts)
-        summary = {"program": "isoem", "command": "merge", "version": __version__, "samples": names}
-        out.commit(summary | {"inputs": list(map(str, folders)), "annotation_digest": runs[0]["annotation_digest"]})
+    with OutputFolder(output, MATRIX_FILES, command="merge") as merged:
+        for file_name, parts in matrix_files(names, folders, runs, log):
+            merged.write(file_name, parts)
+        merged.commit(
+            {
+                "program": "isoem",
+                "command": "merge",
+                "version": __version__,
+                "samples": names,
+                "inputs": [str(folder) for folder in folders],
+                "annotation_digest": digest,
+            }
+        )
 
 
-def matrix_files(
-    names: list[str], folders: list[Path], runs: list[dict[str, Any]], log: Log
-) -> Iterator[tuple[str, Iterable[bytes]]]:
-    if len({run["program"] for run in runs}) > 1:
-        log.warn("Some samples are RNA-Seq and some are tags. Their counts are not comparable.")
-    elif differing := [name for name in _SHARED_SETTINGS if len({_setting(run, name) for run in runs}) > 1]:
-        log.warn(f"The samples differ in {' and '.join(differing)}, so their values are not comparable.")
-    for level, (file, key) in _LEVELS.items():
-        first = _read(folders[0] / file, key)
-        matrices = {measure: np.empty((len(folders), len(first))) for measure in _MEASURES}
-        with log.progress(f"Reading {level}s", len(folders), "sample") as advance:
-            for i, folder in enumerate(folders):
-                table = _read(folder / file, key) if i else first
-                if not np.array_equal(table["id"], first["id"]):
-                    raise IsoemError(f"{folder / file}: its rows are not those of {folders[0] / file}. Quantify again.")
-                for measure, matrix in matrices.items():
-                    matrix[i] = table[measure]
-                if "measurable" in (table.dtype.names or ()):
-                    matrices["tpm"][i, table["measurable"] == "false"] = np.nan
-                advance(1)
-        for measure, matrix in matrices.items():
-            columns = [Column(name, row, DECIMALS[measure]) for name, row in zip(names, matrix, strict=True)]
-            yield f"{level}_{_MEASURES[measure]}.tsv", table_bytes([Column(key, first["id"]), *columns])
+def matrix_files(names: list[str], folders: list[Path], runs: list[dict[str, Any]], log: Log) -> Iterator[FileContents]:
+    """The MATRIX_FILES. The lists give each sample's name, output folder and run summary."""
+    _warn_if_not_comparable(runs, log)
+    for level in _LEVELS:
+        yield from _level_matrices(level, names, folders, log)
     yield "samples.tsv", _statistics_table(names, runs)
 
 
-def _setting(run: dict[str, Any], name: str) -> str:
-    return str(run.get("enzyme", {}).get("site") if name == "enzyme" else run.get("settings", {}).get(name))
+def _check_distinct(folders: list[Path], output: Path) -> None:
+    resolved = [folder.resolve() for folder in folders]
+    if output.resolve() in resolved:
+        raise IsoemError(f"{output} is also an input. Choose another -o.")
+    seen = set()
+    for folder, real_path in zip(folders, resolved, strict=True):
+        if real_path in seen:
+            raise IsoemError(f"{folder} is given twice. Name each sample once.")
+        seen.add(real_path)
 
 
-def _run_of(folder: Path) -> dict[str, Any]:
+def _read_run(folder: Path) -> dict[str, Any]:
+    """The folder's run summary, once it is known to be that of a single sample and in a format that we read."""
     run = read_manifest(folder)
-    if run and not (isinstance(run.get("format_version"), int) and run["format_version"] <= FORMAT_VERSION):
-        raise IsoemError(f"{folder}: it was written by a later version. Upgrade isoem.")
-    if not run or not {"annotation_digest", "warnings", "version", UNITS[run["program"]]} <= set(run):
-        raise IsoemError(f"{folder}: expected one sample's output folder, with its {MANIFEST}. Check the path.")
-    return run
+    if run:
+        format_version = run.get("format_version")
+        if not isinstance(format_version, int) or format_version > FORMAT_VERSION:
+            raise IsoemError(f"{folder}: it was written by a later version. Upgrade isoem.")
+        needed_keys = {"annotation_digest", "warnings", "version", UNITS[run["program"]]}
+        if needed_keys <= set(run):
+            return run
+    raise IsoemError(f"{folder}: expected one sample's output folder, with its {MANIFEST}. Check the path.")
 
 
 def _sample_names(folders: list[Path]) -> list[str]:
-    """The folders' names, or as much of their paths as tells them apart."""
+    """The folders' names, or as much of their paths as tells them apart. The folders must be distinct."""
     paths = [Path(os.path.abspath(folder)).parts for folder in folders]
-    while len(paths) > 1 and len({parts[-1:] for parts in paths}) == 1 and all(paths):
+
+    def n_distinct_endings(depth: int) -> int:
+        return len({parts[-depth:] for parts in paths})
+
+    # Drop an ending that all share: a/quant and b/quant are named a and b.
+    while len(paths) > 1 and n_distinct_endings(1) == 1 and all(paths):
         paths = [parts[:-1] for parts in paths]
-    depth = next(n for n in range(1, max(map(len, paths)) + 1) if len({parts[-n:] for parts in paths}) == len(paths))
+    longest = max(len(parts) for parts in paths)
+    depth = next(depth for depth in range(1, longest + 1) if n_distinct_endings(depth) == len(paths))
     return ["/".join(parts[-depth:]) for parts in paths]
 
 
-def _read(path: Path, key: str) -> np.ndarray:
+def _warn_if_not_comparable(runs: list[dict[str, Any]], log: Log) -> None:
+    if len({run["program"] for run in runs}) > 1:
+        log.warn("Some samples are RNA-Seq and some are tags. Their counts are not comparable.")
+        return
+    differing = []
+    for name in _SHARED_SETTINGS:
+        values = {_setting(run, name) for run in runs}
+        if len(values) > 1:
+            differing.append(name)
+    if differing:
+        log.warn(f"The samples differ in {' and '.join(differing)}, so their values are not comparable.")
+
+
+def _setting(run: dict[str, Any], name: str) -> str:
+    """A run's setting, as text. The enzyme is known by the site that was used, since the option may be left out."""
+    if name == "enzyme":
+        return str(run.get("enzyme", {}).get("site"))
+    return str(run.get("settings", {}).get(name))
+
+
+def _level_matrices(level: _Level, names: list[str], folders: list[Path], log: Log) -> Iterator[FileContents]:
+    """The count matrix and the TPM matrix of isoforms or of genes."""
+    paths = [folder / level.file_name for folder in folders]
+    table = _read_table(paths[0], level.id_column)
+    ids = table["id"]
+    counts = np.empty((len(paths), len(ids)))
+    tpm = np.empty((len(paths), len(ids)))
+    with log.progress(f"Reading {level.name}s", len(paths), "sample") as advance:
+        for sample, path in enumerate(paths):
+            if sample > 0:
+                table = _read_table(path, level.id_column)
+            if not np.array_equal(table["id"], ids):
+                raise IsoemError(f"{path}: its rows are not those of {paths[0]}. Quantify again.")
+            counts[sample] = table["count"]
+            tpm[sample] = table["tpm"]
+            if "measurable" in (table.dtype.names or ()):
+                tpm[sample, table["measurable"] == "false"] = np.nan  # written as NA
+            advance(1)
+    id_column = Column(level.id_column, ids)
+    yield f"{level.name}_counts.tsv", _matrix_table(id_column, names, counts, DECIMALS["count"])
+    yield f"{level.name}_tpm.tsv", _matrix_table(id_column, names, tpm, DECIMALS["tpm"])
+
+
+def _read_table(path: Path, id_column: str) -> np.ndarray:
+    """isoforms.tsv or genes.tsv as a structured array of `id`, `count`, `tpm` and, for tags, `measurable`."""
     try:
+        # numpy only warns of a table without rows, so warnings are made errors.
         with open(path, encoding="utf-8") as file, warnings.catch_warnings(action="error"):
             titles = file.readline().rstrip("\n").split("\t")
-            kind = [("id", "O"), ("count", "f8"), ("tpm", "f8")] + [("measurable", "O")] * ("measurable" in titles)
-            columns = [titles.index(name) for name in (key, *(name for name, _ in kind[1:]))]
-            return np.loadtxt(file, kind, None, "\t", usecols=columns, quotechar='"', ndmin=1)
+            wanted = [id_column, "count", "tpm"]
+            dtype = [("id", "O"), ("count", "f8"), ("tpm", "f8")]
+            if "measurable" in titles:
+                wanted.append("measurable")
+                dtype.append(("measurable", "O"))
+            columns = [titles.index(title) for title in wanted]
+            return np.loadtxt(file, dtype, comments=None, delimiter="\t", usecols=columns, quotechar='"', ndmin=1)
     except (OSError, ValueError, UserWarning) as error:
         raise IsoemError(f"{path}: cannot read it ({error}). Quantify the sample again.") from None
 
 
+def _matrix_table(id_column: Column, names: list[str], matrix: np.ndarray, decimals: int) -> Iterator[bytes]:
+    """A table of the ids and a column for each sample. `matrix` has the shape (samples, ids)."""
+    sample_columns = [Column(name, values, decimals) for name, values in zip(names, matrix, strict=True)]
+    return table_bytes([id_column, *sample_columns])
+
+
 def _statistics_table(names: list[str], runs: list[dict[str, Any]]) -> Iterator[bytes]:
-    rows = [
-        {"sample": name} | statistics_of(run) | run[UNITS[run["program"]]]["fates"]
-        for name, run in zip(names, runs, strict=True)
-    ]
-    titles = dict.fromkeys(title for row in rows for title in row)
-    cells = {title: ["NA" if row.get(title) is None else str(row[title]) for row in rows] for title in titles}
-    return table_bytes([Column(title, np.array(column, object)) for title, column in cells.items()])
+    """samples.tsv: a row for each sample with its statistics and fates, and NA for those that it does not have."""
+    rows = []
+    for name, run in zip(names, runs, strict=True):
+        fates = run[UNITS[run["program"]]]["fates"]
+        rows.append({"sample": name} | statistics_of(run) | fates)
+    titles = dict.fromkeys(title for row in rows for title in row)  # each once, in order of first use
+    columns = []
+    for title in titles:
+        cells = ["NA" if row.get(title) is None else str(row[title]) for row in rows]
+        columns.append(Column(title, np.array(cells, object)))
+    return table_bytes(columns)

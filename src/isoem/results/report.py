@@ -1,117 +1,200 @@
-"""report.html: one page about a sample, with nothing to load from elsewhere."""
+"""report.html: one page about a sample, with nothing to load from elsewhere.
+
+`writing` calls `report_page`, which fills the template of the same name beside this file. The headline figures and the
+charts are made here. The table of genes is embedded as JSON, and the template's script draws and searches it.
+"""
 
 import json
 from collections.abc import Iterator
 from html import escape
 from importlib.resources import files
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
 from isoem.results.charts import Series, bar_chart, line_chart
-from isoem.results.expression import Curve, Quantification
-from isoem.results.summary import UNITS, statistics_of
+from isoem.results.expression import Curve, IsoformTable, Quantification
+from isoem.results.summary import UNITS, fate_label, statistics_of
 
-_MOST_TABLE_BYTES = 8_000_000
-_SHOWN_RANKS = 8
-_FACTOR = "Relative chance of a fragment"
-_CURVES = {  # title, x label, y label
-    "fragment_length": ("Fragment lengths", "Bases", "Probability"),
-    "coverage": ("Coverage along transcripts", "Percent from the 5' end", "Relative coverage"),
-    "bias_from_3_prime": ("Bias by distance from the 3' end", "Bases", _FACTOR),
-    "bias_from_5_prime": ("Bias by distance from the 5' end", "Bases", _FACTOR),
-    "bias_relative": ("Bias by relative position", "Percent from the 5' end", _FACTOR),
-    "bias_gc": ("GC bias", "Percent G and C of the fragment", _FACTOR),
-    "bias_unspliced": ("Unspliced RNA along genes", "Percent from the 5' end", _FACTOR),
+_MOST_TABLE_BYTES = 8_000_000  # of the gene table's JSON; a round figure that keeps the page light enough to open
+_BYTES_PER_GENE = 36  # a rough allowance for its numbers and punctuation in the JSON, beside its id and name
+_BYTES_PER_ISOFORM = 8  # the same, beside its id
+_LEAST_COUNT = 0.01  # fragments; an isoform with fewer is not listed as expressed
+_LEAST_SHARE = 0.001  # of its gene's TPM; nor is one with less, since shares are shown to 0.1%
+
+_SHOWN_SITE_RANKS = 8  # sites with a bar of their own, counting from the 3' end
+_LOG_AXIS_START = 10  # bases; where the charts by distance from an end begin
+_BIAS_LABEL = "Relative chance of a fragment"
+
+
+class _CurveChart(NamedTuple):
+    """How a curve is drawn."""
+
+    title: str
+    x_label: str
+    y_label: str = _BIAS_LABEL
+    log_x: bool = False
+
+
+# By the curves' names, in the order of the page.
+_CURVE_CHARTS = {
+    "fragment_length": _CurveChart("Fragment lengths", "Bases", "Probability"),
+    "coverage": _CurveChart("Coverage along transcripts", "Percent from the 5' end", "Relative coverage"),
+    "bias_from_3_prime": _CurveChart("Bias by distance from the 3' end", "Bases", log_x=True),
+    "bias_from_5_prime": _CurveChart("Bias by distance from the 5' end", "Bases", log_x=True),
+    "bias_relative": _CurveChart("Bias by relative position", "Percent from the 5' end"),
+    "bias_gc": _CurveChart("GC bias", "Percent G and C of the fragment"),
+    "bias_unspliced": _CurveChart("Unspliced RNA along genes", "Percent from the 5' end"),
 }
 
 
 def report_page(result: Quantification, sample: str) -> str:
+    """The HTML of the whole page."""
     run = result.run
-    messages = [("warning", text) for text in run["warnings"]] + [("note", text) for text in run["notes"]]
-    return Template((files("isoem.results") / "report.html").read_text("utf-8")).substitute(
+    figures = [f"<div><b>{escape(value)}</b>{label}</div>" for label, value in _headline_figures(result).items()]
+    messages = [f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in run["warnings"]]
+    messages += [f'<p class="note"><b>Note:</b> {escape(text)}</p>' for text in run["notes"]]
+    charts = [f"<figure><h3>{escape(title)}</h3>{chart}</figure>" for title, chart in _charts(run, result.curves)]
+    gene_json = json.dumps(_gene_data(result), separators=(",", ":"))
+    gene_json = gene_json.replace("<", "\\u003c")  # so that no name can close the <script> element
+
+    template = Template((files("isoem.results") / "report.html").read_text("utf-8"))
+    return template.substitute(
         sample=escape(sample),
         origin=escape(f"{run['program']} {run['version']} on {', '.join(run['inputs'])}"),
-        figures="".join(f"<div><b>{escape(value)}</b>{name}</div>" for name, value in _figures(result).items()),
-        messages="".join(f'<p class="{kind}"><b>{kind.title()}:</b> {escape(text)}</p>' for kind, text in messages),
-        charts="".join(
-            f"<figure><h3>{escape(title)}</h3>{chart}</figure>" for title, chart in _charts(run, result.curves)
-        ),
-        genes=json.dumps(_gene_data(result), separators=(",", ":")).replace("<", "\\u003c"),
+        figures="".join(figures),
+        messages="".join(messages),
+        charts="".join(charts),
+        genes=gene_json,
     )
 
 
-def _figures(result: Quantification) -> dict[str, str]:
-    run, known = result.run, statistics_of(result.run)
-    forms = {
-        "total": (UNITS[run["program"]], "{:,}"),
-        "assigned_percent": ("assigned", "{:.1f}%"),
-        "unspliced_percent": ("unspliced", "{:.1f}%"),
-        "library": ("library", "{}"),
-        "fragment_mean": ("mean fragment length", "{:.0f}"),
-        "cut_probability": ("cut probability", "{:.3f}"),
-    }
-    figures = {name: form.format(known[key]) for key, (name, form) in forms.items() if known[key] is not None}
-    return figures | {"genes with a count of 1 or more": f"{(result.genes.count >= 1).sum():,}"}
+def _headline_figures(result: Quantification) -> dict[str, str]:
+    """The figures at the top of the page, as text, by their labels."""
+    statistics = statistics_of(result.run)
+    shown = (  # statistic, label, format
+        ("total", UNITS[result.run["program"]], "{:,}"),
+        ("assigned_percent", "assigned", "{:.1f}%"),
+        ("unspliced_percent", "unspliced", "{:.1f}%"),
+        ("library", "library", "{}"),
+        ("fragment_mean", "mean fragment length", "{:.0f}"),
+        ("cut_probability", "cut probability", "{:.3f}"),
+    )
+    figures = {}
+    for name, label, text_format in shown:
+        if statistics[name] is not None:
+            figures[label] = text_format.format(statistics[name])
+    n_detected = (result.genes.count >= 1).sum()
+    figures["genes with a count of 1 or more"] = f"{n_detected:,}"
+    return figures
 
 
 def _charts(run: dict[str, Any], curves: dict[str, Curve]) -> Iterator[tuple[str, str]]:
-    unit = UNITS[run["program"]]
-    yield f"Fate of the {unit}", bar_chart({fate.replace("_", " "): n for fate, n in run[unit]["fates"].items() if n})
-    if library := run.get("library"):
-        sides = {"read 1 is sense": library["sense"], "read 1 is antisense": library["antisense"]}
-        yield f"Library type: looks {library['detected']}, read as {library['type']}", bar_chart(sides)
-    if ranks := run.get("tags_by_site_rank"):
-        further = {"further": sum(ranks[_SHOWN_RANKS:])} if len(ranks) > _SHOWN_RANKS else {}
-        yield (
-            "Tags by site, from the 3' end",
-            bar_chart({f"site {i}": n for i, n in enumerate(ranks[:_SHOWN_RANKS], 1)} | further),
-        )
-    for name, (title, x_label, y_label) in _CURVES.items():
-        if name in curves:
-            x, y, by_distance = *curves[name], name.endswith("prime")
-            shown = x >= (10 if by_distance else 0)
-            title += f" ({run['fragment_length']['source']})" if name == "fragment_length" else ""
-            yield title, line_chart([Series(name, x[shown], y[shown])], x_label, y_label, log_x=by_distance)
-    for end in "53":
-        if f"bias_{end}_prime_A" in curves:
-            bases = [Series(base, *curves[f"bias_{end}_prime_{base}"]) for base in "ACGT"]
-            yield f"Bases at the fragment's {end}' end", line_chart(bases, "Position in the read", _FACTOR)
+    """The title and HTML of each chart that applies to the sample."""
+    yield from _count_charts(run)
+    yield from _curve_charts(run, curves)
+    yield from _sequence_bias_charts(curves)
     if "bias" in run and not any(run["bias"].values()):
-        yield (
-            "Bias",
-            f"<p>{'The bias models were off.' if run['settings']['bias'] == 'none' else 'No bias was found.'}</p>",
-        )
+        reason = "The bias models were off." if run["settings"]["bias"] == "none" else "No bias was found."
+        yield "Bias", f"<p>{reason}</p>"
+
+
+def _count_charts(run: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Bar charts of the fates, the strandedness and the sites that tags come from."""
+    unit = UNITS[run["program"]]
+    fates = {fate_label(fate): count for fate, count in run[unit]["fates"].items() if count}
+    yield f"Fate of the {unit}", bar_chart(fates)
+
+    library = run.get("library")
+    if library:
+        strands = {"read 1 is sense": library["sense"], "read 1 is antisense": library["antisense"]}
+        yield f"Library type: looks {library['detected']}, read as {library['type']}", bar_chart(strands)
+
+    tags_by_rank = run.get("tags_by_site_rank")
+    if tags_by_rank:
+        sites = {f"site {rank}": count for rank, count in enumerate(tags_by_rank[:_SHOWN_SITE_RANKS], start=1)}
+        if len(tags_by_rank) > _SHOWN_SITE_RANKS:
+            sites["further"] = sum(tags_by_rank[_SHOWN_SITE_RANKS:])
+        yield "Tags by site, from the 3' end", bar_chart(sites)
+
+
+def _curve_charts(run: dict[str, Any], curves: dict[str, Curve]) -> Iterator[tuple[str, str]]:
+    """A line chart for each of the _CURVE_CHARTS that the sample has."""
+    for name, chart in _CURVE_CHARTS.items():
+        if name not in curves:
+            continue
+        curve = curves[name]
+        least_x = _LOG_AXIS_START if chart.log_x else 0
+        shown = curve.x >= least_x
+        series = Series(name, curve.x[shown], curve.y[shown])
+        title = chart.title
+        if name == "fragment_length":
+            title += f" ({run['fragment_length']['source']})"
+        yield title, line_chart([series], chart.x_label, chart.y_label, log_x=chart.log_x)
+
+
+def _sequence_bias_charts(curves: dict[str, Curve]) -> Iterator[tuple[str, str]]:
+    """For each end of the fragment that has sequence bias, a chart with a line for each base."""
+    for end in (5, 3):
+        if f"bias_{end}_prime_A" not in curves:
+            continue
+        series = []
+        for base in "ACGT":
+            curve = curves[f"bias_{end}_prime_{base}"]
+            series.append(Series(base, curve.x, curve.y))
+        yield f"Bases at the fragment's {end}' end", line_chart(series, "Position in the read", _BIAS_LABEL)
 
 
 def _gene_data(result: Quantification) -> dict[str, Any]:
-    """Genes by falling TPM with their expressed isoforms, as many as fit."""
-    genes, isoforms = result.genes, result.isoforms
-    order = np.argsort(-genes.tpm, kind="stable")
-    expressed = np.flatnonzero(isoforms.isoform_share * (isoforms.count >= 0.01) >= 0.001)
-    place = dict(zip(genes.gene_id[order].tolist(), range(len(order)), strict=True))
-    owner = np.fromiter(map(place.__getitem__, isoforms.gene_id[expressed]), np.int64, len(expressed))
-    expressed = expressed[np.lexsort((-isoforms.isoform_share[expressed], owner))]
-    bounds = bounds_of(np.bincount(owner, minlength=len(order)))
-    ids, names, isoform_ids = (
-        c.tolist() for c in (genes.gene_id[order], genes.gene_name[order], isoforms.transcript_id[expressed])
-    )
-    size = np.bincount(row_of_each(bounds), _sizes(isoform_ids) + 8, len(order)) + _sizes(ids) + _sizes(names) + 36
-    n = int(np.searchsorted(np.cumsum(size), _MOST_TABLE_BYTES))
+    """The page's gene table, by column: as many genes as fit, by falling TPM, with their expressed isoforms."""
+    genes = result.genes
+    isoforms = result.isoforms
+    gene_order = np.argsort(-genes.tpm, kind="stable")
+    gene_ids = genes.gene_id[gene_order].tolist()
+    gene_names = genes.gene_name[gene_order].tolist()
+    expressed, bounds = _expressed_isoforms(isoforms, gene_ids)
+    isoform_ids = isoforms.transcript_id[expressed].tolist()
+
+    n_genes = _n_genes_that_fit(gene_ids, gene_names, isoform_ids, bounds)
+    n_isoforms = bounds[n_genes]
+    shown = gene_order[:n_genes]
+    shares = isoforms.isoform_share[expressed[:n_isoforms]]
+    unmeasurable = [] if genes.measurable is None else np.flatnonzero(~genes.measurable[shown]).tolist()
     return {
-        "id": ids[:n],
-        "name": names[:n],
-        "tpm": genes.tpm[order[:n]].round(2).tolist(),
-        "count": genes.count[order[:n]].round(1).tolist(),
-        "unmeasurable": [] if genes.measurable is None else np.flatnonzero(~genes.measurable[order[:n]]).tolist(),
-        "bounds": bounds[: n + 1].tolist(),
-        "isoform": isoform_ids[: bounds[n]],
-        "permille": (1000 * isoforms.isoform_share[expressed[: bounds[n]]]).round().astype(int).tolist(),
-        "leftOut": len(order) - n,
+        "id": gene_ids[:n_genes],
+        "name": gene_names[:n_genes],
+        "tpm": genes.tpm[shown].round(2).tolist(),
+        "count": genes.count[shown].round(1).tolist(),
+        "unmeasurable": unmeasurable,  # indices of genes
+        "bounds": bounds[: n_genes + 1].tolist(),  # gene i has the isoforms from bounds[i] up to bounds[i + 1]
+        "isoform": isoform_ids[:n_isoforms],
+        "permille": (1000 * shares).round().astype(int).tolist(),  # per isoform, its share of the gene
+        "leftOut": len(gene_order) - n_genes,
     }
 
 
-def _sizes(texts: list[str]) -> np.ndarray:
+def _expressed_isoforms(isoforms: IsoformTable, gene_ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the expressed isoforms, and the bounds of each gene's stretch of them.
+
+    They are sorted by gene in the order of `gene_ids`, and within a gene by falling share.
+    """
+    expressed = np.flatnonzero((isoforms.count >= _LEAST_COUNT) & (isoforms.isoform_share >= _LEAST_SHARE))
+    rank_of_gene = {gene_id: rank for rank, gene_id in enumerate(gene_ids)}
+    gene_rank = np.array([rank_of_gene[gene_id] for gene_id in isoforms.gene_id[expressed]], np.int64)
+    order = np.lexsort((-isoforms.isoform_share[expressed], gene_rank))
+    bounds = bounds_of(np.bincount(gene_rank, minlength=len(gene_ids)))
+    return expressed[order], bounds
+
+
+def _n_genes_that_fit(gene_ids: list[str], gene_names: list[str], isoform_ids: list[str], bounds: np.ndarray) -> int:
+    """How many of the first genes fit in _MOST_TABLE_BYTES of JSON, together with their isoforms."""
+    isoform_bytes = _text_lengths(isoform_ids) + _BYTES_PER_ISOFORM
+    isoform_bytes_by_gene = np.bincount(row_of_each(bounds), isoform_bytes, len(gene_ids))
+    gene_bytes = _text_lengths(gene_ids) + _text_lengths(gene_names) + _BYTES_PER_GENE
+    return int(np.searchsorted(np.cumsum(isoform_bytes_by_gene + gene_bytes), _MOST_TABLE_BYTES))
+
+
+def _text_lengths(texts: list[str]) -> np.ndarray:
     return np.fromiter(map(len, texts), np.int64, len(texts))

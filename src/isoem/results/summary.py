@@ -1,4 +1,9 @@
-"""The run summary: the contents of run.json, and the few lines that a command prints at its end."""
+"""The run summary, which is the contents of run.json, and two shorter views of it.
+
+The RNA-Seq and tag pipelines build it with `summary_of`. A command prints `summary_lines` at its end, and the report,
+MultiQC's files and `merging` show `statistics_of`. A "fate" is what became of a fragment or tag: it was assigned, or
+was left out for some reason. docs/outputs.md lists the keys and the fates.
+"""
 
 from typing import Any
 
@@ -6,7 +11,8 @@ from isoem import __version__
 from isoem.inference import em
 from isoem.log import Log
 
-UNITS = {"isoem": "fragments", "dgeem": "tags"}  # what a program counts, and the key of their fates
+# What each program counts. The word is also the key in run.json under which their total and fates stand.
+UNITS = {"isoem": "fragments", "dgeem": "tags"}
 
 
 def summary_of(
@@ -18,18 +24,24 @@ def summary_of(
     solution: em.Solution,
     log: Log,
 ) -> dict[str, Any]:
-    classes, _, estimate = solution
+    """The contents of run.json, without the keys that the output folder adds. Warns if EM did not converge.
+
+    `fates` counts the fragments or tags by fate, with `assigned` last. `details` has the keys that only this program
+    writes. The summary holds the log's own lists, so it also gets the warnings and notes that come later.
+    """
+    estimate = solution.estimate
     if estimate.n_unconverged:
         log.warn(f"EM reached its limit of rounds on {estimate.n_unconverged:,} groups of isoforms.")
+    assigned_first = dict(reversed(fates.items()))
     return {
         "program": program,
         "version": __version__,
         "inputs": inputs,
         "settings": settings,
         **details,
-        UNITS[program]: {"total": sum(fates.values()), "fates": dict(reversed(fates.items()))},
+        UNITS[program]: {"total": sum(fates.values()), "fates": assigned_first},
         "em": {
-            "classes": len(classes.counts),
+            "classes": len(solution.classes.counts),
             "components": len(estimate.rounds),
             "most_rounds": int(estimate.rounds.max(initial=0)),
             "unconverged_components": estimate.n_unconverged,
@@ -39,40 +51,73 @@ def summary_of(
     }
 
 
+def fate_label(fate: str) -> str:
+    """A fate's key as words for the user."""
+    return fate.replace("_", " ")
+
+
 def summary_lines(run: dict[str, Any]) -> list[str]:
+    """The lines that a command prints at its end: the fates, and what was learned of the library."""
+    lines = _fate_lines(run) + _rnaseq_lines(run) + _tag_lines(run)
+    n_supplementary = run.get("records", {}).get("supplementary")
+    if n_supplementary:
+        lines.append(f"Left out: {n_supplementary:,} supplementary records")
+    return lines
+
+
+def _fate_lines(run: dict[str, Any]) -> list[str]:
     unit = UNITS[run["program"]]
-    total, fates = run[unit]["total"], run[unit]["fates"]
+    total = run[unit]["total"]
     lines = [f"{total:>14,}  {unit}"]
-    lines += [f"{count:>14,}  {count / total:6.1%}  {fate.replace('_', ' ')}" for fate, count in fates.items() if count]
-    if library := run.get("library"):
-        share = library["sense"] / max(library["sense"] + library["antisense"], 1)
-        lines.append(f"Library: {library['type']} (read 1 is sense in {share:.1%})")
-    if lengths := run.get("fragment_length"):
+    for fate, count in run[unit]["fates"].items():
+        if count:
+            lines.append(f"{count:>14,}  {count / total:6.1%}  {fate_label(fate)}")
+    return lines
+
+
+def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
+    """Lines on strandedness, fragment lengths and bias, for those that the run has."""
+    lines = []
+    library = run.get("library")
+    if library:
+        sense_share = library["sense"] / max(library["sense"] + library["antisense"], 1)
+        lines.append(f"Library: {library['type']} (read 1 is sense in {sense_share:.1%})")
+    lengths = run.get("fragment_length")
+    if lengths:
         lines.append(f"Fragment length: mean {lengths['mean']:.0f}, sd {lengths['std_dev']:.0f} ({lengths['source']})")
-    if found := [kind.replace("_", " ").replace("gc", "GC") for kind, on in run.get("bias", {}).items() if on]:
-        lines.append(f"Bias corrected: {', '.join(found)}")
-    if tag := run.get("tag"):
+    corrected = [kind for kind, is_corrected in run.get("bias", {}).items() if is_corrected]
+    if corrected:
+        labels = [kind.replace("_", " ").replace("gc", "GC") for kind in corrected]
+        lines.append(f"Bias corrected: {', '.join(labels)}")
+    return lines
+
+
+def _tag_lines(run: dict[str, Any]) -> list[str]:
+    """Lines on the tags' layout and the digestion, if the run has tags."""
+    lines = []
+    tag = run.get("tag")
+    if tag:
+        relation = "with" if tag["begins_with_site"] else "after"
+        site = run["enzyme"]["site"]
         lines.append(
-            f"Tags: {tag['length']} bases {'with' if tag['begins_with_site'] else 'after'} the site "
-            f"{run['enzyme']['site']}; mismatches allowed: {tag['max_mismatches']}"
+            f"Tags: {tag['length']} bases {relation} the site {site}; mismatches allowed: {tag['max_mismatches']}"
         )
     if run.get("cut_probability"):
         lines.append(f"Cut probability: {run['cut_probability']:.3f} ({run['cut_probability_source']})")
-    if left_out := run.get("records", {}).get("supplementary"):
-        lines.append(f"Left out: {left_out:,} supplementary records")
     return lines
 
 
 def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
     """The figures by which samples are compared. None stands for one that does not apply."""
-    counted, share = run[UNITS[run["program"]]], run.get("unspliced_share")
+    tally = run[UNITS[run["program"]]]
+    unspliced_share = run.get("unspliced_share")
     lengths = run.get("fragment_length") or {}
     return {
         "program": run["program"],
         "version": run["version"],
-        "total": counted["total"],
-        "assigned_percent": round(100 * counted["fates"]["assigned"] / counted["total"], 2),
-        "unspliced_percent": None if share is None else round(100 * share, 2),
+        "total": tally["total"],
+        "assigned_percent": round(100 * tally["fates"]["assigned"] / tally["total"], 2),
+        "unspliced_percent": None if unspliced_share is None else round(100 * unspliced_share, 2),
         "library": run.get("library", {}).get("type"),
         "fragment_mean": lengths.get("mean"),
         "fragment_std_dev": lengths.get("std_dev"),

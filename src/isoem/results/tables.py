@@ -1,4 +1,7 @@
-"""The layouts of the result tables."""
+"""The layouts of the result tables: their columns, titles and decimal places.
+
+`writing` passes in the parts of a `Quantification`, and `tsv` turns the columns into bytes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import fields
@@ -6,43 +9,60 @@ from dataclasses import fields
 import numpy as np
 
 from isoem.results.expression import Curve, GeneTable, IsoformTable
+from isoem.results.folder import FileContents
 from isoem.results.tsv import TEXT, Column, table_bytes
 
+# The decimal places of each column that holds floats.
 DECIMALS = {
+    "length": 3,  # a gene's, which is a mean
     "effective_length": 3,
     "count": 3,
+    "unspliced_count": 3,
     "tpm": 6,
+    "tpm_low": 6,
+    "tpm_high": 6,
     "fpkm": 6,
     "isoform_share": 6,
-    "length": 3,
-    "unspliced_count": 3,
 }
-DECIMALS |= dict.fromkeys(("tpm_low", "tpm_high"), DECIMALS["tpm"])
-_TRUTH = np.array(["false", "true"], object)
+_BOOLEAN_WORDS = np.array(["false", "true"], object)
 
 
 def full_table(table: IsoformTable | GeneTable) -> Iterator[bytes]:
+    """isoforms.tsv or genes.tsv: a column for each field that is not None."""
     columns = []
     for field in fields(table):
-        if (values := getattr(table, field.name)) is not None:
-            if values.dtype == bool:
-                values = _TRUTH[values.astype(int)]
-            decimals = TEXT if values.dtype == object else DECIMALS[field.name] if values.dtype.kind == "f" else 0
-            columns.append(Column(field.name, values, decimals))
+        values = getattr(table, field.name)
+        if values is not None:
+            columns.append(_column(field.name, values))
     return table_bytes(columns)
 
 
+def _column(title: str, values: np.ndarray) -> Column:
+    """A column in the format that suits its dtype."""
+    if values.dtype == bool:
+        return Column(title, _BOOLEAN_WORDS[values.astype(int)], TEXT)
+    if values.dtype == object:
+        return Column(title, values, TEXT)
+    if values.dtype.kind == "f":
+        return Column(title, values, DECIMALS[title])
+    return Column(title, values, decimals=0)
+
+
 def curve_table(curves: dict[str, Curve]) -> Iterator[bytes]:
-    names = np.repeat(np.array(list(curves), object), [len(curve.x) for curve in curves.values()])
-    x, y = (np.concatenate(column) for column in zip(*curves.values(), strict=True))
-    return table_bytes([Column("curve", names), Column("x", x, 1), Column("y", y, 8)])
+    """curves.tsv: a row for each point of each curve."""
+    n_points = [len(curve.x) for curve in curves.values()]
+    names = np.repeat(np.array(list(curves), object), n_points)
+    x = np.concatenate([curve.x for curve in curves.values()])
+    y = np.concatenate([curve.y for curve in curves.values()])
+    return table_bytes([Column("curve", names), Column("x", x, decimals=1), Column("y", y, decimals=8)])
 
 
 def salmon_table(table: IsoformTable) -> Iterator[bytes]:
+    """quant.sf, with salmon's columns."""
     return table_bytes(
         [
             Column("Name", table.transcript_id),
-            Column("Length", table.length, 0),
+            Column("Length", table.length, decimals=0),
             Column("EffectiveLength", table.effective_length, DECIMALS["effective_length"]),
             Column("TPM", table.tpm, DECIMALS["tpm"]),
             Column("NumReads", table.count, DECIMALS["count"]),
@@ -50,9 +70,13 @@ def salmon_table(table: IsoformTable) -> Iterator[bytes]:
     )
 
 
-def java_tables(isoforms: IsoformTable, genes: GeneTable) -> Iterator[tuple[str, Iterator[bytes]]]:
-    """The Java IsoEM's tables, which have two columns and no header."""
-    for stem, ids, table in (("Isoforms/iso", isoforms.transcript_id, isoforms), ("Genes/gene", genes.gene_id, genes)):
-        for unit in ("fpkm", "tpm"):
-            columns = [Column("", ids), Column("", getattr(table, unit), DECIMALS[unit])]
-            yield f"output/{stem}_{unit}_estimates", table_bytes(columns, header=False)
+def java_tables(isoforms: IsoformTable, genes: GeneTable) -> Iterator[FileContents]:
+    """The Java IsoEM's four tables, which have two columns and no header."""
+    yield "output/Isoforms/iso_fpkm_estimates", _java_table(isoforms.transcript_id, isoforms.fpkm, DECIMALS["fpkm"])
+    yield "output/Isoforms/iso_tpm_estimates", _java_table(isoforms.transcript_id, isoforms.tpm, DECIMALS["tpm"])
+    yield "output/Genes/gene_fpkm_estimates", _java_table(genes.gene_id, genes.fpkm, DECIMALS["fpkm"])
+    yield "output/Genes/gene_tpm_estimates", _java_table(genes.gene_id, genes.tpm, DECIMALS["tpm"])
+
+
+def _java_table(ids: np.ndarray, values: np.ndarray, decimals: int) -> Iterator[bytes]:
+    return table_bytes([Column("", ids), Column("", values, decimals)], header=False)

@@ -1,26 +1,33 @@
-"""Which files a quantification becomes."""
+"""The list of files that a `Quantification` becomes.
+
+The `quantify` commands and the Python functions call `write_results`. `isoem joint` takes `result_files` for each of
+its samples. The layouts come from `tables`, `report`, `salmon` and `multiqc`.
+"""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from isoem.results.expression import Quantification
-from isoem.results.folder import OutputFolder
+from isoem.results.folder import FileContents, OutputFolder
 from isoem.results.multiqc import multiqc_files
 from isoem.results.report import report_page
 from isoem.results.salmon import salmon_files
 from isoem.results.tables import curve_table, full_table, java_tables, salmon_table
 
+# Files that every run writes, so that a clash with a user's file can be reported before the work starts.
 MAIN_FILES = ("isoforms.tsv", "genes.tsv", "quant.sf", "report.html", "cmd_info.json", "aux_info/meta_info.json")
 
 
 def write_results(result: Quantification, folder: OutputFolder, java_layout: bool = False) -> None:
-    for name, parts in result_files(result, os.path.basename(os.path.abspath(folder.path)), java_layout):
+    """Write all of a sample's files, and commit the folder. The sample is named after the folder."""
+    sample = os.path.basename(os.path.abspath(folder.path))
+    for name, parts in result_files(result, sample, java_layout):
         folder.write(name, parts)
     folder.commit(result.run)
 
 
-def result_files(result: Quantification, sample: str, java_layout: bool) -> Iterator[tuple[str, Iterable[bytes]]]:
-    """All but run.json."""
+def result_files(result: Quantification, sample: str, java_layout: bool) -> Iterator[FileContents]:
+    """Each file of a sample except run.json, which the output folder adds."""
     yield "isoforms.tsv", full_table(result.isoforms)
     yield "genes.tsv", full_table(result.genes)
     yield "quant.sf", salmon_table(result.isoforms)
