@@ -1,4 +1,8 @@
-"""Options and steps that several commands share. Nothing heavy is imported until a command runs."""
+"""The options and steps that several commands share.
+
+First come the types and helpers with which options are declared, then the shared options, and last the steps around
+a command's library call. Nothing heavy is imported until a command runs.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,13 +20,13 @@ from isoem.results.folder import OutputFile, OutputFolder
 if TYPE_CHECKING:
     from isoem.results.expression import Quantification
 
-SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
+CONTEXT_SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
 
 Decorator = Callable[[Any], Any]
 
 
-class Number(click.FloatRange):
-    """A range that also refuses `nan`."""
+class NumberRange(click.FloatRange):
+    """A range of floats that also refuses `nan`, which click's own lets through."""
 
     name = "number"
 
@@ -34,40 +38,62 @@ class Number(click.FloatRange):
 
 
 class Option(click.Option):
-    """An option whose help leaves out its range, and the `aliases` that only old scripts need."""
+    """An option whose help shows only its names and our own text, without click's notes on range and default.
+
+    `aliases` are further names that work but are not shown. Only old scripts need them.
+    """
 
     def __init__(self, names: list[str], aliases: tuple[str, ...] = (), **settings: Any) -> None:
         super().__init__(names, **settings)
-        self._shown = self.opts
+        self._shown_names = self.opts
         self.opts = [*self.opts, *aliases]
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
-        value = "" if self.is_flag else f" {self.make_metavar(ctx)}"
-        return None if self.hidden else (", ".join(self._shown) + value, self.help or "")
+        if self.hidden:
+            return None
+        usage = ", ".join(self._shown_names)
+        if not self.is_flag:
+            usage += f" {self.make_metavar(ctx)}"
+        return usage, self.help or ""
 
 
-def whole(name: str) -> click.IntRange:
-    return click.IntRange(int(RANGES[name][0]), int(RANGES[name][1]))
+def integer_type(name: str) -> click.IntRange:
+    """The type of a setting that is a whole number, with its range from RANGES."""
+    low, high = RANGES[name]
+    return click.IntRange(int(low), int(high))
 
 
-def number(name: str) -> Number:
-    return Number(*RANGES[name])
+def number_type(name: str) -> NumberRange:
+    """The type of a setting that is any number, with its range from RANGES."""
+    low, high = RANGES[name]
+    return NumberRange(low, high)
 
 
-def choice(name: str) -> click.Choice:
+def choice_type(name: str) -> click.Choice:
+    """The type of a setting that is one of its CHOICES, in upper or lower case."""
     return click.Choice(CHOICES[name], case_sensitive=False)
 
 
 def option(*names: str, **settings: Any) -> Decorator:
+    """`click.option` with our `Option` class."""
     return click.option(*names, cls=Option, **settings)
 
 
 def method_option(methods: tuple[str, ...]) -> Decorator:
-    text = f"A baseline of the papers: {', '.join(methods[1:])}."
-    return option("--method", type=click.Choice(methods, False), default=methods[0], metavar="NAME", help=text)
+    """The --method option. The first of `methods` is the default, and the others are baselines."""
+    default, *baselines = methods
+    return option(
+        "--method",
+        type=click.Choice(methods, case_sensitive=False),
+        default=default,
+        metavar="NAME",
+        help=f"A baseline of the papers: {', '.join(baselines)}.",
+    )
 
 
-def options(*decorators: Decorator) -> Decorator:
+def option_group(*decorators: Decorator) -> Decorator:
+    """One decorator that adds several options, which the help lists in the order given."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -80,7 +106,7 @@ gtf_option = option("-G", "--gtf", aliases=("--GTF",), metavar="FILE", help="Ann
 gene_map_option = option(
     "--gene-map", aliases=("-c", "--gene-clusters"), metavar="FILE", help="Table of transcript and gene."
 )
-transcriptome_options = options(
+transcriptome_options = option_group(
     option("--transcripts", metavar="FASTA", help="Transcript sequences."),
     gtf_option,
     option("-g", "--genome", metavar="FASTA", help="The annotation's genome."),
@@ -90,33 +116,41 @@ output_option = option(
     "-o", "--output", metavar="DIR", help="Output folder. Without it, the isoform table goes to standard output."
 )
 required_output_option = option("-o", "--output", required=True, metavar="DIR", help="Output folder.")
-assay_options = options(
-    option("--tag-length", type=whole("tag_length"), default=21, metavar="N", help="With the site. [default: 21]"),
-    option("--cut-probability", type=number("cut_probability"), default=0.5, metavar="P", help="[default: 0.5]"),
+assay_options = option_group(
+    option(
+        "--tag-length", type=integer_type("tag_length"), default=21, metavar="N", help="With the site. [default: 21]"
+    ),
+    option("--cut-probability", type=number_type("cut_probability"), default=0.5, metavar="P", help="[default: 0.5]"),
 )
 prior_option = option("--no-prior", "prior", flag_value=False, default=True, help="Plain maximum likelihood.")
-seed_option = option("--seed", type=whole("seed"), default=0, metavar="N", help="Random seed. [default: 0]")
-result_options = options(
-    option("--bootstraps", type=whole("bootstraps"), metavar="N", help="Replicates, for intervals and for tximport."),
+seed_option = option("--seed", type=integer_type("seed"), default=0, metavar="N", help="Random seed. [default: 0]")
+result_options = option_group(
+    option(
+        "--bootstraps",
+        type=integer_type("bootstraps"),
+        metavar="N",
+        help="How many bootstraps, for intervals and for tximport.",
+    ),
     option(
         "-C",
         "--confidence",
-        type=number("confidence"),
+        type=number_type("confidence"),
         metavar="PERCENT",
-        help="Level of the intervals; alone, it turns on 200 replicates. [default: 95]",
+        help="Level of the intervals; alone, it turns on 200 bootstraps. [default: 95]",
     ),
     seed_option,
     option("--java-layout", is_flag=True, hidden=True),
 )
 quiet_option = option("--quiet", is_flag=True, help="Print only warnings and errors.")
-run_options = options(
-    option("-t", "--threads", type=whole("threads"), metavar="N", help="[default: the job's CPUs, up to 8]"),
+run_options = option_group(
+    option("-t", "--threads", type=integer_type("threads"), metavar="N", help="[default: the job's CPUs, up to 8]"),
     quiet_option,
 )
 
 
 @contextmanager
-def logging(quiet: bool) -> Iterator[Log]:
+def command_log(quiet: bool) -> Iterator[Log]:
+    """The log of a command, which also tells the user when numba has to compile."""
     from isoem.jit import announcing
 
     log = Log(quiet)
@@ -124,29 +158,41 @@ def logging(quiet: bool) -> Iterator[Log]:
         yield log
 
 
-def deliver(
+def run_quantification(
     quantify: Callable[[Log, OutputFile | None], "Quantification"],
     inputs: list[str | None],
     output: str | None,
     quiet: bool,
     java_layout: bool,
-    side_file: OutputFile | None = None,
+    posterior_bam: OutputFile | None = None,
 ) -> None:
-    """Run a quantification, and write its results to a folder or to standard output."""
+    """Run a quantification, write its results to the folder `output` or to standard output, and print its summary.
+
+    `quantify` does the work, given the log and the opened `posterior_bam`. The outputs are opened first, so that a bad
+    path is reported at once. `inputs` are the files that the results must not replace.
+    """
     from isoem.results.summary import summary_lines
     from isoem.results.tables import full_table
     from isoem.results.writing import MAIN_FILES, write_results
 
     if java_layout and not output:
         raise click.UsageError("--java-layout writes to the output folder. Give -o.")
-    with logging(quiet) as log, ExitStack() as stack:
-        folder = stack.enter_context(OutputFolder(Path(output), MAIN_FILES, inputs)) if output else None
-        if folder and side_file and side_file.path:
-            folder.adopt(side_file.path)
-        result = quantify(log, stack.enter_context(side_file) if side_file else None)
+    with command_log(quiet) as log, ExitStack() as stack:
+        folder = None
+        if output:
+            folder = stack.enter_context(OutputFolder(Path(output), MAIN_FILES, inputs))
+        if posterior_bam:
+            if folder and posterior_bam.path:
+                folder.adopt(posterior_bam.path)
+            stack.enter_context(posterior_bam)
+
+        result = quantify(log, posterior_bam)
+
         if folder:
             write_results(result, folder, java_layout)
         else:
             print_bytes(full_table(result.isoforms))
-        for line in summary_lines(result.run) + ([f"Results: {output}"] if output else []):
+        for line in summary_lines(result.run):
             log.say(line)
+        if output:
+            log.say(f"Results: {output}")

@@ -1,4 +1,7 @@
-"""The `dgeem` command."""
+"""The `dgeem` program, for 3' tags: `quantify` and `enzymes`.
+
+Each command turns its flags into settings and makes one call into the library. `simulate` is added from its own module.
+"""
 
 from typing import Any
 
@@ -6,15 +9,13 @@ import click
 
 from isoem import __version__
 from isoem.cli import common
-from isoem.cli.common import number, option, whole
+from isoem.cli.common import integer_type, number_type, option
 from isoem.cli.running import print_bytes, run_and_exit
-from isoem.cli.studies import simulate_tags
+from isoem.cli.simulate import simulate_tags
 from isoem.options import TAG_METHODS
 
-TAG_LENGTH, CUT_PROBABILITY = whole("tag_length"), number("cut_probability")
 
-
-@click.group("dgeem", context_settings=common.SETTINGS)
+@click.group("dgeem", context_settings=common.CONTEXT_SETTINGS)
 @click.version_option(__version__, prog_name="dgeem")
 def command() -> None:
     """Isoform and gene expression from 3' tags (DGE, SAGE-Seq, SuperSAGE).
@@ -31,10 +32,18 @@ def command() -> None:
 @common.transcriptome_options
 @option("--enzyme", metavar="NAME", help="Anchoring enzyme or its site: NlaIII, GATC, RGCY. [default: detected]")
 @option(
-    "--tag-length", type=TAG_LENGTH, metavar="N", help="Bases of a read that are tag, 10 to 32. [default: detected]"
+    "--tag-length",
+    type=integer_type("tag_length"),
+    metavar="N",
+    help="Bases of a read that are tag, 10 to 32. [default: detected]",
 )
 @option("--max-mismatches", type=click.IntRange(0, 3), metavar="N", help="0 to 3. [default: 1, or 0 for short tags]")
-@option("--cut-probability", type=CUT_PROBABILITY, metavar="P", help="1 is complete digestion. [default: estimated]")
+@option(
+    "--cut-probability",
+    type=number_type("cut_probability"),
+    metavar="P",
+    help="1 is complete digestion. [default: estimated]",
+)
 @common.prior_option
 @common.method_option(TAG_METHODS)
 @common.result_options
@@ -54,8 +63,12 @@ def quantify(tags: tuple[str, ...], output: str | None, quiet: bool, java_layout
     from isoem.methods import quantify_tags
 
     options = Options(**settings)
-    common.deliver(
-        lambda log, _: quantify_tags(list(tags), options, log), [*tags, *options.files], output, quiet, java_layout
+    common.run_quantification(
+        lambda log, _bam: quantify_tags(list(tags), options, log),
+        inputs=[*tags, *options.files],
+        output=output,
+        quiet=quiet,
+        java_layout=java_layout,
     )
 
 
@@ -79,12 +92,14 @@ def enzymes(
     from isoem.workers import Workers
 
     chosen = [enzyme_of(name) for name in names] or USUAL
-    with common.logging(quiet) as log, Workers(threads) as workers:
-        print_bytes(enzyme_table(read_transcriptome(**files, log=log), chosen, tag_length, cut_probability, workers))
+    with common.command_log(quiet) as log, Workers(threads) as workers:
+        transcriptome = read_transcriptome(**files, log=log)
+        print_bytes(enzyme_table(transcriptome, chosen, tag_length, cut_probability, workers))
 
 
 command.add_command(simulate_tags)
 
 
 def main() -> None:
+    """The entry point of the installed `dgeem` script."""
     run_and_exit(command)

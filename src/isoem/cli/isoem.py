@@ -1,4 +1,8 @@
-"""The `isoem` command."""
+"""The `isoem` program, for RNA-Seq: `quantify`, `merge`, `joint` and `assemble`.
+
+Each command turns its flags into settings and makes one call into the library. `simulate` and `evaluate` are added
+from their own modules.
+"""
 
 import os
 import re
@@ -9,14 +13,18 @@ import click
 
 from isoem import __version__
 from isoem.cli import common
-from isoem.cli.common import choice, number, option, whole
+from isoem.cli.common import choice_type, integer_type, number_type, option
+from isoem.cli.evaluate import evaluate
 from isoem.cli.running import run_and_exit
-from isoem.cli.studies import evaluate, simulate_reads
+from isoem.cli.simulate import simulate_reads
 from isoem.options import METHODS
 from isoem.results.folder import OutputFile
 
+# The endings of an alignment file's name: its format, its compression, or both.
+_FILE_ENDINGS = re.compile(r"(\.(sam|bam|cram))?(\.(b?gz|bz2|xz|zst))?$", re.IGNORECASE)
 
-@click.group("isoem", context_settings=common.SETTINGS)
+
+@click.group("isoem", context_settings=common.CONTEXT_SETTINGS)
 @click.version_option(__version__, prog_name="isoem")
 def command() -> None:
     """Isoform and gene expression from RNA-Seq alignments.
@@ -29,11 +37,11 @@ def command() -> None:
 
 library_option = option(
     "--library",
-    type=choice("library"),
+    type=choice_type("library"),
     metavar="TYPE",
     help="unstranded, forward or reverse. [default: detected]",
 )
-model_options = common.options(
+model_options = common.option_group(
     common.gtf_option,
     option("-g", "--genome", metavar="FASTA", help="Genome: turns on sequence and GC bias; needed for CRAM."),
     option("--transcripts", metavar="FASTA", help="The same, for alignments to transcripts."),
@@ -42,16 +50,18 @@ model_options = common.options(
     option(
         "-m",
         "--fragment-mean",
-        type=number("fragment_mean"),
+        type=number_type("fragment_mean"),
         metavar="N",
         help="Mean fragment length. [default: learned from pairs]",
     ),
-    option("-d", "--fragment-std-dev", type=number("fragment_std_dev"), metavar="N", help="Its standard deviation."),
+    option(
+        "-d", "--fragment-std-dev", type=number_type("fragment_std_dev"), metavar="N", help="Its standard deviation."
+    ),
     option("--ignore-duplicates", is_flag=True, help="Leave out reads that are marked as duplicates."),
     option("--endseq", is_flag=True, help="A 3' library such as QuantSeq: no length normalisation."),
     option(
         "--bias",
-        type=choice("bias"),
+        type=choice_type("bias"),
         default="auto",
         metavar="auto|none",
         help="Position, sequence and GC bias. [default: auto]",
@@ -61,9 +71,9 @@ model_options = common.options(
     # The rest of the published model.
     option("-b", "--hexamer-weights", is_flag=True, hidden=True),
     option("-r", "--repeats", hidden=True),
-    option("--repeat-threshold", type=whole("repeat_threshold"), default=20, hidden=True),
-    option("--polyA", "polya", aliases=("--polya",), type=whole("polya"), default=0, hidden=True),
-    option("--max-mismatches", type=whole("max_mismatches"), hidden=True),
+    option("--repeat-threshold", type=integer_type("repeat_threshold"), default=20, hidden=True),
+    option("--polyA", "polya", aliases=("--polya",), type=integer_type("polya"), default=0, hidden=True),
+    option("--max-mismatches", type=integer_type("max_mismatches"), hidden=True),
     # The Java IsoEM's spellings.
     option("-a", "--auto-fragment-distrib", is_flag=True, hidden=True),
     option("-q", "--quality-scores", is_flag=True, hidden=True, expose_value=False),
@@ -76,7 +86,7 @@ model_options = common.options(
 @command.command(epilog="From the Java IsoEM: -b, -r, --polyA, --max-mismatches and others; see docs/options.md.")
 @click.argument("alignments", nargs=-1, required=True)
 @common.output_option
-@option("-O", "parent", metavar="DIR", hidden=True)
+@option("-O", "output_parent", metavar="DIR", hidden=True)  # the folder in which the output folder is made
 @model_options
 @option("--coverage-model", metavar="FILE", help="A coverage pattern that isoem joint has learned.")
 @common.method_option(METHODS)
@@ -86,7 +96,7 @@ model_options = common.options(
 def quantify(
     alignments: tuple[str, ...],
     output: str | None,
-    parent: str | None,
+    output_parent: str | None,
     quiet: bool,
     java_layout: bool,
     posterior_bam: str | None,
@@ -102,9 +112,9 @@ def quantify(
       isoem quantify sample.bam -G genes.gtf -o out
       hisat2 ... | isoem quantify - -G genes.gtf.gz > isoforms.tsv
     """
-    settings = _settings(flags)
-    if parent:
-        output = os.path.join(parent, output or _sample_name(alignments[0]))
+    settings = _without_java_flags(flags)
+    if output_parent:
+        output = os.path.join(output_parent, output or _sample_name(alignments[0]))
     from isoem.methods import quantify_reads
     from isoem.rnaseq.options import Options
 
@@ -112,9 +122,14 @@ def quantify(
     if posterior_bam == "-" and not output:
         raise click.UsageError("The table and the BAM cannot both go to standard output. Give -o.")
     inputs = [*alignments, *options.files]
-    bam = OutputFile(posterior_bam, inputs) if posterior_bam else None
-    common.deliver(
-        lambda log, bam: quantify_reads(list(alignments), options, log, bam), inputs, output, quiet, java_layout, bam
+    bam_file = OutputFile(posterior_bam, inputs) if posterior_bam else None
+    common.run_quantification(
+        lambda log, opened_bam: quantify_reads(list(alignments), options, log, opened_bam),
+        inputs=inputs,
+        output=output,
+        quiet=quiet,
+        java_layout=java_layout,
+        posterior_bam=bam_file,
     )
 
 
@@ -133,7 +148,7 @@ def merge(folders: tuple[str, ...], output: str, quiet: bool) -> None:
     """
     from isoem.results.merging import merge_folders
 
-    with common.logging(quiet) as log:
+    with common.command_log(quiet) as log:
         merge_folders([Path(folder) for folder in folders], Path(output), log)
         log.say(f"Results: {output}")
 
@@ -154,11 +169,11 @@ def joint(sheet: str, output: str, quiet: bool, java_layout: bool, **flags: Any)
     Example:
       isoem joint samples.tsv -G genes.gtf -o out
     """
-    settings = _settings(flags)
+    settings = _without_java_flags(flags)
     from isoem.joint.steps import quantify_jointly
     from isoem.rnaseq.options import Options
 
-    with common.logging(quiet) as log:
+    with common.command_log(quiet) as log:
         quantify_jointly(sheet, Path(output), Options(**settings), java_layout, log)
         log.say(f"Results: {output}")
 
@@ -171,7 +186,7 @@ def joint(sheet: str, output: str, quiet: bool, java_layout: bool, **flags: Any)
 @library_option
 @option(
     "--method",
-    type=click.Choice(("cem", "lasso", "isp"), False),
+    type=click.Choice(("cem", "lasso", "isp"), case_sensitive=False),
     default="cem",
     metavar="NAME",
     help="cem, lasso or isp. [default: cem]",
@@ -193,7 +208,8 @@ def assemble(
     from isoem.rnaseq.options import Options
 
     options = Options(library=None if library == "auto" else library, **flags)
-    with common.logging(quiet) as log, OutputFile(output, [*alignments, *options.files]) as file:
+    inputs = [*alignments, *options.files]
+    with common.command_log(quiet) as log, OutputFile(output, inputs) as file:
         file.write(assemble(list(alignments), options, method, log))
 
 
@@ -201,22 +217,48 @@ command.add_command(simulate_reads)
 command.add_command(evaluate)
 
 
-def _settings(flags: dict[str, Any]) -> dict[str, Any]:
-    """Fold the Java tool's flags into ours."""
-    directional, antisense = flags.pop("directional"), flags.pop("antisense")
-    implied = "reverse" if antisense else "forward" if directional else None
-    stated = None if flags["library"] == "auto" else flags["library"]
-    if implied and stated and implied != stated:
-        raise click.UsageError(f"--library {stated} contradicts {'--antisense' if antisense else '-s'}. Give only one.")
-    if flags.pop("auto_fragment_distrib") and (flags["fragment_mean"], flags["fragment_std_dev"]) != (None, None):
+def _without_java_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags as settings of a run: the Java IsoEM's -s and --antisense become `library`, and its -a is dropped.
+
+    -a asks for fragment lengths to be learned, which is the default. Flags that contradict each other are an error.
+    """
+    settings = dict(flags)
+    settings["library"] = _strandedness(
+        library=settings["library"],
+        directional=settings.pop("directional"),
+        antisense=settings.pop("antisense"),
+    )
+    learn_lengths = settings.pop("auto_fragment_distrib")
+    lengths_given = settings["fragment_mean"] is not None or settings["fragment_std_dev"] is not None
+    if learn_lengths and lengths_given:
         raise click.UsageError("-a learns the fragment lengths, and -m and -d set them. Give only one or the other.")
-    return flags | {"library": stated or implied}
+    return settings
+
+
+def _strandedness(library: str | None, directional: bool, antisense: bool) -> str | None:
+    """The library type that --library, -s and --antisense ask for together, or None if it is to be detected."""
+    stated = None if library == "auto" else library
+    if antisense:
+        java_flag = "--antisense"
+        implied = "reverse"
+    elif directional:
+        java_flag = "-s"
+        implied = "forward"
+    else:
+        return stated
+    if stated and stated != implied:
+        raise click.UsageError(f"--library {stated} contradicts {java_flag}. Give only one.")
+    return implied
 
 
 def _sample_name(path: str) -> str:
-    name = re.sub(r"(?i)(\.(sam|bam|cram))?(\.(b?gz|bz2|xz|zst))?$", "", os.path.basename(path), count=1)
-    return "stdin" if path == "-" else name.lstrip(".") or "sample"
+    """A name for the output folder of an alignment file: `data/liver.sam.gz` gives `liver`."""
+    if path == "-":
+        return "stdin"
+    name = _FILE_ENDINGS.sub("", os.path.basename(path), count=1)
+    return name.lstrip(".") or "sample"
 
 
 def main() -> None:
+    """The entry point of the installed `isoem` script."""
     run_and_exit(command)

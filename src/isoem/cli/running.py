@@ -1,4 +1,7 @@
-"""Running a command: the one place where errors and signals become exit codes."""
+"""Running a command: the one place where errors and signals become messages and exit codes.
+
+Both programs' `main` call `run_and_exit`. `run` is the part of it that can be used inside another Python process.
+"""
 
 import errno
 import gc
@@ -16,46 +19,62 @@ from isoem.errors import IsoemError
 from isoem.log import printable
 from isoem.results.folder import STOP_SIGNALS, OutputFile
 
-BAD_INPUT, BAD_USAGE, BY_SIGNAL = 1, 2, 128
+BAD_INPUT = 1  # exit code: a bad file, a failed write, or too little memory
+BAD_USAGE = 2  # exit code: a bad command line
+BY_SIGNAL = 128  # exit code, with the signal's number added, as in the shell
+
+# A thread between two kernels needs the GIL only briefly, and should not wait Python's default of 5 ms for it.
+_GIL_SWITCH_SECONDS = 3e-4
+# The errors of a temporary folder that is full, read-only or missing.
+_TEMPORARY_FILE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT)
 
 
 class _Stopped(BaseException):
     """A signal, as an exception, so that temporary files are removed on the way out."""
 
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal_number)
+        self.signal_number = signal_number
+
 
 def run(command: click.Command, arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit code. `arguments` default to those of the process.
+
+    An error that the user can mend is printed as one line. Any other is a bug, and is raised.
+    """
     try:
         return command.main(arguments, command.name, standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return BAD_USAGE
     except click.UsageError as error:
-        hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
-        return _fail(" ".join(error.format_message().split()) + hint, BAD_USAGE)
+        message = " ".join(error.format_message().split())  # on one line
+        if error.ctx:
+            message += f" See '{error.ctx.command_path} --help'."
+        return _fail(message, BAD_USAGE)
     except IsoemError as error:
         return _fail(str(error), BAD_INPUT)
     except MemoryError:
         return _fail("out of memory. Give the job more memory, or fewer threads.", BAD_INPUT)
     except OSError as error:  # inputs and outputs have their own messages, so this is a temporary file
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT):
+        if error.errno not in _TEMPORARY_FILE_ERRORS:
             raise
         place = error.filename or tempfile.tempdir or "TMPDIR"
-        return _fail(
-            f"{place}: cannot write temporary files ({error.strerror}). Set TMPDIR to a folder with room.", BAD_INPUT
-        )
+        message = f"{place}: cannot write temporary files ({error.strerror}). Set TMPDIR to a folder with room."
+        return _fail(message, BAD_INPUT)
 
 
 def run_and_exit(command: click.Command) -> NoReturn:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do not use its threads, and starting them is slow
-    gc.disable()  # our large lists of strings hold no cycles, and are slow to scan
-    sys.setswitchinterval(3e-4)  # a thread between two kernels needs the GIL only briefly, and should not wait long
-    for number in STOP_SIGNALS:
-        if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, _stop)
+    """Run a command as the whole of this process, and end the process with its exit code."""
+    _tune_interpreter()
+    for stop_signal in STOP_SIGNALS:
+        if signal.getsignal(stop_signal) is not signal.SIG_IGN:  # an ignored signal stays so, as under nohup
+            signal.signal(stop_signal, _raise_stopped)
     try:
         status = run(command)
     except _Stopped as stopped:
-        status = _fail(f"stopped by {signal.Signals(stopped.args[0]).name}.", BY_SIGNAL + stopped.args[0])
+        signal_name = signal.Signals(stopped.signal_number).name
+        status = _fail(f"stopped by {signal_name}.", BY_SIGNAL + stopped.signal_number)
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()
@@ -63,16 +82,26 @@ def run_and_exit(command: click.Command) -> NoReturn:
 
 
 def print_bytes(parts: Iterable[bytes]) -> None:
+    """Write the parts to standard output."""
     with OutputFile(None) as out:
         out.write(parts)
 
 
-def _stop(number: int, _: object) -> None:
-    for other in STOP_SIGNALS:
-        signal.signal(other, signal.SIG_IGN)
-    raise _Stopped(number)
+def _tune_interpreter() -> None:
+    """Settings for speed. They affect the whole process, so the Python functions do not make them."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do not use its threads, and starting them is slow
+    gc.disable()  # our large lists of strings hold no cycles, and are slow to scan
+    sys.setswitchinterval(_GIL_SWITCH_SECONDS)
+
+
+def _raise_stopped(signal_number: int, _frame: object) -> None:
+    """The handler of the stop signals. Further ones are ignored, so that they cannot interrupt the cleaning up."""
+    for stop_signal in STOP_SIGNALS:
+        signal.signal(stop_signal, signal.SIG_IGN)
+    raise _Stopped(signal_number)
 
 
 def _fail(message: str, status: int) -> int:
+    """Print the error, and return the exit code `status`."""
     print(f"Error: {printable(message)}", file=sys.stderr)
     return status

@@ -1,139 +1,163 @@
-"""Lining estimates up with a truth, and the table and plot of their accuracy."""
+"""Lining estimates up with a truth, feature by feature. A feature is an isoform or a gene.
 
-import math
+`isoem evaluate` calls `compare` with the paths of the tables, and passes the result to `output`. Either side may list
+transcripts, gene ids or gene names, so most of the work is to find the level at which their names agree.
+"""
+
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.evaluation import measures
 from isoem.formats.abundances import Abundances, read_abundances
 from isoem.formats.annotation import catalogue_of, numbered
 from isoem.formats.genes import with_gene_map
 from isoem.formats.names import match_transcripts
 from isoem.log import Log
-from isoem.results.charts import Series, chart_sheet, line_chart
 from isoem.results.folder import read_manifest
-from isoem.results.tsv import Column, table_bytes
-
-_DECIMALS = (0, 4, 2, 2, 4, 4)
-_MOST_DOTS = 3000
 
 
-class Pair(NamedTuple):
-    """Frequencies among the truth's features."""
+class Comparison(NamedTuple):
+    """One estimate beside the truth, at one level. Both are frequencies among the truth's features, in its order."""
 
-    estimate_name: str
-    level: str
+    estimate_name: str  # its path, as the user gave it
+    level: str  # "isoform" or "gene"
     truth: np.ndarray
     estimate: np.ndarray
 
 
-def compare(truth_path: str, estimate_paths: list[str], gene_map: str | None, log: Log) -> list[Pair]:
-    """Genes come from the gene map, the truth, or else the first estimate that names them."""
-    truth, estimates = read_abundances(truth_path), [read_abundances(path) for path in estimate_paths]
+class _GeneSources(NamedTuple):
+    """Where the gene of a transcript is looked up. The gene map is used if there is one."""
+
+    gene_map: str | None  # the path given as --gene-map
+    table: Abundances | None  # a truth or estimate that names its transcripts' genes
+
+
+def compare(truth_path: str, estimate_paths: list[str], gene_map: str | None, log: Log) -> list[Comparison]:
+    """Each estimate lined up with the truth, for isoforms and for genes as far as the tables allow.
+
+    Genes come from the gene map, the truth, or else the first estimate that names them.
+    """
+    truth = read_abundances(truth_path)
+    estimates = [read_abundances(path) for path in estimate_paths]
     if not truth.values.any():
         raise IsoemError(f"{truth.source}: all its amounts are 0. Check the table.")
-    known = next((table for table in (truth, *estimates) if table.genes), None)
-    pairs = []
+    first_with_genes = next((table for table in (truth, *estimates) if table.genes), None)
+    gene_sources = _GeneSources(gene_map=gene_map, table=first_with_genes)
+    comparisons = []
     for path, estimate in zip(estimate_paths, estimates, strict=True):
-        grouping = estimate if estimate.genes else known
-        genes = None if estimate.of_genes else _genes_of(estimate.names, grouping, gene_map, log)
-        own = _own_genes(path)
-        views = [("gene" if estimate.of_genes else "isoform", estimate), *([("gene", own)] if own else [])]
-        views += [("gene", _summed(estimate, genes))] if genes else []
-        named = own or estimate
-        views += [("gene", _summed(named, named.gene_names))] if named.gene_names else []
-        level, view = max(views, key=lambda view: (match_transcripts(truth.names, view[1].names) >= 0).sum())
-        if estimate.of_genes and truth.genes:
-            true_sums = _summed(truth, truth.genes)
-            pairs.append(_pair(path, "gene", true_sums.values, _lined_up(true_sums, estimate, log)))
-            continue
-        values = _lined_up(truth, view, log)
-        pairs.append(_pair(path, level, truth.values, values))
-        if level == "isoform" and (true_genes := _genes_of(truth.names, known, gene_map, log)):
-            true_sums = _summed(truth, true_genes)
-            if own and set(own.names) == set(true_sums.names) and len(truth.names) == len(estimate.names):
-                sums = _lined_up(true_sums, own, log)
-            else:
-                sums = _summed(truth._replace(values=values), true_genes).values
-            pairs.append(_pair(path, "gene", true_sums.values, sums))
-    return pairs
+        comparisons += _compare_one(truth, estimate, path, gene_sources, log)
+    return comparisons
 
 
-def accuracy_table(pairs: list[Pair]) -> Iterator[bytes]:
-    rows = [
-        [pair.estimate_name, pair.level, name]
-        + ["NA" if math.isnan(x) else f"{x:.{places}f}" for x, places in zip(found, _DECIMALS, strict=True)]
-        for pair in pairs
-        for name, found in measures.by_range(pair.truth, pair.estimate).items()
-    ]
-    titles = ("estimate", "level", "range", *measures.NAMES)
-    return table_bytes(
-        [
-            Column(title, cells, own=i > 0)
-            for i, (title, cells) in enumerate(zip(titles, np.array(rows, object).T, strict=True))
-        ]
+def _compare_one(
+    truth: Abundances, estimate: Abundances, path: str, gene_sources: _GeneSources, log: Log
+) -> list[Comparison]:
+    """One estimate's comparison at the truth's level. If that is isoforms with known genes, one for genes follows."""
+    estimate_genes = _genes_of_estimate(estimate, gene_sources, log)
+    gene_table = _read_gene_table(path)
+    if estimate.of_genes and truth.genes:  # the estimate has only genes, so the truth is summed to them
+        gene_truth = _summed(truth, truth.genes)
+        return [_comparison(path, "gene", gene_truth.values, _lined_up(gene_truth, estimate, log))]
+
+    level, view = _best_view(truth, estimate, estimate_genes, gene_table)
+    values = _lined_up(truth, view, log)
+    comparisons = [_comparison(path, level, truth.values, values)]
+    true_genes = _genes_of(truth.names, gene_sources, log) if level == "isoform" else None
+    if not true_genes:
+        return comparisons
+
+    # The estimate's own gene table serves only if it covers the same genes and as many transcripts as the truth.
+    gene_truth = _summed(truth, true_genes)
+    if gene_table and set(gene_table.names) == set(gene_truth.names) and len(truth.names) == len(estimate.names):
+        gene_values = _lined_up(gene_truth, gene_table, log)
+    else:
+        gene_values = _summed(truth._replace(values=values), true_genes).values
+    comparisons.append(_comparison(path, "gene", gene_truth.values, gene_values))
+    return comparisons
+
+
+def _best_view(
+    truth: Abundances, estimate: Abundances, genes: list[str] | None, gene_table: Abundances | None
+) -> tuple[str, Abundances]:
+    """The level and the form of the estimate that has most of the truth's names.
+
+    The forms are, in order of preference: the estimate as it is, its folder's gene table, its sums by gene id, and its
+    sums by gene name. `genes` has the gene id of each of the estimate's rows.
+    """
+    views = [("gene" if estimate.of_genes else "isoform", estimate)]
+    if gene_table:
+        views.append(("gene", gene_table))
+    if genes:
+        views.append(("gene", _summed(estimate, genes)))
+    named = gene_table or estimate
+    if named.gene_names:
+        views.append(("gene", _summed(named, named.gene_names)))
+    n_matched = [(match_transcripts(truth.names, view.names) >= 0).sum() for _, view in views]
+    return views[int(np.argmax(n_matched))]
+
+
+def _comparison(name: str, level: str, truth: np.ndarray, estimate: np.ndarray) -> Comparison:
+    """The amounts as frequencies that sum to 1. An estimate that is all 0 stays so."""
+    return Comparison(
+        estimate_name=name,
+        level=level,
+        truth=truth / truth.sum(),
+        estimate=estimate / (estimate.sum() or 1),
     )
 
 
-def accuracy_plot(pairs: list[Pair]) -> str:
-    """The share of features past each relative error, and each estimate against the truth."""
-    charts, thresholds = {}, np.linspace(0, 1, 51)
-    for level in dict.fromkeys(pair.level for pair in pairs):
-        curves = []
-        for pair in (pair for pair in pairs if pair.level == level):
-            errors = np.sort(measures.relative_errors(pair.truth, pair.estimate))
-            past = 100 - 100 * np.searchsorted(errors, thresholds, "right") / len(errors)
-            curves.append(Series(pair.estimate_name[-16:], 100 * thresholds, past))
-        charts[f"Error fraction of {level}s"] = line_chart(
-            curves, "Relative error, percent", "Percent with a larger error"
-        )
-    for pair in pairs:
-        shown = slice(None, None, len(pair.truth) // _MOST_DOTS + 1)
-        x, y = (np.log10(1e6 * values[shown] + 0.01) for values in (pair.truth, pair.estimate))
-        dots = line_chart([Series("", x, y, "dots")], "log10 of the true TPM", "log10 of the estimate", from_zero=False)
-        charts[f"{pair.estimate_name[-40:]}: {pair.level}s"] = dots
-    return chart_sheet(charts)
+def _read_gene_table(path: str) -> Abundances | None:
+    """genes.tsv, if `path` is one of our output folders. With some baselines it is not the sum of the isoforms."""
+    table_path = os.path.join(path, "genes.tsv")
+    if os.path.isfile(table_path) and read_manifest(Path(path)):
+        return read_abundances(table_path)
+    return None
 
 
-def _pair(name: str, level: str, truth: np.ndarray, estimate: np.ndarray) -> Pair:
-    return Pair(name, level, truth / truth.sum(), estimate / (estimate.sum() or 1))
-
-
-def _own_genes(path: str) -> Abundances | None:
-    """Our folders have a gene table, which some baselines do not make by summing isoforms."""
-    table = os.path.join(path, "genes.tsv")
-    return read_abundances(table) if os.path.isfile(table) and read_manifest(Path(path)) else None
-
-
-def _genes_of(names: list[str], known: Abundances | None, gene_map: str | None, log: Log) -> list[str] | None:
-    if gene_map:
-        grouped = with_gene_map(catalogue_of(names, np.zeros(len(names)), names, names), gene_map, log)
-        return [grouped.gene_ids[gene] for gene in grouped.gene.tolist()]
-    if not (known and known.genes):
+def _genes_of_estimate(estimate: Abundances, sources: _GeneSources, log: Log) -> list[str] | None:
+    """The gene of each of the estimate's transcripts. Its own column of genes goes before another table's."""
+    if estimate.of_genes:
         return None
-    found = match_transcripts(names, known.names).tolist()
-    return [known.genes[at] if at >= 0 else name for name, at in zip(names, found, strict=True)]
+    if estimate.genes:
+        sources = sources._replace(table=estimate)
+    return _genes_of(estimate.names, sources, log)
+
+
+def _genes_of(transcripts: list[str], sources: _GeneSources, log: Log) -> list[str] | None:
+    """The gene of each transcript, or None if there is no source. A transcript that is not listed is its own gene."""
+    if sources.gene_map:
+        unused_lengths = np.zeros(len(transcripts))
+        ungrouped = catalogue_of(transcripts, unused_lengths, transcripts, transcripts)
+        grouped = with_gene_map(ungrouped, sources.gene_map, log)
+        return [grouped.gene_ids[gene] for gene in grouped.gene.tolist()]
+    table = sources.table
+    if not table or not table.genes:
+        return None
+    rows = match_transcripts(transcripts, table.names).tolist()
+    return [table.genes[row] if row >= 0 else name for name, row in zip(transcripts, rows, strict=True)]
 
 
 def _summed(table: Abundances, groups: list[str]) -> Abundances:
-    names, group = numbered(groups)
-    return Abundances(table.source, names, np.bincount(group, table.values), None, None)
+    """The table with a row for each group, in order of first use. `groups` names the group of each of its rows."""
+    names, group_of_row = numbered(groups)
+    sums = np.bincount(group_of_row, table.values)
+    return Abundances(source=table.source, names=names, values=sums, genes=None, gene_names=None)
 
 
 def _lined_up(truth: Abundances, estimate: Abundances, log: Log) -> np.ndarray:
-    found = match_transcripts(truth.names, estimate.names)
-    if (found < 0).all():
+    """The estimate's amount for each of the truth's names. One that it lacks counts as 0, with a warning."""
+    rows = match_transcripts(truth.names, estimate.names)
+    if (rows < 0).all():
         raise IsoemError(
             f"{estimate.source} and {truth.source} have no name in common: {examples(estimate.names)} against "
             f"{examples(truth.names)}. Use tables of one annotation, or give --gene-map if the truth lists genes."
         )
-    if missing := [truth.names[i] for i in np.flatnonzero(found < 0)]:
+    missing = [truth.names[i] for i in np.flatnonzero(rows < 0)]
+    if missing:
         log.warn(
             f"{estimate.source} lacks {len(missing):,} of the truth's names ({examples(missing)}); they count as 0."
         )
-    return np.append(estimate.values, 0)[found]
+    return np.where(rows >= 0, estimate.values[rows], 0)
