@@ -16,7 +16,7 @@ __all__ = ["GeneTable", "IsoemError", "IsoformTable", "Quantification", "__versi
 
 
 def __getattr__(name: str) -> object:
-    """numpy and numba are imported on first use, so that `--help` is quick."""
+    """A public name from `isoem.api`. That loads numpy, so it is imported on first use, to keep `--help` quick."""
     if name not in __all__:
         raise AttributeError(f"module 'isoem' has no attribute {name!r}")
     from isoem import api

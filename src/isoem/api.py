@@ -1,8 +1,10 @@
-"""The Python functions for the two `quantify` commands."""
+"""The Python functions for the two `quantify` commands, which `isoem` exports.
+
+Like the commands, they turn their arguments into options, call `isoem.methods`, and may write an output folder.
+"""
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +55,8 @@ def quantify(
 
     With `output` the folder is written too. Warnings go to standard error, and bad input raises IsoemError.
     """
-    return _run(methods.quantify_reads, rnaseq_options.Options, "alignments", dict(locals()))
+    arguments = dict(locals())  # first, while the arguments are the only local names
+    return _run(methods.quantify_reads, rnaseq_options.Options, "alignments", arguments)
 
 
 def quantify_tags(
@@ -76,18 +79,35 @@ def quantify_tags(
     threads: int | None = None,
 ) -> Quantification:
     """Estimate frequencies from 3' tags. The arguments are the options of `dgeem quantify`; see `quantify`."""
-    return _run(methods.quantify_tags, dge_options.Options, "tags", dict(locals()))
+    arguments = dict(locals())  # first, while the arguments are the only local names
+    return _run(methods.quantify_tags, dge_options.Options, "tags", arguments)
 
 
-def _run(steps: Callable[..., Quantification], options: type, source: str, given: dict[str, Any]) -> Quantification:
-    settings = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in given.items()}
-    inputs, output = settings.pop(source), settings.pop("output")
+def _run(
+    pipeline: Callable[..., Quantification], options_class: type, input_name: str, arguments: dict[str, Any]
+) -> Quantification:
+    """Run `pipeline` on a public function's `arguments`, and write the output folder if they name one.
+
+    `input_name` is the argument that holds the input files. All others but `output` are fields of `options_class`,
+    where None stands for the field's default.
+    """
+    settings = {name: _path_as_text(value) for name, value in arguments.items()}
+    inputs = settings.pop(input_name)
+    output = settings.pop("output")
     paths = [inputs] if isinstance(inputs, str) else [os.fspath(path) for path in inputs]
     if not paths:
-        raise IsoemError(f"There are no {source}. Name one or more files.")
-    chosen = options(**{name: value for name, value in settings.items() if value is not None})
-    with OutputFolder(Path(output), MAIN_FILES, [*paths, *chosen.files]) if output else nullcontext() as folder:
-        result = steps(paths, chosen, Log())
-        if folder:
-            write_results(result, folder)
+        raise IsoemError(f"There are no {input_name}. Name one or more files.")
+    given = {name: value for name, value in settings.items() if value is not None}
+    options = options_class(**given)
+
+    if not output:
+        return pipeline(paths, options, Log())
+    with OutputFolder(Path(output), MAIN_FILES, inputs=[*paths, *options.files]) as folder:
+        result = pipeline(paths, options, Log())
+        write_results(result, folder)
     return result
+
+
+def _path_as_text(value: Any) -> Any:
+    """A path object as a string, and any other value as it is."""
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,4 +1,9 @@
-"""The one kind of error that users are meant to see."""
+"""The one kind of error that users are meant to see.
+
+Any module may raise it. The commands print it as one line (see `cli.running`), and the Python functions let it through.
+"""
+
+_LONGEST_NAME = 60  # characters of a name that a message shows, so that it stays short
 
 
 class IsoemError(Exception):
@@ -6,6 +11,8 @@ class IsoemError(Exception):
 
 
 def examples(names: list[str], most: int = 3) -> str:
-    """A few of the names, for a message."""
-    shown = ", ".join(name[:60] for name in names[:most])
-    return shown + (", ..." if len(names) > most else "")
+    """The first few names as a list for a message, such as `A, B, C, ...`."""
+    shown = ", ".join(name[:_LONGEST_NAME] for name in names[:most])
+    if len(names) > most:
+        shown += ", ..."
+    return shown
