@@ -1,13 +1,23 @@
 """The decorators that all numba kernels share, and the cache of compiled code.
 
-Kernels release the GIL and run without numba's reference counting, which costs an atomic operation per array and
-call. So they cannot allocate, unless they say so: the Python caller makes every array, and the kernel fills it.
+A kernel is a function that numba compiles to machine code. Every module with a hot loop takes its decorators from here:
+
+    decorator                called from           may make arrays
+    @kernel                  Python and kernels    no
+    @allocating              Python and kernels    yes
+    @inline                  kernels only          no
+    @subroutine              kernels only          no
+    @allocating_subroutine   kernels only          yes
+
+Kernels release the GIL. Most run without numba's reference counting, which costs an atomic operation per array and
+call. That is why they cannot allocate: the Python caller makes every array, and the kernel fills it.
 """
 
 import fcntl
 import hashlib
 import os
 import re
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -22,8 +32,16 @@ from numba.core.runtime import rtsys
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
-_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,  # so that threads can run kernels side by side
+    "_nrt": False,  # no reference counting, and so no allocation
+    "error_model": "numpy",  # dividing by 0 raises no exception
+    "no_cfunc_wrapper": True,  # no kernel is passed as a C callback, so that entry point need not be compiled
+}
+# An import from this package, at the start of a line. The groups are the module after "isoem", and the imported names.
 _IMPORT = re.compile(rb"^from isoem([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_FINGERPRINT_DIGITS = 16  # hexadecimal, so 64 bits
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 
 
 def kernel(function: Function) -> Function:
@@ -37,7 +55,10 @@ def allocating(function: Function) -> Function:
 
 
 def subroutine(function: Function, allocates: bool = False) -> Function:
-    """A helper too large to inline. Its sums may be reordered, the same way in each run."""
+    """Compile a helper that is too large to inline. Python cannot call it.
+
+    The compiler may reorder its floating-point sums, the same way in each run.
+    """
     options = _OPTIONS | {"_nrt": allocates, "fastmath": {"reassoc"}}
     dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
     _widen_arguments(dispatcher)
@@ -45,18 +66,8 @@ def subroutine(function: Function, allocates: bool = False) -> Function:
 
 
 def allocating_subroutine(function: Function) -> Function:
+    """A subroutine that may make arrays."""
     return subroutine(function, allocates=True)
-
-
-def _cached(function: Function, options: dict[str, Any]) -> Function:
-    dispatcher = numba.njit(**options)(function)
-    if root := _cache_root():
-        before = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
-        with suppress(RuntimeError):  # numba's word for a folder that it cannot use
-            dispatcher._cache = _Cache(function)
-        numba.config.CACHE_DIR = before
-    return cast(Function, dispatcher)
 
 
 def inline(function: Function) -> Function:
@@ -66,27 +77,46 @@ def inline(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    """The function as a kernel, cached in a folder that is named by the fingerprint of its module."""
+    dispatcher = numba.njit(**options)(function)
+    root = _cache_root()
+    if root:
+        # numba reads this setting when a cache is made. It is put back, since other packages may use numba too.
+        previous_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
+        with suppress(RuntimeError):  # what numba raises for a folder that it cannot use
+            dispatcher._cache = _Cache(function)
+        numba.config.CACHE_DIR = previous_folder
+    return cast(Function, dispatcher)
+
+
 def _widen_arguments(dispatcher: Any) -> None:
-    template_for = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, named: template_for(tuple(map(_widened, args)), named)
+    """Make a helper take every integer as int64, or numba would compile it again for each width and each constant."""
+    original = dispatcher.get_call_template
+
+    def get_call_template(argument_types: Any, keyword_types: Any) -> Any:
+        return original(tuple(map(_widened, argument_types)), keyword_types)
+
+    dispatcher.get_call_template = get_call_template
 
 
 def _widened(argument: Any) -> Any:
-    """Helpers take every integer as int64, or numba would compile them again for each width and each constant."""
+    """The numba type of an argument, with constants as their plain type and all integers as int64."""
     argument = numba.types.unliteral(argument)
     return numba.int64 if isinstance(argument, numba.types.Integer) else argument
 
 
 @contextmanager
 def announcing(say: Callable[[str], None]) -> Iterator[None]:
-    """Say once that kernels are being compiled, if any are."""
+    """A context in which `say` is called once with a notice, if any kernel has to be compiled."""
 
     class Listener(event.Listener):
-        said = False
+        has_announced = False
 
         def on_start(self, _: object) -> None:
-            if not self.said:
-                self.said = True
+            if not self.has_announced:
+                self.has_announced = True
                 later = "later runs skip this" if _cache_root() else "set NUMBA_CACHE_DIR to keep them"
                 say(f"Compiling kernels, which takes up to a minute; {later}.")
 
@@ -101,6 +131,7 @@ class _Cache(caching.FunctionCache):
     """A cache whose faults (a full disk, a damaged file, a race between first runs) only cost a compilation."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """The stored code for these argument types, or None. A cache that cannot be read is emptied."""
         rtsys.initialize(context)  # all that compiled code needs; numba would first load the whole compiler
         try:
             return self._load_overload(signature, context)
@@ -110,6 +141,7 @@ class _Cache(caching.FunctionCache):
             return None
 
     def save_overload(self, *args: Any) -> None:
+        """Store compiled code, one process at a time."""
         with suppress(OSError), open(Path(self.cache_path) / "lock", "w") as lock:
             with suppress(OSError):  # some network file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
@@ -118,30 +150,42 @@ class _Cache(caching.FunctionCache):
 
 @cache
 def _cache_root() -> Path | None:
-    """The first writable folder of NUMBA_CACHE_DIR, the user's cache and a private one under TMPDIR."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for parent in (os.environ.get("NUMBA_CACHE_DIR"), home if os.path.isabs(home) else None):
+    """The folder for compiled code, or None if there is none to write to.
+
+    It is the first that is writable of NUMBA_CACHE_DIR, the user's cache, and a private folder under TMPDIR.
+    """
+    parents = [os.environ.get("NUMBA_CACHE_DIR")]
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if os.path.isabs(user_cache):  # "~" stays as it is for a user without a home
+        parents.append(user_cache)
+    for parent in parents:
         if parent:
             with suppress(OSError):
                 return _writable(Path(parent) / "isoem")
     with suppress(OSError):
         folder = _writable(Path(tempfile.gettempdir()) / f"isoem-kernels-{os.getuid()}")
         status = folder.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:  # cached code is run, so it must be ours
+        # Cached code is run, so nobody else may be able to put any there.
+        if status.st_uid == os.getuid() and not status.st_mode & _WRITABLE_BY_OTHERS:
             return folder
     return None
 
 
 def _writable(folder: Path) -> Path:
-    folder.mkdir(0o700, parents=True, exist_ok=True)
+    """The folder, made for its owner alone if it is new. Raises OSError if a file cannot be written in it."""
+    folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()
     return folder
 
 
 @cache
 def _fingerprint(source: Path) -> str:
-    """A digest of a module and all that it imports from here: numba itself misses edits to a callee's file."""
-    found, waiting = {source}, [source]
+    """A digest of a module's source and of all that it imports from this package, directly or not.
+
+    numba itself notices edits only to a kernel's own file, and would go on using stale code of the helpers in others.
+    """
+    found = {source}
+    waiting = [source]
     while waiting:
         new = _imports(waiting.pop()) - found
         found |= new
@@ -149,7 +193,7 @@ def _fingerprint(source: Path) -> str:
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
     for path in sorted(found):
         digest.update(_source(path))
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 @cache
@@ -159,8 +203,11 @@ def _source(path: Path) -> bytes:
 
 @cache
 def _imports(source: Path) -> frozenset[Path]:
+    """The files of this package that a module imports from at its top level."""
     candidates = []
     for module, names in _IMPORT.findall(_source(source)):
         base = _PACKAGE.joinpath(*module.decode().split("."))
-        candidates += [base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names.decode()))]
+        # In `from a.b import c`, the file is a/b.py, or a/b/c.py if b is a package.
+        candidates.append(base.with_suffix(".py"))
+        candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
     return frozenset(path for path in candidates if path.is_file())

@@ -1,7 +1,10 @@
-"""Narrowing a giant component to its unsettled part, so that a few slow genes do not hold up all the rest.
+"""The active set of a giant component: the targets that have not converged, and those that they compete with.
 
-Reads in repeats, or tags that end in the poly(A) tail, can join thousands of genes. The targets left out of the part
-keep their rates, and stay in its classes as a fixed mass. Targets that the data treat alike are kept or left together.
+Reads in repeats, or tags that end in the poly(A) tail, can join thousands of genes into one component, where a few slow
+genes would hold up all the rest. So `em` asks here for the active set, as a small problem of its own, and runs on that.
+
+The targets outside the active set keep their rates, and stay in its read classes as a fixed mass. Targets that the data
+treat alike are in it, or outside it, together.
 """
 
 from typing import NamedTuple
@@ -9,89 +12,135 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference.classes import ReadClasses, mass_of
-from isoem.jit import kernel
+from isoem.inference.squarem import State
+from isoem.jit import inline, kernel
 
-_FAIR_SHARE = 0.01  # of a target's count, from which a class matters to it
-
-
-class Standing(NamedTuple):
-    """Where EM has got to."""
-
-    counts: np.ndarray  # per slot, as is the next
-    rates: np.ndarray
-    outside: np.ndarray  # per class, the sum of weight * rate over targets that are left out
+_SHARE_THAT_MATTERS = 0.01  # a class matters to a target if it gives at least this share of its count; a round figure
+_INACTIVE = -1  # in the place of a new slot
 
 
-class Part(NamedTuple):
-    classes: ReadClasses  # one component, without items
-    outside: np.ndarray
-    slots: np.ndarray  # that its targets had before
+class ActiveSet(NamedTuple):
+    """Some targets of a component, with all that EM needs to run on them alone."""
+
+    classes: ReadClasses  # those with an active target, as one component with slots of its own; `items` is empty
+    state: State  # a copy, for those slots and classes
+    old_slots: np.ndarray  # per slot, the slot that its target had in the classes that it was taken from
 
 
-def narrowed(classes: ReadClasses, component: int, now: Standing, moving: np.ndarray) -> Part:
-    """The moving slots and their rivals: those with which they share a class that matters to both."""
-    first, end = classes.component_classes[component : component + 2].tolist()
-    is_moving, is_chosen = np.zeros((2, len(classes.members)), bool)
-    is_moving[moving] = is_chosen[moving] = True
-    _choose_rivals(classes, first, end, now, is_moving, is_chosen)
-    slots, room = np.flatnonzero(is_chosen), classes.bounds[end] - classes.bounds[first]
-    new_slot = np.full(len(is_chosen), -1, np.int32)
-    new_slot[slots] = np.arange(len(slots))
-    counts, outside = np.empty((2, end - first))
-    out = classes._replace(
-        bounds=np.zeros(end - first + 1, np.int64),
-        items=classes.items[:0],
-        slots=np.empty(room, np.int32),  # pages that are never written cost nothing
-        weights=np.empty(room, np.float32),
-        counts=counts,
-        members=classes.members[slots],
-        component_slots=np.array([0, len(slots)]),
-        ceilings=classes.ceilings[slots],
+def active_set_of(classes: ReadClasses, component: int, state: State, moving_slots: np.ndarray) -> ActiveSet:
+    """The moving targets of a component, and their competitors: those that share a class that matters to both.
+
+    `classes` and `state` may themselves be those of an active set.
+    """
+    first_class, end_class = classes.component_classes[component : component + 2].tolist()
+    is_moving = np.zeros(len(classes.members), bool)
+    is_moving[moving_slots] = True
+    is_active = is_moving.copy()
+    _mark_competitors(classes, first_class, end_class, state, is_moving, is_active)
+    old_slots = np.flatnonzero(is_active)
+
+    active_classes, fixed_mass = _restricted_classes(classes, first_class, end_class, state, old_slots)
+    active_state = State(
+        lengths=state.lengths[old_slots],
+        pseudo_counts=state.pseudo_counts[old_slots],
+        counts=state.counts[old_slots],
+        once=state.once[old_slots],
+        twice=state.twice[old_slots],
+        rates=state.rates[old_slots],
+        fixed_mass=fixed_mass,
     )
-    n = _copy_chosen(classes, first, end, now, new_slot, out, outside)
-    size = out.bounds[n]
-    out = out._replace(bounds=out.bounds[: n + 1], slots=out.slots[:size], weights=out.weights[:size])
-    return Part(out._replace(counts=counts[:n], component_classes=np.array([0, n])), outside[:n], slots)
+    return ActiveSet(active_classes, active_state, old_slots)
+
+
+def _restricted_classes(
+    classes: ReadClasses, first_class: int, end_class: int, state: State, old_slots: np.ndarray
+) -> tuple[ReadClasses, np.ndarray]:
+    """The classes first_class:end_class with only their entries in `old_slots`, and each one's mass in the others."""
+    new_slot = np.full(len(classes.members), _INACTIVE, np.int32)
+    new_slot[old_slots] = np.arange(len(old_slots))
+
+    # There is room for the whole component, since pages that are never written cost nothing.
+    most_classes = end_class - first_class
+    most_entries = classes.bounds[end_class] - classes.bounds[first_class]
+    fixed_mass = np.empty(most_classes)
+    out = classes._replace(
+        bounds=np.zeros(most_classes + 1, np.int64),
+        items=classes.items[:0],
+        slots=np.empty(most_entries, np.int32),
+        weights=np.empty(most_entries, np.float32),
+        counts=np.empty(most_classes),
+        members=classes.members[old_slots],
+        component_slots=np.array([0, len(old_slots)]),
+        ceilings=classes.ceilings[old_slots],
+    )
+    n_classes = _copy_active_entries(classes, first_class, end_class, state, new_slot, out, fixed_mass)
+
+    n_entries = out.bounds[n_classes]
+    trimmed = out._replace(
+        bounds=out.bounds[: n_classes + 1],
+        slots=out.slots[:n_entries],
+        weights=out.weights[:n_entries],
+        counts=out.counts[:n_classes],
+        component_classes=np.array([0, n_classes]),
+    )
+    return trimmed, fixed_mass[:n_classes]
 
 
 @kernel
-def _choose_rivals(
-    classes: ReadClasses, first: int, end: int, now: Standing, is_moving: np.ndarray, is_chosen: np.ndarray
+def _mark_competitors(
+    classes: ReadClasses, first_class: int, end_class: int, state: State, is_moving: np.ndarray, is_active: np.ndarray
 ) -> None:
-    for row in range(first, end):
-        share = classes.counts[row] / (now.outside[row] + mass_of(classes, row, now.rates)) / _FAIR_SHARE
-        is_contested = False
+    """Wherever a class matters to a moving target, set `is_active` for all to which it matters. Masks are per slot."""
+    for row in range(first_class, end_class):
+        mass = state.fixed_mass[row] + mass_of(classes, row, state.rates)
+        scale = classes.counts[row] / mass / _SHARE_THAT_MATTERS
+        # `|=` and `&` in the place of `if` and `and` keep these loops free of branches, for speed.
+        matters_to_moving = False
         for entry in range(classes.bounds[row], classes.bounds[row + 1]):
             slot = classes.slots[entry]
-            is_contested |= is_moving[slot] & (classes.weights[entry] * now.rates[slot] * share >= now.counts[slot])
-        if is_contested:
+            matters_to_moving |= is_moving[slot] & _matters(state, slot, classes.weights[entry], scale)
+        if matters_to_moving:
             for entry in range(classes.bounds[row], classes.bounds[row + 1]):
                 slot = classes.slots[entry]
-                is_chosen[slot] |= classes.weights[entry] * now.rates[slot] * share >= now.counts[slot]
+                is_active[slot] |= _matters(state, slot, classes.weights[entry], scale)
+
+
+@inline
+def _matters(state: State, slot: int, weight: float, scale: float) -> bool:
+    """Whether a class matters to a target. `scale` is its fragments per unit of mass, over _SHARE_THAT_MATTERS."""
+    return weight * state.rates[slot] * scale >= state.counts[slot]
 
 
 @kernel
-def _copy_chosen(
+def _copy_active_entries(
     classes: ReadClasses,
-    first: int,
-    end: int,
-    now: Standing,
+    first_class: int,
+    end_class: int,
+    state: State,
     new_slot: np.ndarray,
     out: ReadClasses,
-    outside: np.ndarray,
+    fixed_mass: np.ndarray,
 ) -> int:
-    """Returns the number of classes that have a chosen target."""
-    n = size = 0
-    for row in range(first, end):
-        left_out = now.outside[row]
+    """Copy the classes that have an active target to `out`, and return their number.
+
+    The entries of other targets are not copied, but summed into each class's `fixed_mass`.
+    """
+    n_classes = 0
+    n_entries = 0
+    for row in range(first_class, end_class):
+        inactive_mass = state.fixed_mass[row]
         for entry in range(classes.bounds[row], classes.bounds[row + 1]):
             slot = classes.slots[entry]
-            if new_slot[slot] < 0:
-                left_out += classes.weights[entry] * now.rates[slot]
+            weight = classes.weights[entry]
+            if new_slot[slot] == _INACTIVE:
+                inactive_mass += weight * state.rates[slot]
             else:
-                out.slots[size], out.weights[size] = new_slot[slot], classes.weights[entry]
-                size += 1
-        if size > out.bounds[n]:
-            out.counts[n], outside[n], out.bounds[n + 1] = classes.counts[row], left_out, size
-            n += 1
-    return n
+                out.slots[n_entries] = new_slot[slot]
+                out.weights[n_entries] = weight
+                n_entries += 1
+        if n_entries > out.bounds[n_classes]:
+            out.counts[n_classes] = classes.counts[row]
+            out.bounds[n_classes + 1] = n_entries
+            fixed_mass[n_classes] = inactive_mass
+            n_classes += 1
+    return n_classes

@@ -1,8 +1,10 @@
-"""Replicates of the estimate, by the Bayesian bootstrap (Rubin 1981).
+"""Bootstraps of the estimated counts, by the Bayesian bootstrap (Rubin 1981).
 
-Each class's count is drawn from a gamma distribution. That alone would leave an isoform at zero in every replicate
-where its siblings can explain its reads, and would split identical isoforms evenly every time. So each replicate also
-gives every target a random pseudo-count, and starts EM from a random point.
+They are drawn from a finished `em.Solution`, and `results` turns them into intervals.
+
+Each read class's count is drawn from a gamma distribution, and EM is run again. That alone would leave an isoform at
+zero in every bootstrap where its siblings can explain its reads, and would split identical isoforms evenly every time.
+So each bootstrap also gives every target a random pseudo-count, and starts EM from a random point.
 """
 
 from collections.abc import Iterator
@@ -12,21 +14,35 @@ import numpy as np
 from isoem.inference import em
 from isoem.workers import Workers
 
-_PSEUDO_COUNT = 0.2  # the mean, and the shape of its gamma distribution
-_TOLERANCE = 0.05  # in units of the noise that the replicates are to show
+# Fragments: the mean pseudo-count of a target, which is also the shape of its gamma distribution.
+_PSEUDO_COUNT = 0.2
+# As em.TOLERANCE, in square roots of a count. That is the size of the noise that bootstraps show, so a twentieth of it
+# is close enough.
+_TOLERANCE = 0.05
 
 
 def bootstrap_counts(solution: em.Solution, n: int, seed: int, workers: Workers) -> Iterator[np.ndarray]:
-    """The counts of all targets, replicate after replicate. Each has its own random stream and its own thread."""
-    classes, lengths, estimate = solution
+    """Yield `n` bootstraps in order, each an array with the count of every target.
 
-    def replicate(number: int) -> np.ndarray:
-        rng = np.random.default_rng([seed, number])
-        counts = rng.standard_gamma(classes.counts)
-        start, extra = np.zeros((2, classes.n_targets))
-        start[classes.members] = estimate.counts[classes.members] * rng.exponential(size=len(classes.members))
-        extra[classes.members] = rng.standard_gamma(_PSEUDO_COUNT, len(classes.members))
-        drawn = classes._replace(counts=counts * (classes.counts.sum() / counts.sum()))
-        return em.estimate(drawn, lengths, em.Settings(False, _TOLERANCE), None, start + 1, extra).counts
+    Each has its own random stream and runs on one thread, so the number of threads does not change the result.
+    """
+    return workers.map(lambda number: _one_bootstrap(solution, np.random.default_rng([seed, number])), range(n))
 
-    return workers.map(replicate, range(n))
+
+def _one_bootstrap(solution: em.Solution, rng: np.random.Generator) -> np.ndarray:
+    classes = solution.classes
+    members = classes.members
+
+    class_counts = rng.standard_gamma(classes.counts)
+    class_counts *= classes.counts.sum() / class_counts.sum()  # keeps the sample's number of fragments
+
+    start = np.zeros(classes.n_targets)
+    start[members] = solution.estimate.counts[members] * rng.exponential(size=len(members))
+    start += 1  # EM must start above 0
+
+    pseudo_counts = np.zeros(classes.n_targets)
+    pseudo_counts[members] = rng.standard_gamma(_PSEUDO_COUNT, len(members))
+
+    resampled = classes._replace(counts=class_counts)
+    settings = em.Settings(prior=False, tolerance=_TOLERANCE)
+    return em.estimate(resampled, solution.lengths, settings, workers=None, start=start, extra=pseudo_counts).counts

@@ -1,8 +1,15 @@
-"""Read classes: fragments with the same items and nearly proportional weights become one row with a multiplicity.
+"""Read classes: fragments with the same items and nearly proportional weights become one row with a count.
 
-An item is what a fragment can come from: a target (an isoform), or one of a target's sites. A coarse grid of log
-weights decides which fragments share a class, and the class then takes the mean of their log weights. All sums are in
-integers, so the classes do not depend on the order in which fragments arrive.
+Read classes are what salmon and kallisto call equivalence classes. The RNA-Seq and tag models add `FragmentWeights` to
+a `ClassTable`, batch by batch, and `em` takes the `ReadClasses` that come out.
+
+- An item is what a fragment can come from: a target (such as an isoform), or one part of a target (such as a site).
+- An entry is one item of one fragment or class, with its weight.
+- A level is how far an entry's log weight lies below the best of its fragment, as a whole number.
+- A component is a set of targets that are linked by shared classes. EM solves each on its own.
+
+A coarse grid of levels decides which fragments share a class, and the class then takes the mean of their levels. All
+sums are in integers, so the classes do not depend on the order in which fragments arrive.
 """
 
 import threading
@@ -15,190 +22,283 @@ from isoem.bits import AHEAD, mix, prefetch
 from isoem.inference.union_find import roots, union
 from isoem.jit import inline, kernel
 
-LEVELS_PER_NAT = 256  # a level is a weight's distance below its fragment's best
-DEEPEST = 20  # nats; weights further below the best are dropped
+LEVELS_PER_NAT = 256  # a nat is a factor of e, so rounding to a level changes a weight by at most 0.2%
+DEEPEST = 20  # nats; a weight further below its fragment's best (a factor of 2e-9) is dropped
 GRID_STEP = 0.3  # in log(1 + nats), so the grid is fine near the best weight and coarse where little is at stake
 _GRID = np.round(np.log1p(np.arange(DEEPEST * LEVELS_PER_NAT + 1) / LEVELS_PER_NAT) / GRID_STEP).astype(np.uint8)
+_GRID_BITS = 8  # _GRID gives each level's step on the grid as one byte
+_LEVELS_PER_CACHE_LINE = 8  # int64 values in 64 bytes
 
 
 class FragmentWeights(NamedTuple):
-    """For each fragment, the items that could have given it. An item may repeat; its weights then add up."""
+    """For each fragment, the items that could have given it, and the weight of each.
 
-    bounds: np.ndarray
-    items: np.ndarray  # int32, ascending within a fragment
-    log_weights: np.ndarray  # float32; -inf rules an item out
-    multiplicity: np.ndarray  # int64, per fragment
+    An item may repeat within a fragment; its weights then add up.
+    """
+
+    bounds: np.ndarray  # fragment i has the entries bounds[i]:bounds[i + 1]
+    items: np.ndarray  # int32, per entry; ascending within a fragment
+    log_weights: np.ndarray  # float32, per entry; natural logs, where -inf rules an item out
+    multiplicity: np.ndarray  # int64, per fragment: how many times it counts
 
 
 class ReadClasses(NamedTuple):
-    """Read classes, ordered by component. Targets are in `members` order wherever a `slot` stands for one."""
+    """The read classes of a sample, ordered by component.
 
-    bounds: np.ndarray
-    items: np.ndarray  # per entry, as are the next two
-    slots: np.ndarray
-    weights: np.ndarray  # float32
-    counts: np.ndarray  # float64, per class
-    members: np.ndarray  # the targets that have any class, component after component
-    component_classes: np.ndarray  # bounds in the classes
-    component_slots: np.ndarray  # bounds in `members`
-    ceilings: np.ndarray  # per slot, the count past which a target's rate does not grow
-    n_targets: int
+    A slot is a target's place in `members`. Each component has consecutive slots and consecutive classes, so EM works
+    on one stretch of every array.
+    """
+
+    bounds: np.ndarray  # class i has the entries bounds[i]:bounds[i + 1]
+    items: np.ndarray  # int32, per entry
+    slots: np.ndarray  # int32, per entry: the slot of the item's target
+    weights: np.ndarray  # float32, per entry; only their ratios within a class matter
+    counts: np.ndarray  # float64, per class: its fragments
+    members: np.ndarray  # per slot, its target; targets that are in no class have no slot
+    component_classes: np.ndarray  # component c has the classes component_classes[c]:component_classes[c + 1]
+    component_slots: np.ndarray  # the same for its slots
+    ceilings: np.ndarray  # per slot, the count past which a target's rate does not grow; inf for no limit
+    n_targets: int  # with those that have no slot
 
 
 @inline
 def mass_of(classes: ReadClasses, row: int, rates: np.ndarray) -> float:
-    """A class's sum of weight * rate, for rates by slot."""
+    """The mass of class `row`: the sum of weight * rate over its entries. `rates` is per slot."""
     total = 0.0
+    # Unsigned indices are for speed: they spare numba's test for a negative index.
     for entry in range(np.uint64(classes.bounds[row]), np.uint64(classes.bounds[row + 1])):
         total += classes.weights[entry] * rates[np.uint32(classes.slots[entry])]
     return total
 
 
 class _Rows(NamedTuple):
-    """Classes, or fragments on their way to one."""
+    """Classes while they are collected, or fragments on their way to one. The arrays have spare room at their ends."""
 
-    bounds: np.ndarray
-    hashes: np.ndarray
-    counts: np.ndarray
-    items: np.ndarray
-    levels: np.ndarray  # summed over the `counts` fragments
+    bounds: np.ndarray  # row i has the entries bounds[i]:bounds[i + 1]
+    hashes: np.ndarray  # per row, of its items and their steps on the grid
+    counts: np.ndarray  # per row, its fragments
+    items: np.ndarray  # per entry
+    levels: np.ndarray  # per entry, summed over the row's fragments
 
 
 def _new_rows(n_rows: int, n_entries: int) -> _Rows:
-    bounds, hashes, counts = np.zeros(n_rows + 1, np.int64), np.empty(n_rows, np.int64), np.empty(n_rows, np.int64)
-    return _Rows(bounds, hashes, counts, np.empty(n_entries, np.int32), np.empty(n_entries, np.int64))
+    return _Rows(
+        bounds=np.zeros(n_rows + 1, np.int64),
+        hashes=np.empty(n_rows, np.int64),
+        counts=np.empty(n_rows, np.int64),
+        items=np.empty(n_entries, np.int32),
+        levels=np.empty(n_entries, np.int64),
+    )
 
 
 class ClassTable:
-    """Collects classes from any number of threads, and joins targets into components as new classes arrive."""
+    """A hash table that collects read classes from any number of threads.
+
+    It joins targets into components as new classes arrive.
+    """
 
     def __init__(self, n_targets: int, owner: np.ndarray | None = None) -> None:
-        """`owner` is the target of each item, if they differ."""
-        self._parent = np.arange(n_targets, dtype=np.int32)
+        """`owner` is the target of each item. Without it, the items are the targets themselves."""
+        self._parent = np.arange(n_targets, dtype=np.int32)  # the union-find of components
         self._owner = self._parent.copy() if owner is None else owner.astype(np.int32)
         self._rows = _new_rows(0, 0)
-        self._index = np.zeros(1, np.int32)  # open addressing; a class's number + 1
-        self._size = 0
+        self._n_classes = 0
+        # Open addressing by a class's hash. A place holds the class's row + 1, or 0 if it is free.
+        self._index = np.zeros(1, np.int32)
         self._lock = threading.Lock()
 
     def add(self, evidence: FragmentWeights) -> None:
+        """Count each fragment in its class, which is made if it is new."""
         new = _new_rows(len(evidence.multiplicity), len(evidence.items))
-        n_new = _normalise(evidence, np.empty(int(np.diff(evidence.bounds).max(initial=0)), np.float64), new)
+        most_entries = int(np.diff(evidence.bounds).max(initial=0))
+        n_new = _fragments_to_rows(evidence, np.empty(most_entries, np.float64), new)
         with self._lock:
-            self._reserve(self._size + n_new, self._rows.bounds[self._size] + new.bounds[n_new])
-            self._size = _insert(new, n_new, self._rows, self._size, self._index, self._owner, self._parent)
+            n_entries = self._rows.bounds[self._n_classes] + new.bounds[n_new]
+            self._reserve(self._n_classes + n_new, n_entries)
+            self._n_classes = _insert(new, n_new, self._rows, self._n_classes, self._index, self._owner, self._parent)
 
     def classes(self) -> ReadClasses:
         """The classes so far, in an order that depends on their contents alone."""
-        rows, n_targets = self._rows, len(self._parent)
-        root = roots(self._parent)
-        first_targets = self._owner[rows.items[rows.bounds[: self._size]]]
-        has_classes = np.zeros(n_targets, bool)
-        has_classes[root[first_targets]] = True
-        members = np.flatnonzero(has_classes[root])
-        members = members[stable_order(root[members])]
-        slot = np.zeros(n_targets, np.int32)
-        slot[members] = np.arange(len(members))
-        first_slots = slot[first_targets]
-        order = sorted_hashes(rows.hashes[: self._size])[1]
+        rows = self._rows
+        n_classes = self._n_classes
+        n_targets = len(self._parent)
+        first_targets = self._owner[rows.items[rows.bounds[:n_classes]]]  # per class
+        members, component_slots = _members_by_component(roots(self._parent), first_targets)
+        slot_of_target = np.zeros(n_targets, np.int32)
+        slot_of_target[members] = np.arange(len(members))
+
+        # Sort by the slot of the first target, which brings each component together, and then by hash.
+        first_slots = slot_of_target[first_targets]
+        order = sorted_hashes(rows.hashes[:n_classes])[1]
         order = order[stable_order(first_slots[order])]
-        bounds = bounds_of(np.diff(rows.bounds[: self._size + 1])[order])
-        items, slots, weights = (np.empty(bounds[-1], kind) for kind in (np.int32, np.int32, np.float32))
-        _copy_in_order(rows, order, slot[self._owner], items, slots, weights)
-        component_slots = np.r_[np.flatnonzero(root[members] == members), len(members)]
+
+        bounds = bounds_of(np.diff(rows.bounds[: n_classes + 1])[order])
+        items = np.empty(bounds[-1], np.int32)
+        slots = np.empty(bounds[-1], np.int32)
+        weights = np.empty(bounds[-1], np.float32)
+        _copy_in_order(rows, order, slot_of_target[self._owner], items, slots, weights)
         component_classes = np.asarray(np.searchsorted(first_slots[order], component_slots))
-        counts = rows.counts[order].astype(np.float64)
-        components = (members, component_classes, component_slots)
-        return ReadClasses(bounds, items, slots, weights, counts, *components, np.full(len(members), np.inf), n_targets)
+        return ReadClasses(
+            bounds=bounds,
+            items=items,
+            slots=slots,
+            weights=weights,
+            counts=rows.counts[order].astype(np.float64),
+            members=members,
+            component_classes=component_classes,
+            component_slots=component_slots,
+            ceilings=np.full(len(members), np.inf),
+            n_targets=n_targets,
+        )
 
     def _reserve(self, n_rows: int, n_entries: int) -> None:
-        old, size = self._rows, self._size
+        """Make room for this many classes and entries in all, since the kernel that inserts them cannot allocate."""
+        old = self._rows
+        used_rows = self._n_classes
         if n_rows > len(old.hashes) or n_entries > len(old.items):
+            used_entries = old.bounds[used_rows]
             self._rows = _new_rows(2 * n_rows, 2 * n_entries)  # pages that are never written cost nothing
-            used = (size + 1, size, size, old.bounds[size], old.bounds[size])
-            for new_column, column, n_used in zip(self._rows, old, used, strict=True):
-                new_column[:n_used] = column[:n_used]
+            self._rows.bounds[: used_rows + 1] = old.bounds[: used_rows + 1]
+            self._rows.hashes[:used_rows] = old.hashes[:used_rows]
+            self._rows.counts[:used_rows] = old.counts[:used_rows]
+            self._rows.items[:used_entries] = old.items[:used_entries]
+            self._rows.levels[:used_entries] = old.levels[:used_entries]
+        # The index stays at most half full. Its size is a power of two, so that a mask turns a hash into a place.
         if 2 * n_rows > len(self._index):
             self._index = np.zeros(1 << (3 * n_rows).bit_length(), np.int32)
-            _reindex(self._rows.hashes, size, self._index)
+            _reindex(self._rows.hashes, used_rows, self._index)
+
+
+def _members_by_component(root: np.ndarray, first_targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `members` and `component_slots` of ReadClasses, from each target's root and each class's first target."""
+    has_classes = np.zeros(len(root), bool)
+    has_classes[root[first_targets]] = True
+    members = np.flatnonzero(has_classes[root])
+    members = members[stable_order(root[members])]
+    component_starts = np.flatnonzero(root[members] == members)  # a root is the lowest member, so it comes first
+    return members, np.r_[component_starts, len(members)]
 
 
 @kernel
-def _normalise(evidence: FragmentWeights, sums: np.ndarray, out: _Rows) -> int:
-    """Sum repeated items, turn weights to levels and hash each fragment. Fragments with no item are left out."""
-    n = 0
-    for fragment in range(len(evidence.multiplicity)):
-        first, size, best = out.bounds[n], 0, -np.inf
-        for entry in range(evidence.bounds[fragment], evidence.bounds[fragment + 1]):
-            item, weight = evidence.items[entry], np.float64(evidence.log_weights[entry])
-            if weight == -np.inf:
+def _fragments_to_rows(fragments: FragmentWeights, log_weights: np.ndarray, out: _Rows) -> int:
+    """Write each fragment to `out` as a row of levels with a hash, and return the number of rows.
+
+    Fragments with no possible item, or a multiplicity of 0, are left out. `log_weights` is scratch space for one.
+    """
+    n_rows = 0
+    for fragment in range(len(fragments.multiplicity)):
+        first = out.bounds[n_rows]
+
+        # List the possible items once each, adding up the weights of those that repeat.
+        n_items = 0
+        best = -np.inf
+        for entry in range(fragments.bounds[fragment], fragments.bounds[fragment + 1]):
+            item = fragments.items[entry]
+            log_weight = np.float64(fragments.log_weights[entry])
+            if log_weight == -np.inf:
                 continue
-            if size and out.items[first + size - 1] == item:
-                size -= 1
-                weight = np.float64(_log_of_sum(weight, sums[size]))
-            out.items[first + size], sums[size] = item, weight
-            size, best = size + 1, max(best, weight)
-        count, end, digest = evidence.multiplicity[fragment], first, 0
-        for i in range(size):
-            if best - sums[i] <= DEEPEST:
-                level = int((best - sums[i]) * LEVELS_PER_NAT + 0.5)
-                out.items[end], out.levels[end] = out.items[first + i], level * count
-                digest ^= mix(0, out.items[end] << 8 | _GRID[level])
+            if n_items and out.items[first + n_items - 1] == item:
+                n_items -= 1
+                log_weight = np.float64(_log_of_sum(log_weight, log_weights[n_items]))
+            out.items[first + n_items] = item
+            log_weights[n_items] = log_weight
+            n_items += 1
+            best = max(best, log_weight)
+
+        # Keep those near enough to the best, and hash them with their steps on the grid.
+        count = fragments.multiplicity[fragment]
+        end = first
+        row_hash = 0
+        for i in range(n_items):
+            nats_below_best = best - log_weights[i]
+            if nats_below_best <= DEEPEST:
+                level = int(nats_below_best * LEVELS_PER_NAT + 0.5)
+                out.items[end] = out.items[first + i]
+                out.levels[end] = level * count
+                row_hash ^= mix(0, out.items[end] << _GRID_BITS | _GRID[level])
                 end += 1
-        if size and count:
-            out.hashes[n], out.counts[n], out.bounds[n + 1] = digest, count, end
-            n += 1
-    return n
+
+        if n_items and count:
+            out.hashes[n_rows] = row_hash
+            out.counts[n_rows] = count
+            out.bounds[n_rows + 1] = end
+            n_rows += 1
+    return n_rows
 
 
 @inline
 def _log_of_sum(a: float, b: float) -> float:
+    """log(exp(a) + exp(b)), without overflow."""
     return max(a, b) + np.log1p(np.exp(-abs(a - b)))
 
 
 @kernel
 def _insert(
-    new: _Rows, n_new: int, table: _Rows, size: int, index: np.ndarray, owner: np.ndarray, parent: np.ndarray
+    new: _Rows, n_new: int, table: _Rows, n_classes: int, index: np.ndarray, owner: np.ndarray, parent: np.ndarray
 ) -> int:
+    """Add the first `n_new` rows of `new` to their classes in `table`, and return its new number of classes."""
     mask = len(index) - 1
     for row in range(n_new):
-        prefetch(index, new.hashes[min(row + 3 * AHEAD, n_new - 1)] & mask)
-        later = index[new.hashes[min(row + 2 * AHEAD, n_new - 1)] & mask] - 1
-        prefetch(table.hashes, later)
-        prefetch(table.bounds, later)
-        prefetch(table.counts, later)
-        sooner = table.bounds[max(index[new.hashes[min(row + AHEAD, n_new - 1)] & mask] - 1, 0)]
-        prefetch(table.levels, sooner)
-        prefetch(table.levels, sooner + 8)
-        first, n_items = new.bounds[row], new.bounds[row + 1] - new.bounds[row]
+        _prefetch_classes(new.hashes, row, n_new - 1, table, index)
+        first = new.bounds[row]
+        n_items = new.bounds[row + 1] - first
+
         place = new.hashes[row] & mask
-        while index[place] and not _is_same(table, index[place] - 1, new.hashes[row], n_items):
+        while index[place] and not _is_same_class(table, index[place] - 1, new.hashes[row], n_items):
             place = (place + 1) & mask
-        if not index[place]:
-            at = table.bounds[size]
-            table.hashes[size], table.counts[size], table.bounds[size + 1] = new.hashes[row], 0, at + n_items
+
+        if not index[place]:  # start an empty class, and join its targets into one component
+            at = table.bounds[n_classes]
+            table.hashes[n_classes] = new.hashes[row]
+            table.counts[n_classes] = 0
+            table.bounds[n_classes + 1] = at + n_items
             for i in range(n_items):
-                table.items[at + i], table.levels[at + i] = new.items[first + i], 0
+                table.items[at + i] = new.items[first + i]
+                table.levels[at + i] = 0
                 union(parent, owner[new.items[first]], owner[new.items[first + i]])
-            size += 1
-            index[place] = size
+            n_classes += 1
+            index[place] = n_classes
+
         found = index[place] - 1
         table.counts[found] += new.counts[row]
         at = table.bounds[found]
         for i in range(n_items):
             table.levels[at + i] += new.levels[first + i]
-    return size
+    return n_classes
 
 
 @inline
-def _is_same(table: _Rows, row: int, digest: int, n_items: int) -> bool:
-    return table.hashes[row] == digest and table.bounds[row + 1] - table.bounds[row] == n_items
+def _prefetch_classes(hashes: np.ndarray, row: int, last_row: int, table: _Rows, index: np.ndarray) -> None:
+    """Start to load what the rows after `row` will need. This is only for speed.
+
+    A look-up is three reads at random places, each of which needs the one before: the index, the class, its levels.
+    So each is fetched for a row at a different distance ahead.
+    """
+    mask = len(index) - 1
+    prefetch(index, hashes[min(row + 3 * AHEAD, last_row)] & mask)
+
+    later_class = index[hashes[min(row + 2 * AHEAD, last_row)] & mask] - 1
+    prefetch(table.hashes, later_class)
+    prefetch(table.bounds, later_class)
+    prefetch(table.counts, later_class)
+
+    sooner_class = max(index[hashes[min(row + AHEAD, last_row)] & mask] - 1, 0)
+    first_entry = table.bounds[sooner_class]
+    prefetch(table.levels, first_entry)
+    prefetch(table.levels, first_entry + _LEVELS_PER_CACHE_LINE)
+
+
+@inline
+def _is_same_class(table: _Rows, row: int, row_hash: int, n_items: int) -> bool:
+    """Whether class `row` has this hash and this many items. The 64-bit hash stands in for the items themselves."""
+    return table.hashes[row] == row_hash and table.bounds[row + 1] - table.bounds[row] == n_items
 
 
 @kernel
-def _reindex(hashes: np.ndarray, size: int, index: np.ndarray) -> None:
+def _reindex(hashes: np.ndarray, n_classes: int, index: np.ndarray) -> None:
+    """Enter the first `n_classes` classes in an empty index."""
     mask = len(index) - 1
-    for row in range(size):
+    for row in range(n_classes):
         place = hashes[row] & mask
         while index[place]:
             place = (place + 1) & mask
@@ -207,16 +307,25 @@ def _reindex(hashes: np.ndarray, size: int, index: np.ndarray) -> None:
 
 @kernel
 def _copy_in_order(
-    rows: _Rows, order: np.ndarray, slot_of: np.ndarray, items: np.ndarray, slots: np.ndarray, weights: np.ndarray
+    rows: _Rows, order: np.ndarray, slot_of_item: np.ndarray, items: np.ndarray, slots: np.ndarray, weights: np.ndarray
 ) -> None:
+    """Fill `items`, `slots` and `weights` with the entries of the rows in `order`. A weight is that of a mean level."""
     at = 0
     for step, row in enumerate(order):
-        later, sooner = order[min(step + 2 * AHEAD, len(order) - 1)], order[min(step + AHEAD, len(order) - 1)]
-        prefetch(rows.bounds, later)
-        prefetch(rows.counts, later)
-        prefetch(rows.items, rows.bounds[sooner])
-        prefetch(rows.levels, rows.bounds[sooner])
+        # The rows are read in no order of memory, so those to come are prefetched, for speed.
+        later_row = order[min(step + 2 * AHEAD, len(order) - 1)]
+        sooner_row = order[min(step + AHEAD, len(order) - 1)]
+        prefetch(rows.bounds, later_row)
+        prefetch(rows.counts, later_row)
+        prefetch(rows.items, rows.bounds[sooner_row])
+        prefetch(rows.levels, rows.bounds[sooner_row])
         for entry in range(rows.bounds[row], rows.bounds[row + 1]):
-            items[at], slots[at] = rows.items[entry], slot_of[rows.items[entry]]
-            weights[at] = np.exp(-rows.levels[entry] / rows.counts[row] / LEVELS_PER_NAT) if rows.levels[entry] else 1
+            item = rows.items[entry]
+            slot = slot_of_item[item]
+            items[at] = item
+            slots[at] = slot
+            if rows.levels[entry]:
+                weights[at] = np.exp(-rows.levels[entry] / rows.counts[row] / LEVELS_PER_NAT)
+            else:
+                weights[at] = 1  # spares the exponential
             at += 1

@@ -1,62 +1,63 @@
-"""EM on each component, sped up by SQUAREM (Varadhan and Roland 2008).
+"""Expectation-maximisation (EM): from read classes and effective lengths to each target's count of fragments.
 
-The state is each target's count n. A round sets the rate f = n / L, shares each class among its targets in proportion
-to weight * f, and sums the shares to new counts. The prior adds a fraction of a fragment to n, or takes one away.
+The RNA-Seq and tag models call `estimate` with the `ReadClasses` that they have collected, and `results` reports the
+`Solution`. This module spreads the components over threads, and solves giant ones through their active sets. The rounds
+themselves are in `squarem`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from isoem.inference.active_set import Standing, narrowed
-from isoem.inference.classes import FragmentWeights, ReadClasses, mass_of
-from isoem.jit import inline, kernel
+from isoem.inference.active_set import active_set_of
+from isoem.inference.classes import FragmentWeights, ReadClasses
+from isoem.inference.squarem import State, solve_components
+from isoem.jit import kernel
 from isoem.workers import Workers
 
-UNNORMALISED_LENGTH = 1000.0  # the effective length of all where a molecule gives one fragment; FPKM is then CPM
-TOLERANCE = 1e-3  # a component has converged when a round moves no count by more than this times its square root
-MOST_ROUNDS = 10_000
-_LIFT, _LIFT_COUNT = 0.3, 5.0  # fragments, and the count at which half of them apply
-_DRAG, _DRAG_COUNT = 0.2, 1.0
-_VANISHED = 1e-30
-_MOST_SHRINKAGE = 0.25  # an extrapolation keeps at least this share of a count, since a count of 0 never recovers
-_STEP_GROWTH = 2
-_TASKS_PER_THREAD = 8
-GIANT = 2000  # targets, from which a component is narrowed to its unsettled part
-_CHECK_ROUNDS, _PART_ROUNDS, _MOST_PART_ROUNDS = 8, 30, 300  # in one go
+# Bases: every target's effective length where a molecule gives one fragment, however long it is. FPKM then equals CPM.
+UNNORMALISED_LENGTH = 1000.0
+TOLERANCE = 1e-3  # a component has converged when a round moves no count n by more than this times sqrt(n + 1)
+MOST_ROUNDS = 10_000  # after these, a component is left as it is and counted as unconverged
+
+_TASKS_PER_THREAD = 8  # a round figure; with several each, threads finish at about the same time
+_WORK_EXPONENT = 1.25  # a component's work is guessed as its entries to this power, to allow for more rounds if large
+
+GIANT = 2000  # targets, from which a component is solved through its active set
+_CHECK_ROUNDS = 8  # on a whole giant component, to find what still moves once an active set has converged
+_FEWEST_ACTIVE_ROUNDS = 30  # that an active set is allowed before a smaller one is chosen
+_MOST_ACTIVE_ROUNDS = 300  # the same, for one that is very small or nearly the whole component
+_JUST_OVER_ONE = 1.001  # so that an active set that is the whole component causes no division by 0
+
+_LOWEST_LOG_WEIGHT = -1e30  # finite, so that a fragment whose log weights are all -inf gives 0 and not NaN
 
 
 class Settings(NamedTuple):
-    prior: bool = True  # or else maximum likelihood
+    """What EM maximises, and when it stops."""
+
+    prior: bool = True  # or else plain maximum likelihood
     tolerance: float = TOLERANCE
 
 
 class Estimate(NamedTuple):
-    counts: np.ndarray  # per target
-    rates: np.ndarray  # the f that shares out the fragments
-    rounds: np.ndarray  # per component
+    """What EM found. Targets that are in no class have a count and a rate of 0."""
+
+    counts: np.ndarray  # per target, in fragments
+    rates: np.ndarray  # per target, count / effective length with any pseudo-counts; fragments are shared out by these
+    rounds: np.ndarray  # per component, how many it took
 
     @property
     def n_unconverged(self) -> int:
+        """The number of components that reached the limit of rounds."""
         return int((self.rounds >= MOST_ROUNDS).sum())
 
 
 class Solution(NamedTuple):
+    """An estimate, with the classes and lengths that it was made from."""
+
     classes: ReadClasses
     lengths: np.ndarray  # effective, per target
     estimate: Estimate
-
-
-class _State(NamedTuple):
-    """Arrays by slot. Each component works on its own stretch of them."""
-
-    lengths: np.ndarray
-    extra: np.ndarray  # pseudo-counts besides the prior's
-    counts: np.ndarray
-    once: np.ndarray  # the counts after one round
-    twice: np.ndarray
-    rates: np.ndarray
-    outside: np.ndarray  # per class: the mass that it has in targets that are left out
 
 
 def estimate(
@@ -67,12 +68,12 @@ def estimate(
     start: np.ndarray | None = None,
     extra: np.ndarray | None = None,
 ) -> Estimate:
-    """Counts of all targets, given their effective lengths. `start` is a guess above 0; `extra` is pseudo-counts."""
-    members = classes.members
-    first = np.ones(len(members)) if start is None else start[members].astype(np.float64)
-    once, twice, rates, added = np.zeros((4, len(members)))
-    added, outside = added if extra is None else extra[members], np.zeros(len(classes.counts))
-    state = _State(lengths[members].astype(np.float64), added, first, once, twice, rates, outside)
+    """The counts of all targets, by EM on each component. Without `workers`, it runs on the caller's thread.
+
+    Three arrays are per target: `lengths` are effective lengths, `start` is a guess at the counts (above 0; by default
+    1), and `extra` is pseudo-counts besides the prior's (by default 0).
+    """
+    state = _first_state(classes, lengths, start, extra)
     rounds = np.zeros(len(classes.component_slots) - 1, np.int64)
     is_giant = np.diff(classes.component_slots) >= GIANT
 
@@ -80,163 +81,140 @@ def estimate(
         for giant in components[is_giant[components]].tolist():
             rounds[giant] = _solve_giant(classes, giant, rule, state)
         others = components[~is_giant[components]]
-        rounds[others] = _run(classes, others, rule, MOST_ROUNDS, state)
+        rounds[others] = _run_each(classes, others, rule, MOST_ROUNDS, state)
 
     if workers:
-        workers.each(solve, _tasks(classes, workers.threads))
+        workers.each(solve, _component_chunks(classes, workers.threads))
     else:
         solve(np.arange(len(rounds)))
-    counts, rates = np.zeros((2, classes.n_targets))
-    counts[members], rates[members] = state.counts, state.rates
+
+    counts = np.zeros(classes.n_targets)
+    counts[classes.members] = state.counts
+    rates = np.zeros(classes.n_targets)
+    rates[classes.members] = state.rates
     return Estimate(counts, rates, rounds)
 
 
 def posteriors(evidence: FragmentWeights, rates: np.ndarray) -> np.ndarray:
-    """The probability of each entry within its fragment, given a rate per item."""
+    """For each entry, the probability (float32) that its fragment came from it, given a rate per item."""
     out = np.empty(len(evidence.items), np.float32)
-    _posteriors(evidence, rates, out)
+    _fill_posteriors(evidence, rates, out)
     return out
 
 
 def shares(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
-    """The fragments that each entry of each class is given, at these rates of the targets."""
-    mass = classes.weights * rates[classes.members][classes.slots]
-    totals = np.add.reduceat(mass, classes.bounds[:-1])
-    return mass * np.repeat(classes.counts / np.where(totals > 0, totals, 1), np.diff(classes.bounds))
+    """For each entry of each class, the number of the class's fragments that it is given, at these rates per target."""
+    entry_mass = classes.weights * rates[classes.members][classes.slots]
+    class_mass = np.add.reduceat(entry_mass, classes.bounds[:-1])
+    fragments_per_mass = classes.counts / np.where(class_mass > 0, class_mass, 1)
+    return entry_mass * np.repeat(fragments_per_mass, np.diff(classes.bounds))
 
 
-def _tasks(classes: ReadClasses, threads: int) -> list[np.ndarray]:
-    """The components in lots of about equal work, the largest first."""
-    work = np.diff(classes.bounds[classes.component_classes])
-    order = np.argsort(-work)
-    lot = np.cumsum(work[order] ** 1.25) * (threads * _TASKS_PER_THREAD / max((work**1.25).sum(), 1))
-    return np.split(order, np.flatnonzero(np.diff(lot.astype(int))) + 1)
+def _first_state(
+    classes: ReadClasses, lengths: np.ndarray, start: np.ndarray | None, pseudo_counts: np.ndarray | None
+) -> State:
+    """The state before the first round, with the arrays that are per target put in the order of the slots."""
+    members = classes.members
+    n_slots = len(members)
+    return State(
+        lengths=lengths[members].astype(np.float64),
+        pseudo_counts=np.zeros(n_slots) if pseudo_counts is None else pseudo_counts[members],
+        counts=np.ones(n_slots) if start is None else start[members].astype(np.float64),
+        once=np.zeros(n_slots),
+        twice=np.zeros(n_slots),
+        rates=np.zeros(n_slots),
+        fixed_mass=np.zeros(len(classes.counts)),
+    )
 
 
-def _solve_giant(classes: ReadClasses, component: int, rule: Settings, state: _State) -> int:
-    """Settle its slow parts and check the whole, by turns, until it meets the rule like any other component.
+def _component_chunks(classes: ReadClasses, threads: int) -> list[np.ndarray]:
+    """The numbers of the components, in chunks of about equal work, the largest components first."""
+    n_entries = np.diff(classes.bounds[classes.component_classes])
+    order = np.argsort(-n_entries)
+    work = n_entries**_WORK_EXPONENT
+    chunks_per_work = threads * _TASKS_PER_THREAD / max(work.sum(), 1)
+    chunk = (np.cumsum(work[order]) * chunks_per_work).astype(int)
+    return np.split(order, np.flatnonzero(np.diff(chunk)) + 1)
 
-    Returns the work done, in rounds over the whole.
+
+def _solve_giant(classes: ReadClasses, component: int, settings: Settings, state: State) -> int:
+    """Solve a giant component, and return the work that it took, in rounds over the whole component.
+
+    Its active sets are solved and the whole is checked, by turns, until the whole meets the tolerance like any other.
     """
-    work = _run(classes, np.array([component]), rule, _PART_ROUNDS, state)[0]
-    while len(_moving(classes, component, state, rule.tolerance)) and work < MOST_ROUNDS:
-        work += _settle_parts(classes, component, rule, state, MOST_ROUNDS - work)
-        work += _run(classes, np.array([component]), rule, _CHECK_ROUNDS, state)[0]
+    work = _run_one(classes, component, settings, _FEWEST_ACTIVE_ROUNDS, state)
+    while len(_moving_slots(classes, component, state, settings.tolerance)) and work < MOST_ROUNDS:
+        work += _solve_active_sets(classes, component, settings, state, MOST_ROUNDS - work)
+        work += _run_one(classes, component, settings, _CHECK_ROUNDS, state)
     return work
 
 
-def _settle_parts(classes: ReadClasses, component: int, rule: Settings, whole: _State, most_work: int) -> int:
-    """Narrow it again and again, until nothing moves in what is left. Only the counts of `whole` are updated."""
-    size = np.diff(classes.bounds[classes.component_classes[component : component + 2]])[0]
-    state, slots, work = whole, np.arange(len(classes.members)), 0
-    while len(_moving(classes, component, state, rule.tolerance)) and work < most_work:
-        moving = _moving(classes, component, state, rule.tolerance / 2)
-        part = narrowed(classes, component, Standing(state.counts, state.rates, state.outside), moving)
-        classes, component, slots = part.classes, 0, slots[part.slots]
-        state = _State._make([*(column[part.slots] for column in state[:-1]), part.outside])
-        # Narrowing again soon gains little if the part is cheap, or if it is nearly the whole.
-        share = len(classes.slots) / size
-        most = int(np.clip(_CHECK_ROUNDS / min(share, 1.001 - share), _PART_ROUNDS, _MOST_PART_ROUNDS))
-        work += int(np.ceil(share * _run(classes, np.array([component]), rule, most, state)[0]))
-        whole.counts[slots] = state.counts
+def _solve_active_sets(classes: ReadClasses, component: int, settings: Settings, whole: State, most_work: int) -> int:
+    """Run EM on an active set, then on an active set of that, and so on until nothing moves in the last.
+
+    Returns the work done, in rounds over the whole component. Of the state `whole`, only the counts are updated.
+    """
+    first_entry, end_entry = classes.bounds[classes.component_classes[component : component + 2]]
+    state = whole
+    slots_in_whole = np.arange(len(classes.members))
+    work = 0
+    while len(_moving_slots(classes, component, state, settings.tolerance)) and work < most_work:
+        moving = _moving_slots(classes, component, state, settings.tolerance / 2)  # with those that only just pass
+        classes, state, old_slots = active_set_of(classes, component, state, moving)
+        component = 0  # an active set has only one
+        slots_in_whole = slots_in_whole[old_slots]
+
+        share_of_entries = len(classes.slots) / (end_entry - first_entry)
+        rounds = _run_one(classes, component, settings, _rounds_for_active_set(share_of_entries), state)
+        work += int(np.ceil(share_of_entries * rounds))
+        whole.counts[slots_in_whole] = state.counts
     return work
 
 
-def _moving(classes: ReadClasses, component: int, state: _State, tolerance: float) -> np.ndarray:
-    """The slots that the last round moved by more than the tolerance."""
-    low, high = classes.component_slots[component : component + 2]
-    once, twice = state.once[low:high], state.twice[low:high]
-    return low + np.flatnonzero((twice - once) ** 2 * (1 / (twice + 1)) > tolerance**2)
+def _rounds_for_active_set(share_of_entries: float) -> int:
+    """The rounds that an active set with this share of its component's entries may run before the next is chosen.
+
+    Choosing again soon gains little if the active set is cheap, or if it is nearly the whole.
+    """
+    distance_from_extremes = min(share_of_entries, _JUST_OVER_ONE - share_of_entries)
+    return int(np.clip(_CHECK_ROUNDS / distance_from_extremes, _FEWEST_ACTIVE_ROUNDS, _MOST_ACTIVE_ROUNDS))
 
 
-def _run(classes: ReadClasses, components: np.ndarray, rule: Settings, most: int, state: _State) -> np.ndarray:
-    """Returns the rounds that each component took."""
+def _moving_slots(classes: ReadClasses, component: int, state: State, tolerance: float) -> np.ndarray:
+    """The slots of a component that its last round moved by more than the tolerance."""
+    first_slot, end_slot = classes.component_slots[component : component + 2]
+    once = state.once[first_slot:end_slot]
+    twice = state.twice[first_slot:end_slot]
+    squared_moves = (twice - once) ** 2 * (1 / (twice + 1))  # in the same steps as in `squarem`, so that both agree
+    return first_slot + np.flatnonzero(squared_moves > tolerance**2)
+
+
+def _run_one(classes: ReadClasses, component: int, settings: Settings, most_rounds: int, state: State) -> int:
+    """Run EM on one component, and return the rounds that it took."""
+    return _run_each(classes, np.array([component]), settings, most_rounds, state)[0]
+
+
+def _run_each(
+    classes: ReadClasses, components: np.ndarray, settings: Settings, most_rounds: int, state: State
+) -> np.ndarray:
+    """Run EM on each of the components, and return the rounds that each took."""
     rounds = np.empty(len(components), np.int64)
-    _solve_all(classes, components, bool(rule.prior), float(rule.tolerance), most, state, rounds)
+    # The casts keep the kernel from being compiled again for other types.
+    solve_components(classes, components, bool(settings.prior), float(settings.tolerance), most_rounds, state, rounds)
     return rounds
 
 
 @kernel
-def _solve_all(
-    classes: ReadClasses,
-    components: np.ndarray,
-    prior: bool,
-    tolerance: float,
-    most: int,
-    state: _State,
-    rounds: np.ndarray,
-) -> None:
-    for i, component in enumerate(components):
-        rounds[i] = _solve(classes, component, prior, tolerance, most, state)
-
-
-@inline
-def _solve(classes: ReadClasses, component: int, prior: bool, tolerance: float, most: int, state: _State) -> int:
-    low, high = classes.component_slots[component], classes.component_slots[component + 1]
-    counts, once, twice = state.counts, state.once, state.twice
-    longest_step = 1.0
-    rounds = 0
-    while True:
-        _round(classes, component, prior, state, counts, once)
-        _round(classes, component, prior, state, once, twice)
-        rounds += 2
-        speed = bend = largest = 0.0
-        for slot in range(low, high):
-            scale = 1 / (twice[slot] + 1)
-            speed += (once[slot] - counts[slot]) ** 2 * scale
-            bend += (twice[slot] - 2 * once[slot] + counts[slot]) ** 2 * scale
-            largest = max(largest, (twice[slot] - once[slot]) ** 2 * scale)
-        if largest <= tolerance**2 or rounds >= most:
-            for slot in range(low, high):
-                counts[slot] = twice[slot]
-            return rounds
-        step = max(1.0, min(np.sqrt(speed / bend), longest_step))
-        longest_step *= _STEP_GROWTH if step == longest_step else 1
-        for slot in range(low, high):
-            move, turn = once[slot] - counts[slot], twice[slot] - 2 * once[slot] + counts[slot]
-            leap = counts[slot] + 2 * step * move + step**2 * turn
-            once[slot] = max(leap, _MOST_SHRINKAGE * twice[slot])
-        _round(classes, component, prior, state, once, counts)
-        rounds += 1
-
-
-@kernel
-def _round(
-    classes: ReadClasses, component: int, prior: bool, state: _State, counts: np.ndarray, out: np.ndarray
-) -> None:
-    low, high = classes.component_slots[component], classes.component_slots[component + 1]
-    rates, slots, weights = state.rates, classes.slots, classes.weights
-    for slot in range(low, high):
-        mass = counts[slot] + _pseudo_count(counts[slot]) if prior else counts[slot]
-        mass = min(mass + state.extra[slot], classes.ceilings[slot])
-        rates[slot], out[slot] = (mass + _VANISHED) / state.lengths[slot], 0
-    for row in range(classes.component_classes[component], classes.component_classes[component + 1]):
-        share = classes.counts[row] / (state.outside[row] + mass_of(classes, row, rates))
-        for entry in range(np.uint64(classes.bounds[row]), np.uint64(classes.bounds[row + 1])):
-            out[np.uint32(slots[entry])] += weights[entry] * share
-    for slot in range(low, high):
-        out[slot] *= rates[slot]
-
-
-@inline
-def _pseudo_count(count: float) -> float:
-    """Most isoforms are either absent or present in some bulk, and maximum likelihood errs on both.
-
-    It lends absent ones a stray fragment or two, so a small count is pushed down. And it drives present ones to 0 where
-    the data barely tell them from a sibling, so a larger count is held up.
-    """
-    return _LIFT * count**2 / (count**2 + _LIFT_COUNT**2) - _DRAG * count / (count + _DRAG_COUNT)
-
-
-@kernel
-def _posteriors(evidence: FragmentWeights, rates: np.ndarray, out: np.ndarray) -> None:
-    for fragment in range(len(evidence.multiplicity)):
-        first, end = evidence.bounds[fragment], evidence.bounds[fragment + 1]
-        best, total = np.float32(-1e30), 0.0
+def _fill_posteriors(fragments: FragmentWeights, rates: np.ndarray, out: np.ndarray) -> None:
+    for fragment in range(len(fragments.multiplicity)):
+        first = fragments.bounds[fragment]
+        end = fragments.bounds[fragment + 1]
+        best = np.float32(_LOWEST_LOG_WEIGHT)
         for entry in range(first, end):
-            best = max(best, evidence.log_weights[entry])
+            best = max(best, fragments.log_weights[entry])
+        mass = 0.0
         for entry in range(first, end):
-            out[entry] = np.exp(evidence.log_weights[entry] - best)
-            total += out[entry] * rates[evidence.items[entry]]
+            out[entry] = np.exp(fragments.log_weights[entry] - best)  # relative to the best, so that it is in range
+            mass += out[entry] * rates[fragments.items[entry]]
         for entry in range(first, end):
-            out[entry] = out[entry] * rates[evidence.items[entry]] / total if total else 0
+            out[entry] = out[entry] * rates[fragments.items[entry]] / mass if mass else 0
