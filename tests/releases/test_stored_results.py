@@ -1,0 +1,175 @@
+"""What a release stored opens whole today: its output folders, their bootstraps, and its coverage model.
+
+Values that are only read must come out as they were stored. Values that are estimated again may improve, so they are
+compared roughly.
+"""
+
+import csv
+import gzip
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import read_tsv
+from recorded import RELEASES, work_in_copy
+
+import isoem
+
+# All paths are inside a copy of the release's folder.
+RNASEQ = Path("stored/rnaseq")
+TAGS = Path("stored/tags")
+MODEL = Path("stored/coverage_model.npz")
+WITH_MODEL = Path("expected/with_model.tsv")
+BAM = Path("inputs/a.bam")
+GTF = Path("inputs/genes.gtf")
+
+# The share of the model's recorded effect by which today's values may differ from the release's. With the model
+# ignored they would differ by about 1.
+MOST_DRIFT = 0.3
+
+each_folder = pytest.mark.parametrize("folder", [RNASEQ, TAGS], ids=lambda folder: folder.name)
+
+
+@pytest.fixture(autouse=True, params=RELEASES, ids=lambda release: release.name)
+def release(request, bench, monkeypatch):
+    work_in_copy(request.param, bench, monkeypatch)
+    return request.param
+
+
+def column_of(path, title):
+    """A column of numbers, by the names in the first column."""
+    return {next(iter(row.values())): float(row[title]) for row in read_tsv(path)}
+
+
+def run_of(folder):
+    return json.loads((folder / "run.json").read_text())
+
+
+def files_in(folder):
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+
+
+def bootstraps_of(folder):
+    """The transcripts' names and the counts by bootstrap and transcript, read as docs/outputs.md says."""
+    names = gzip.decompress((folder / "aux_info/bootstrap/names.tsv.gz").read_bytes()).decode().split()
+    values = np.frombuffer(gzip.decompress((folder / "aux_info/bootstrap/bootstraps.gz").read_bytes()), "<f8")
+    return names, values.reshape(-1, len(names))
+
+
+def distance(values, others):
+    return sum(abs(values[name] - others[name]) for name in others)
+
+
+def recorded_effect(title):
+    """How far the model moved a column of the isoform table in the release."""
+    return distance(column_of(WITH_MODEL, title), column_of(RNASEQ / "isoforms.tsv", title))
+
+
+def quantify_again(bench, folder, output):
+    """Today's run, without bootstraps, on the inputs of a stored folder."""
+    if folder == RNASEQ:
+        return bench.quantify(BAM, gtf=GTF, folder=output)
+    return bench.dgeem("quantify", "inputs/tags.fq.gz", "-G", GTF, "-g", "inputs/genome.fa.gz", folder=output)
+
+
+def test_the_record_is_as_the_release_wrote_it(release):
+    listed = dict(reversed(line.split()) for line in (release / "SHA256SUMS").read_text().splitlines())
+    assert {name: hashlib.sha256((release / name).read_bytes()).hexdigest() for name in listed} == listed
+
+
+@pytest.mark.parametrize("level", ["isoform", "gene"])
+@pytest.mark.parametrize(("matrix", "title"), [("counts", "count"), ("tpm", "tpm")])
+def test_merge_gives_the_stored_values(bench, level, matrix, title):
+    merged = bench.isoem("merge", RNASEQ, TAGS, folder=bench.path())
+    for folder in (RNASEQ, TAGS):
+        assert merged.column(folder.name, f"{level}_{matrix}.tsv") == column_of(folder / f"{level}s.tsv", title)
+
+
+def test_merge_gives_the_stored_statistics(bench):
+    merged = bench.isoem("merge", RNASEQ, TAGS, folder=bench.path())
+    assert merged.status == 0, merged.stderr
+    for row, expected in zip(read_tsv(merged.folder / "samples.tsv"), read_tsv("expected/samples.tsv"), strict=True):
+        assert {title: row[title] for title in expected} == expected
+
+
+@each_folder
+def test_a_stored_folder_merges_with_a_new_one(bench, folder):
+    new = quantify_again(bench, folder, Path("today"))
+    merged = bench.isoem("merge", folder, new.folder, folder=bench.path())
+    assert merged.column(folder.name, "isoform_counts.tsv") == column_of(folder / "isoforms.tsv", "count")
+    assert merged.column("today", "isoform_counts.tsv") == new.counts
+    assert "not comparable" not in merged.stderr
+
+
+def test_evaluate_gives_the_releases_measures(bench):
+    outcome = bench.isoem("evaluate", "inputs/truth.tsv", RNASEQ, TAGS)
+    assert outcome.status == 0, outcome.stderr
+    rows = list(csv.DictReader(outcome.stdout.splitlines(), delimiter="\t"))
+    for expected in read_tsv("expected/evaluate.tsv"):
+        assert expected in [{title: row[title] for title in expected} for row in rows]
+
+
+@each_folder
+def test_the_stored_bootstraps_read_whole(folder):
+    names, counts = bootstraps_of(folder)
+    estimates = column_of(folder / "isoforms.tsv", "count")
+    assert names == list(estimates)
+    assert len(counts) == run_of(folder)["settings"]["bootstraps"]
+    assert counts.sum(axis=1) == pytest.approx(sum(estimates.values()), abs=1)  # pre-mRNA takes a little
+    assert (counts.std(axis=0) > 0).all()
+
+
+def test_new_bootstraps_read_as_the_stored_ones_do(bench):
+    old_names, old_counts = bootstraps_of(RNASEQ)
+    result = isoem.quantify(BAM, GTF, bootstraps=len(old_counts), output="today")
+    names, counts = bootstraps_of(Path("today"))
+    assert names == old_names
+    assert counts.shape == old_counts.shape
+    assert counts == pytest.approx(result.replicates)
+
+
+@each_folder
+def test_a_new_run_replaces_a_stored_folder_and_keeps_the_users_files(bench, folder):
+    (folder / "notes.txt").write_text("mine")
+    fresh = quantify_again(bench, folder, bench.path())
+    replaced = quantify_again(bench, folder, folder)
+    assert replaced.tables == fresh.tables
+    assert files_in(folder) == files_in(fresh.folder) | {"notes.txt"}  # so the old bootstraps are gone
+    assert (folder / "notes.txt").read_text() == "mine"
+
+
+def test_the_python_api_replaces_a_stored_folder():
+    result = isoem.quantify("inputs/b.bam", GTF, output=RNASEQ)
+    assert list(column_of(RNASEQ / "isoforms.tsv", "count").values()) == pytest.approx(result.isoforms.count, abs=1e-3)
+    assert files_in(RNASEQ) == {"run.json", *run_of(RNASEQ)["files"]}
+
+
+def test_the_python_api_replaces_a_stored_folder_of_tags():
+    result = isoem.quantify_tags("inputs/tags.fq.gz", "inputs/transcripts.fa.gz", prior=False, output=TAGS)
+    assert list(column_of(TAGS / "isoforms.tsv", "count").values()) == pytest.approx(result.isoforms.count, abs=1e-3)
+    assert files_in(TAGS) == {"run.json", *run_of(TAGS)["files"]}
+
+
+def test_the_stored_model_holds_a_pattern():
+    with np.load(MODEL) as model:
+        assert np.ptp(model["log_intensity"]) > np.log(2)
+    assert recorded_effect("count") > 100  # fragments, of 1,500
+
+
+@pytest.mark.parametrize("title", ["count", "tpm"])
+def test_the_stored_model_has_the_effect_that_it_had(bench, title):
+    outcome = bench.quantify(BAM, "--coverage-model", MODEL, gtf=GTF)
+    assert distance(outcome.column(title), column_of(WITH_MODEL, title)) < MOST_DRIFT * recorded_effect(title)
+
+
+def test_the_stored_model_fits_its_sample_better_than_uniform_coverage(bench):
+    fit = bench.quantify(BAM, "--coverage-model", MODEL, gtf=GTF).run["coverage_fit"]
+    assert fit["chi2_learned"] < 0.5 * fit["chi2_uniform"]
+
+
+def test_the_python_api_applies_the_stored_model():
+    isoforms = isoem.quantify(BAM, GTF, coverage_model=MODEL).isoforms
+    counts = dict(zip(isoforms.transcript_id, isoforms.count, strict=True))
+    assert distance(counts, column_of(WITH_MODEL, "count")) < MOST_DRIFT * recorded_effect("count")
