@@ -15,7 +15,7 @@ import numpy as np
 from timing import THREADS, evaluate, measure, step
 from usage import parser_of
 
-from isoem.dge.enzymes import USUAL
+from isoem.dge.enzymes import USUAL_ENZYMES
 from isoem.evaluation.comparison import compare
 from isoem.evaluation.measures import relative_errors
 from isoem.log import Log
@@ -104,7 +104,7 @@ def tags(work: Path) -> dict[str, str]:
     step(work, "tx2gene.tsv", "gffread --table @id,@geneid genes.gtf > tx2gene.tsv")
     reference, errors = "--transcripts tx.fa --gene-map tx2gene.tsv", defaultdict(list)
     print("| Enzyme | Uniq, p = 1 | DGE-EM, p = 1 | Uniq, p = 0.5 | DGE-EM, p = 0.5 |\n" + "|---" * 5 + "|")
-    for enzyme in USUAL:
+    for enzyme in USUAL_ENZYMES:
         for p in (1, 0.5):
             name = f"{enzyme.name}-{p}"
             flags = f"{reference} {SAMPLE} --enzyme {enzyme.name} --cut-probability {p} -n 1500000"

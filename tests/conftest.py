@@ -64,10 +64,12 @@ class Outcome:
     @property
     def error(self):
         """The one line of a refusal, which leaves no results."""
-        assert self.status != 0 and not self.stdout
+        assert self.status != 0
+        assert not self.stdout
         assert not (self.folder and self.folder.exists())
         lines = [line for line in self.stderr.splitlines() if not line.startswith(("Note:", "WARNING:", "Compiling"))]
-        assert len(lines) == 1 and lines[0].startswith("Error: "), self.stderr
+        assert len(lines) == 1, self.stderr
+        assert lines[0].startswith("Error: "), self.stderr
         return lines[0]
 
 

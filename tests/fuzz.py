@@ -19,7 +19,7 @@ from pathlib import Path
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
 import toy
-from test_annotation_inputs import bed, genepred, gff3
+from formats.test_annotation_inputs import bed, genepred, gff3
 
 from isoem.cli import dgeem, isoem
 from isoem.cli.running import run

@@ -20,4 +20,5 @@ def test_hashes_that_repeat_or_share_their_top_bits(low_bits):
     rng = np.random.default_rng(low_bits)
     hashes = rng.choice(rng.integers(-(2**63), 2**63, 3000), 9000) ^ rng.integers(0, 1 << low_bits, 9000)
     ordered, order = sorted_hashes(hashes)
-    assert np.array_equal(order, np.argsort(hashes, kind="stable")) and np.array_equal(ordered, np.sort(hashes))
+    assert np.array_equal(order, np.argsort(hashes, kind="stable"))
+    assert np.array_equal(ordered, np.sort(hashes))

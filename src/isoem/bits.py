@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 
 from isoem.jit import inline
 
-AHEAD = 8  # steps of a loop by which a prefetch runs ahead, so that the memory has time to arrive
+PREFETCH_AHEAD = 8  # steps of a loop by which a prefetch runs ahead, so that the memory has time to arrive
 LOW_BITS = 0x5555555555555555  # the lower bit of each base, where a word holds 32 bases of two bits each
 
 _WORD_BYTES = 8  # of an int64

@@ -35,7 +35,7 @@ class Log:
         self._prefix = ""  # printed before each note and warning
         self._write: Callable[..., None] = _print_nothing if silent else print
 
-    def for_part(self, name: str) -> "Log":
+    def for_sample(self, name: str) -> "Log":
         """A log for one sample of many. It starts with what was said so far, and prints the sample's name."""
         part = Log(self.quiet)
         part.notes = list(self.notes)

@@ -1,4 +1,7 @@
-"""Choosing between the models and the baselines, for the commands and the Python functions alike."""
+"""Choosing between the models and the baselines (`--method`), for the commands and the Python functions alike.
+
+Each is imported only once it is chosen, so that a run loads no kernels but its own.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -17,8 +20,9 @@ _BASELINE_NOTE = "With a baseline, 'assigned' means that it fits an isoform. The
 def quantify_reads(
     paths: list[str], options: Options, log: Log, posterior_bam: OutputFile | None = None
 ) -> "Quantification":
+    """Quantify one RNA-Seq sample by the method that the options name."""
     if not options.is_baseline:
-        from isoem.rnaseq.quantify import quantify
+        from isoem.rnaseq.pipeline import quantify
 
         return quantify(paths, options, log, posterior_bam)
     if posterior_bam or options.coverage_model or options.hexamer_weights:
@@ -30,6 +34,7 @@ def quantify_reads(
 
 
 def quantify_tags(paths: list[str], options: TagOptions, log: Log) -> "Quantification":
+    """Quantify one sample of tags by the method that the options name."""
     if options.is_baseline:
         from isoem.baselines.dge import quantify
 

@@ -28,7 +28,7 @@ from isoem.assembly.mixture import (
 from isoem.assembly.paths import NO_SEGMENT, Flow, flow_of, likeliest_neighbours, outline
 from isoem.assembly.scoring import credited_gain, end_costs_of, inflation_and_unique, set_up_component
 from isoem.assembly.variants import add_variants, has_room_for_variants
-from isoem.formats.annotation import EITHER
+from isoem.formats.annotation import UNKNOWN_STRAND
 from isoem.jit import allocating, allocating_subroutine, subroutine
 
 _SPARE_ROWS = 48  # of the mixture, for pre-mRNA and variants
@@ -49,7 +49,7 @@ _SAFE_MARGIN = 3  # a component whose unique fragments pay its cost more than th
 def choose(locus: Locus, paths: np.ndarray, library: Library, tuning: Tuning) -> np.ndarray:
     """The new isoforms of a locus, as (paths, segments) by falling count. `paths` are the candidates, best first."""
     mixture = new_mixture(locus, len(locus.known) + len(paths) + _SPARE_ROWS)
-    _choose(mixture, locus, flow_of(locus, EITHER), paths, library, tuning)
+    _choose(mixture, locus, flow_of(locus, UNKNOWN_STRAND), paths, library, tuning)
     components = mixture.components[: mixture.size[0]]
     order = np.argsort(-components["count"], kind="stable")
     is_new = components["kind"][order] == NEW

@@ -1,7 +1,7 @@
 """The second pass over the fragments: the splice graph, and the read classes on it.
 
-`thread` follows each fragment through the `segments`. Fragments that run over the same segments form a read class.
-`Graph` joins the segments by edges, and hands out one `Locus` at a time to `selection`.
+`read_classes_of` follows each fragment through the `segments`. Fragments that run over the same segments form a read
+class. `Graph` joins the segments by edges, and hands out one `Locus` at a time to `selection`.
 
 The segments of a read are identified by the sum of their hashes. So with running sums of the hashes along a path,
 whether the path holds the read is one comparison.
@@ -26,10 +26,10 @@ from isoem.assembly.survey import (
     union_of,
 )
 from isoem.bits import mix
-from isoem.formats.annotation import EITHER, MINUS, PLUS, Isoforms
+from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.jit import inline, kernel
-from isoem.rnaseq.fit import Geometry, Read
-from isoem.rnaseq.fragments import Fragments, prefetch_placements
+from isoem.rnaseq.compatibility.blocks import Geometry, Read
+from isoem.rnaseq.reads.fragments import Fragments, prefetch_placements
 
 # A single read is both the left and the right read of its class.
 READ_CLASS = np.dtype(
@@ -52,7 +52,7 @@ EDGE = np.dtype(
         ("tail", "i4"),  # the segment on its left
         ("head", "i4"),  # the segment on its right
         ("count", "f4"),  # the reads that cross it
-        ("strand", "i2"),  # a junction's strand, or EITHER
+        ("strand", "i2"),  # a junction's strand, or UNKNOWN_STRAND
         ("is_junction", "i2"),  # if not, the two segments touch
     ]
 )
@@ -61,7 +61,7 @@ _LENGTH_BIN = 24  # bases to which length offsets are rounded, so that similar f
 _TRACKS = {"unstranded": (0, 0), "forward": (0, 1), "reverse": (1, 0)}  # where read 1 is forward, and reverse
 
 
-class Threaded(NamedTuple):
+class SegmentReads(NamedTuple):
     """Fragments on the segments of the whole genome. A fragment weighs UNIT."""
 
     read_classes: np.ndarray  # READ_CLASS
@@ -82,7 +82,7 @@ class Locus(NamedTuple):
     edges: np.ndarray  # EDGE, sorted by head
     read_classes: np.ndarray  # READ_CLASS, sorted by left_first
     known: np.ndarray  # (known isoforms, segments) uint8, with a 1 where the isoform holds the segment
-    strand: int  # that of its track, or EITHER in an unstranded library
+    strand: int  # that of its track, or UNKNOWN_STRAND in an unstranded library
 
 
 class Graph:
@@ -93,7 +93,7 @@ class Graph:
     """
 
     def __init__(
-        self, segments: Segments, junctions: Junctions, reads: Threaded, known: Isoforms, stranded: bool
+        self, segments: Segments, junctions: Junctions, reads: SegmentReads, known: Isoforms, stranded: bool
     ) -> None:
         self.segments = segments
         self._stranded = stranded
@@ -125,7 +125,7 @@ class Graph:
         edges = self._edges[self._edge_bounds[number] : self._edge_bounds[number + 1]].copy()
         edges["tail"] -= low
         edges["head"] -= low
-        strand = EITHER
+        strand = UNKNOWN_STRAND
         if self._stranded:
             strand = MINUS if self.segments.start[low] & TRACK else PLUS
         return Locus(
@@ -181,16 +181,16 @@ def _edges_of(segments: Segments, junctions: Junctions, crossing: np.ndarray) ->
     return edges[stable_order(edges["head"])]
 
 
-def thread(
+def read_classes_of(
     fragments: Fragments,
     chromosome_of: np.ndarray,
     geometry: Geometry,
     library: str,
     segments: Segments,
     junctions: Junctions,
-) -> Threaded:
+) -> SegmentReads:
     """The read classes and coverage of one batch. Placements with a junction that was judged false are left out."""
-    out = Threaded(
+    out = SegmentReads(
         read_classes=np.empty(len(fragments.placements), READ_CLASS),
         bases=np.zeros(len(segments.start), np.int64),
         crossing=np.zeros(len(segments.start), np.int64),
@@ -203,7 +203,7 @@ def thread(
     return out._replace(read_classes=_merged(out.read_classes[:n_written]))
 
 
-def joined(parts: Iterable[Threaded]) -> Threaded:
+def joined(parts: Iterable[SegmentReads]) -> SegmentReads:
     """The sum of one or more batches or samples."""
     waiting: list[np.ndarray] = []
     bases = np.zeros(1, np.int64)  # the first sum broadcasts these to one per segment
@@ -215,7 +215,7 @@ def joined(parts: Iterable[Threaded]) -> Threaded:
         # Merge only when the new classes far outnumber the merged ones, so that these are not sorted too often.
         if sum(map(len, waiting[1:])) > 2 * len(waiting[0]):
             waiting = [_merged(np.concatenate(waiting))]
-    return Threaded(read_classes=_merged(np.concatenate(waiting)), bases=bases, crossing=crossing)
+    return SegmentReads(read_classes=_merged(np.concatenate(waiting)), bases=bases, crossing=crossing)
 
 
 def _merged(classes: np.ndarray) -> np.ndarray:
@@ -238,7 +238,7 @@ def _thread(
     geometry: Geometry,
     segments: Segments,
     junctions: Junctions,
-    out: Threaded,
+    out: SegmentReads,
 ) -> int:
     """Add each usable placement to the coverage in `out`, and write a read class for it. Returns their number."""
     n_written = 0
@@ -287,7 +287,7 @@ class _SegmentRun(NamedTuple):
 
 @inline
 def _follow(
-    read: Read, introns: np.ndarray, origin: int, weight: int, segments: Segments, out: Threaded
+    read: Read, introns: np.ndarray, origin: int, weight: int, segments: Segments, out: SegmentReads
 ) -> _SegmentRun:
     """The segments of a read's core. Also adds the read to the coverage in `out`."""
     first = 0

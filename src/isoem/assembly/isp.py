@@ -17,7 +17,7 @@ from scipy.special import xlogy
 from isoem.assembly.graph import Locus
 from isoem.assembly.paths import MIXED, flow_of, strand_of
 from isoem.assembly.survey import UNIT
-from isoem.formats.annotation import EITHER
+from isoem.formats.annotation import UNKNOWN_STRAND
 
 _MOST_ROUNDS = 12  # and so the most isoforms in a locus
 _WORSENING = 1.1  # the factor by which weights worsen in each round, and an edge's again with each use
@@ -121,7 +121,7 @@ def _move_weights(locus: Locus, times_worsened: np.ndarray) -> tuple[np.ndarray,
 
     A weight is minus the log of the share of the reads that make the move. `times_worsened` is per edge.
     """
-    flow = flow_of(locus, EITHER)
+    flow = flow_of(locus, UNKNOWN_STRAND)
     shares = np.r_[flow.forward * flow.backward, flow.starts, flow.stops]
     is_possible = shares > 0
     weights = -np.log(np.where(is_possible, shares, 1))

@@ -20,11 +20,11 @@ from isoem.assembly.survey import (
     IntervalSums,
     summed,
 )
-from isoem.formats.annotation import EITHER, MINUS, PLUS, Isoforms
+from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.formats.sequences import Bases, base_at
 from isoem.jit import kernel
 from isoem.log import Log
-from isoem.rnaseq.library import STRANDED_SHARE
+from isoem.rnaseq.model.strandedness import STRANDED_SHARE
 
 # The library type. Each junction with enough reads has one vote.
 _FEWEST_READS_TO_VOTE = 3  # of a junction, in both directions together
@@ -55,7 +55,7 @@ class Junctions(NamedTuple):
     start: np.ndarray  # the place of the intron's first base
     end: np.ndarray  # the place of the next exon's first base
     reads: np.ndarray  # multi-mapping reads count in part
-    strand: np.ndarray  # PLUS, MINUS or EITHER
+    strand: np.ndarray  # PLUS, MINUS or UNKNOWN_STRAND
 
 
 class Guides(NamedTuple):
@@ -187,12 +187,12 @@ def _strands(found: IntervalSums, guides: Guides) -> np.ndarray:
     strand = np.sign(sums[:, TAGGED_PLUS] - sums[:, TAGGED_MINUS])
     if guides.genome is None:
         return strand
-    return np.where(strand != EITHER, strand, _motif_strands(found, guides.genome))
+    return np.where(strand != UNKNOWN_STRAND, strand, _motif_strands(found, guides.genome))
 
 
 def _motif_strands(found: IntervalSums, genome: Bases) -> np.ndarray:
-    """The strand that each junction's splice motif shows, or EITHER."""
-    strand_of_code = np.full(1 << (4 * _BASE_BITS), EITHER, np.int8)
+    """The strand that each junction's splice motif shows, or UNKNOWN_STRAND."""
+    strand_of_code = np.full(1 << (4 * _BASE_BITS), UNKNOWN_STRAND, np.int8)
     for motif, strand in _MOTIFS.items():
         strand_of_code[int(motif.translate(_HEX_CODE_OF_BASE), 16)] = strand
     codes = np.zeros(len(found.start), np.int64)

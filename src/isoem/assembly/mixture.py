@@ -13,7 +13,7 @@ import numpy as np
 from isoem.assembly.graph import NO_GAP, Locus
 from isoem.assembly.paths import outline, strand_of
 from isoem.assembly.survey import TRIM, UNIT
-from isoem.formats.annotation import EITHER, MINUS
+from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.jit import allocating_subroutine, subroutine
 
 # The kinds of component.
@@ -121,11 +121,13 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Lib
     bases_before = mixture.bases_before
     length = bases_before[ends.last + 1]
     has_decay = kind != PRE_MRNA and len(library.decay) > 1
-    strand = strand_of(locus, path) if has_decay else EITHER  # without a strand there is no 3' end, and no decay
+    strand = (
+        strand_of(locus, path) if has_decay else UNKNOWN_STRAND
+    )  # without a strand there is no 3' end, and no decay
 
     component = mixture.components[row]
     component["kind"] = kind
-    component["effective_length"] = _effective_length(library, length + 2 * TRIM, strand != EITHER)
+    component["effective_length"] = _effective_length(library, length + 2 * TRIM, strand != UNKNOWN_STRAND)
     component["low"] = mixture.first_class[ends.first]
     component["high"] = mixture.first_class[ends.last + 1]
 
@@ -147,7 +149,7 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Lib
             if read_class["length_offset"] != NO_GAP:
                 fragment_length = bases_before[right_last] - bases_before[left_first] + read_class["length_offset"]
                 weight = library.length_weights[max(min(fragment_length, len(library.length_weights) - 1), 0)]
-            if strand != EITHER:
+            if strand != UNKNOWN_STRAND:
                 # To the 3' end, from the middle of the class's segment that is nearest to it.
                 if strand == MINUS:
                     distance = (bases_before[left_first] + bases_before[left_first + 1]) // 2

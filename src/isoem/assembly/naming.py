@@ -13,7 +13,15 @@ import numpy as np
 
 from isoem.arrays import row_of_each
 from isoem.assembly.survey import POSITION_BITS
-from isoem.formats.annotation import EITHER, STRANDS, Annotation, Catalogue, Isoforms, catalogue_of, merge_intervals
+from isoem.formats.annotation import (
+    STRANDS,
+    UNKNOWN_STRAND,
+    Annotation,
+    Catalogue,
+    Isoforms,
+    catalogue_of,
+    merge_intervals,
+)
 
 PREFIX = "ISOEM"  # of the ids of new genes
 _NO_GENE = -1
@@ -120,7 +128,7 @@ def _best_genes(known: Annotation, new: Isoforms) -> np.ndarray:
         # (known exons, new exons); negative where they lie apart.
         overlaps = np.minimum(exons.end[near, None], end) - np.maximum(exons.start[near, None], start)
         strand = exons.strand[near]
-        strands_agree = (strand == new.strand[i]) | (strand == EITHER) | (new.strand[i] == EITHER)
+        strands_agree = (strand == new.strand[i]) | (strand == UNKNOWN_STRAND) | (new.strand[i] == UNKNOWN_STRAND)
         shared_bases = np.maximum(overlaps, 0).sum(axis=1) * strands_agree
         if shared_bases.any():
             genes, gene_of_exon = np.unique(exons.gene[near], return_inverse=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.graph import Locus
-from isoem.formats.annotation import EITHER, MINUS, PLUS
+from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND
 from isoem.jit import allocating, allocating_subroutine, kernel, subroutine
 
 MOST_PATHS = 32  # of the best supported in a locus; the best through each other junction come on top
@@ -51,11 +51,11 @@ def candidates(locus: Locus, most: int = MOST_PATHS) -> tuple[np.ndarray, bool]:
     only the best. An unstranded locus with junctions of both strands is searched once for each strand.
     """
     edge_strands = locus.edges["strand"]
-    has_both_strands = locus.strand == EITHER and PLUS in edge_strands and MINUS in edge_strands
+    has_both_strands = locus.strand == UNKNOWN_STRAND and PLUS in edge_strands and MINUS in edge_strands
     paths_by_strand = []
     supports_by_strand = []
     n_maximal = 0.0
-    for strand in (PLUS, MINUS) if has_both_strands else (EITHER,):
+    for strand in (PLUS, MINUS) if has_both_strands else (UNKNOWN_STRAND,):
         paths, supports, n_paths = _best_paths(locus, flow_of(locus, strand), most)
         paths_by_strand.append(paths)
         supports_by_strand.append(supports)
@@ -71,7 +71,7 @@ def candidates(locus: Locus, most: int = MOST_PATHS) -> tuple[np.ndarray, bool]:
 
 @allocating
 def flow_of(locus: Locus, strand: int) -> Flow:
-    """The flow of a locus's reads. Unless `strand` is EITHER, junctions of the other strand get none."""
+    """The flow of a locus's reads. Unless `strand` is UNKNOWN_STRAND, junctions of the other strand get none."""
     n_segments = len(locus.start)
     n_edges = len(locus.edges)
     reads = np.zeros(n_edges)
@@ -264,14 +264,14 @@ def walk(path: np.ndarray, segment: int, neighbours: np.ndarray, until: np.ndarr
 
 @kernel
 def strand_of(locus: Locus, path: np.ndarray) -> int:
-    """The strand of the locus, or else of the path's junctions: PLUS, MINUS, EITHER or MIXED."""
+    """The strand of the locus, or else of the path's junctions: PLUS, MINUS, UNKNOWN_STRAND or MIXED."""
     strand = locus.strand
-    if strand != EITHER:
+    if strand != UNKNOWN_STRAND:
         return strand
     for i in range(len(locus.edges)):
         edge = locus.edges[i]
-        if edge["strand"] != EITHER and has_edge(path, edge["tail"], edge["head"]):
-            strand = edge["strand"] if strand == EITHER or strand == edge["strand"] else MIXED
+        if edge["strand"] != UNKNOWN_STRAND and has_edge(path, edge["tail"], edge["head"]):
+            strand = edge["strand"] if strand == UNKNOWN_STRAND or strand == edge["strand"] else MIXED
     return strand
 
 

@@ -1,4 +1,4 @@
-"""The samples of an assembly: read once, and then quantified against any set of isoforms."""
+"""The samples of an assembly: read once, and then sent through the pipeline against any set of isoforms."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,132 +10,165 @@ from isoem.assembly.junctions import Guides
 from isoem.assembly.mixture import Library
 from isoem.assembly.survey import TRIM
 from isoem.errors import IsoemError
-from isoem.formats.annotation import EITHER, Annotation, catalogue_of, single_exons
+from isoem.formats.annotation import UNKNOWN_STRAND, Annotation, catalogue_of, single_exons
 from isoem.formats.names import match_chromosomes
-from isoem.formats.streams import display_name, refuse_repeats
+from isoem.formats.streams import refuse_duplicate_paths
 from isoem.formats.transcriptome import genome_bases
 from isoem.log import Log
-from isoem.results.expression import Quantification
-from isoem.rnaseq import partitions
-from isoem.rnaseq.bias.model import FROM_END, FURTHEST
-from isoem.rnaseq.fit import Geometry
-from isoem.rnaseq.fragments import Fragments, group_fragments
-from isoem.rnaseq.library import FEWEST_FRAGMENTS, library_of
+from isoem.rnaseq.compatibility.blocks import Geometry
+from isoem.rnaseq.compatibility.training_sample import take_training_sample
+from isoem.rnaseq.model.bias.factors import FROM_END, FURTHEST
+from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
+from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS, detect_strandedness
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.preview import first_hits
-from isoem.rnaseq.quantify import assign, finish, solve, study_sample
-from isoem.rnaseq.reading import Input, read_alignments
-from isoem.rnaseq.reference import Reference, reference_for
-from isoem.rnaseq.sample import Ground, Sample, Sources
+from isoem.rnaseq.pipeline import Pipeline, index_builder
+from isoem.rnaseq.reads import partitions
+from isoem.rnaseq.reads.fragments import Fragments
+from isoem.rnaseq.reads.grouping import group_fragments
+from isoem.rnaseq.reads.reading import InputSummary, read_alignments
+from isoem.rnaseq.reference.index import TranscriptIndex
+from isoem.rnaseq.reference.matching import Reference
 from isoem.workers import Workers
 
 _LEVEL_NEAR_END = 300  # bases; so near, a draft's ends say more than the library's bias does
+_SHORTEST_EFFECTIVE = 0.25  # of the mean fragment length, so that a very short path cannot explain reads cheaply
+_SLIGHT_DECAY = 0.01  # a 3' bias with a smaller range is taken for none
 
 
 class Reads(NamedTuple):
-    input: Input
+    """One sample's alignments."""
+
+    input: InputSummary
     partitions: partitions.Partitions
     chromosome_of: np.ndarray  # for each contig of its header
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(self.input.has_mates_on_one_strand, False, TRIM)
+        return Geometry(self.input.has_mates_on_one_strand, most_stray=TRIM)
 
-    def fragments(self, buckets: range) -> Fragments:
-        return group_fragments(self.partitions.load(buckets), False, self.input.name)
+    def fragments(self, batch: range) -> Fragments:
+        return group_fragments(self.partitions.load(batch), ignore_duplicates=False, source=self.input.name)
+
+
+class Expression(NamedTuple):
+    """Per transcript."""
+
+    count: np.ndarray  # type: ignore[assignment]  # hides tuple.count
+    tpm: np.ndarray
+    fpkm: np.ndarray
 
 
 class Samples:
-    """Chromosomes are the annotation's, and then by name those that only the alignments have."""
+    """All samples, on one list of chromosomes: the annotation's, and then by name those that only alignments have."""
 
     def __init__(self, paths: list[str], options: Options, held: ExitStack, workers: Workers, log: Log) -> None:
-        refuse_repeats(paths)
-        self._sources, self._options, self._workers = Sources(options, workers, log), options, workers
+        """Read one file a sample. Their rows are kept until `held` is closed."""
+        refuse_duplicate_paths(paths)
+        self._builder = index_builder(options, workers, log)
+        self._options = options
+        self._workers = workers
+        fasta = self._builder.fasta
         stores = [held.enter_context(partitions.Partitions(partitions.MEMORY_BUDGET // len(paths))) for _ in paths]
         inputs = [
-            read_alignments([path], self._sources.sequences, store, workers, log)
-            for path, store in zip(paths, stores, strict=True)
+            read_alignments([path], fasta, store, workers, log) for path, store in zip(paths, stores, strict=True)
         ]
-        known, none = self._sources.annotation.result(), np.zeros(0, np.int64)
-        sizes = dict.fromkeys(known.chromosomes if known else [], 0)
-        for found in inputs:
-            if found.has_long_reads:
-                raise IsoemError(f"{found.name}: these are long reads. Assemble them with a tool made for them.")
-            if (
-                known
-                and reference_for(
-                    found.header, found.name, known, display_name(options.gtf or ""), options, log
-                ).on_transcripts
-            ):
-                raise IsoemError(f"{found.name}: the reads are aligned to transcripts. Align them to the genome.")
-            names = list(sizes)
-            for name, size, at in sorted(
-                zip(*found.header[:2], match_chromosomes(found.header.names, names), strict=True)
-            ):
-                own = names[at] if at >= 0 else name.split()[0]
-                if sizes.get(own) not in (None, 0, size):
-                    raise IsoemError(
-                        f"{found.name}: {name} has another length than in {inputs[0].name}. Use one genome."
-                    )
-                sizes[own] = size
-        names, self.sizes = list(sizes), np.array(list(sizes.values()))
-        self.unknown = Annotation(catalogue_of([], none, [], []), names, single_exons(none, none, none, none, none))
-        known = known or self.unknown
-        self.known = known._replace(chromosomes=names)
-        self.all = [
-            Reads(found, store, match_chromosomes(found.header.names, names))
-            for found, store in zip(inputs, stores, strict=True)
-        ]
-        sequences = self._sources.sequences
-        genome = genome_bases(sequences, self.known, inputs[0].name, Log()) if sequences else None
-        self.guides = Guides(known.isoforms.take(np.flatnonzero(known.isoforms.strand != EITHER)), genome)
+        annotation = self._builder.annotation.result()
 
-    def type_by_known(self, reads: Reads) -> str | None:
-        """The library type that the reads in known exons show, if there are enough of them."""
+        sizes = dict.fromkeys(annotation.chromosomes if annotation else [], 0)
+        for summary in inputs:
+            if summary.has_long_reads:
+                raise IsoemError(f"{summary.name}: these are long reads. Assemble them with a tool made for them.")
+            if annotation and self._builder.reference_for(summary.header, summary.name, log).on_transcripts:
+                raise IsoemError(f"{summary.name}: the reads are aligned to transcripts. Align them to the genome.")
+            _add_chromosomes(summary, sizes, inputs[0].name)
+        chromosomes = list(sizes)
+
+        self.sizes = np.array(list(sizes.values()))  # of the chromosomes
+        self.empty = _empty_annotation(chromosomes)
+        self.known = (annotation or self.empty)._replace(chromosomes=chromosomes)
+        self.all = [
+            Reads(summary, store, match_chromosomes(summary.header.names, chromosomes))
+            for summary, store in zip(inputs, stores, strict=True)
+        ]
+        genome = genome_bases(fasta, self.known, inputs[0].name, Log()) if fasta else None
+        self.guides = Guides(
+            self.known.isoforms.take(np.flatnonzero(self.known.isoforms.strand != UNKNOWN_STRAND)), genome
+        )
+
+    def strandedness_by_known(self, reads: Reads) -> str | None:
+        """The strandedness that the reads in known exons show, if there are enough of them."""
         if not len(self.guides.known.strand):
             return None
-        hits, _ = first_hits(self._sample(reads, self._ground(self.known, with_bases=False)), self._workers)
-        library = library_of(hits, len(self.known.isoforms.strand), None, Log(silent=True))
-        return library.type if library.sense + library.antisense >= FEWEST_FRAGMENTS else None
+        sample = self._pipeline(reads, self._index(self.known, with_bases=False), None).sample
+        parts = take_training_sample(sample, self._workers).parts
+        found = detect_strandedness(parts, len(self.known.isoforms.strand), None, Log(silent=True))
+        return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
-    def library(self, draft: Annotation, types: list[str], dispersion: float, log: Log) -> Library:
+    def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> Library:
         """The mean of the samples' fragment lengths and 3' bias, learned on a first guess at the isoforms."""
-        ground, probability, decay = self._ground(draft, with_bases=False), np.zeros(FURTHEST), np.zeros(FURTHEST)
-        for reads, kind in zip(self.all, types, strict=True):
-            options = replace(self._options, library=kind)
-            model = study_sample(self._sample(reads, ground), options, self._workers, Log(silent=True)).model
-            assert model.lengths
-            probability[: len(model.lengths.probability)] += model.lengths.probability[:FURTHEST] / len(types)
+        index = self._index(draft, with_bases=False)
+        probability = np.zeros(FURTHEST)  # by fragment length
+        decay = np.zeros(FURTHEST)  # by distance from the 3' end
+        for reads, own_strandedness in zip(self.all, strandedness, strict=True):
+            pipeline = self._pipeline(reads, index, own_strandedness)
+            pipeline.train()
+            model = pipeline.model
+            assert isinstance(model, FragmentedModel)
+            own_probability = model.fragment_lengths.probability[:FURTHEST]
+            probability[: len(own_probability)] += own_probability / len(self.all)
             curve = model.tables.bias.from_end[np.maximum(np.arange(FURTHEST), _LEVEL_NEAR_END)]
-            decay += (curve / curve[0] if FROM_END in model.curves else 1) / len(types)
+            decay += (curve / curve[0] if FROM_END in model.curves else 1) / len(self.all)
+
+        # The effective length of each transcript length: without decay a running sum, and with it a convolution.
         fitting = np.cumsum(probability)
         decayed = np.fft.irfft(np.fft.rfft(fitting, 2 * FURTHEST) * np.fft.rfft(decay, 2 * FURTHEST))[:FURTHEST]
-        effective = np.maximum([np.cumsum(fitting), decayed], 0.25 * (probability * np.arange(FURTHEST)).sum())
+        mean_length = (probability * np.arange(FURTHEST)).sum()
+        effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
-        return Library(weights, decay if np.ptp(decay) > 0.01 else decay[:1], effective, dispersion)
+        return Library(weights, decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1], effective, dispersion)
 
-    def quantified(
-        self, annotation: Annotation, types: list[str], warnings: Log
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each sample's counts, TPM and FPKM."""
-        ground, log, results = self._ground(annotation, with_bases=True), Log(silent=True), []
-        for reads, kind in zip(self.all, types, strict=True):
-            sample, options = self._sample(reads, ground), replace(self._options, library=kind)
-            study = study_sample(sample, options, self._workers, log)
-            assigned = assign(sample, study, options, self._workers, log)
-            solution = solve(assigned, study, options, self._workers)
-            if solution.estimate.counts[: study.templates.n_isoforms].sum() < 1:
-                warnings.warn(f"{reads.input.name}: none of its reads fits a transcript. Check the sample.")
-                results.append((none := np.zeros(len(annotation.catalogue.gene)), none, none))
+    def quantified(self, annotation: Annotation, strandedness: list[str], log: Log) -> Expression:
+        """The expression of the annotation's transcripts, summed over the samples."""
+        index = self._index(annotation, with_bases=True)
+        sums = np.zeros((len(Expression._fields), len(annotation.catalogue.gene)))
+        for reads, own_strandedness in zip(self.all, strandedness, strict=True):
+            pipeline = self._pipeline(reads, index, own_strandedness)
+            pipeline.train()
+            solution = pipeline.solve(pipeline.assign())
+            if solution.estimate.counts[: index.sequences.n_isoforms].sum() < 1:
+                log.warn(f"{reads.input.name}: none of its reads fits a transcript. Check the sample.")
                 continue
-            result: Quantification = finish([], sample, study, assigned, solution, options, self._workers, log)
-            results.append((result.isoforms.count, result.isoforms.tpm, result.isoforms.fpkm))
-        return results
+            table = pipeline.results(solution, inputs=[]).isoforms
+            sums += np.array([table.count, table.tpm, table.fpkm])
+        return Expression._make(sums)
 
-    def _ground(self, annotation: Annotation, with_bases: bool) -> Ground:
-        reference = Reference(*annotation, on_transcripts=False, of_contig=np.zeros(0, np.int32), digest="")
-        return self._sources.lay_out(reference, Log(silent=True), with_bases)
+    def _index(self, annotation: Annotation, with_bases: bool) -> TranscriptIndex:
+        catalogue, chromosomes, isoforms = annotation
+        no_contigs = np.zeros(0, np.int32)  # each sample brings its own
+        reference = Reference(catalogue, chromosomes, isoforms, on_transcripts=False, of_contig=no_contigs, digest="")
+        return self._builder.build(reference, Log(silent=True), with_bases)
 
-    def _sample(self, reads: Reads, ground: Ground) -> Sample:
-        own = ground._replace(reference=ground.reference._replace(of_contig=reads.chromosome_of))
-        return Sample(reads.input, reads.partitions, own, Geometry(reads.input.has_mates_on_one_strand))
+    def _pipeline(self, reads: Reads, index: TranscriptIndex, strandedness: str | None) -> Pipeline:
+        """A silent pipeline: what it would say of a draft annotation is of no use to the user."""
+        options = replace(self._options, library=strandedness)
+        index = index.for_contigs(reads.chromosome_of)
+        return Pipeline(reads.input, reads.partitions, index, options, self._workers, Log(silent=True))
+
+
+def _add_chromosomes(summary: InputSummary, sizes: dict[str, int], first_source: str) -> None:
+    """Add a header's chromosomes to `sizes`, in order of name. A size of 0 there is not yet known."""
+    header = summary.header
+    known = list(sizes)
+    numbers = match_chromosomes(header.names, known)
+    for name, size, number in sorted(zip(header.names, header.lengths, numbers, strict=True)):
+        chromosome = known[number] if number >= 0 else name.split()[0]
+        if sizes.get(chromosome) not in (None, 0, size):
+            raise IsoemError(
+                f"{summary.name}: sequence {name} has another length than in {first_source}. Use one genome."
+            )
+        sizes[chromosome] = size
+
+
+def _empty_annotation(chromosomes: list[str]) -> Annotation:
+    none = np.zeros(0, np.int64)
+    return Annotation(catalogue_of([], none, [], []), chromosomes, single_exons(none, none, none, none, none))

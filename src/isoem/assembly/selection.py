@@ -12,7 +12,7 @@ from isoem.arrays import bounds_of, row_of_each
 from isoem.assembly.graph import Graph, Locus
 from isoem.assembly.paths import candidates, outline, strand_of
 from isoem.assembly.survey import POSITION_BITS, TRACK, TRIM
-from isoem.formats.annotation import EITHER, Isoforms, merge_intervals
+from isoem.formats.annotation import UNKNOWN_STRAND, Isoforms, merge_intervals
 from isoem.workers import Workers
 
 FEWEST_FRAGMENTS = 3  # in a locus, for it to be assembled
@@ -131,12 +131,12 @@ def _isoforms_of(paths: list[_ChosenPath], graph: Graph, sizes: np.ndarray) -> I
     )
 
 
-def unlike_strandless(new: Isoforms, known: Isoforms) -> Isoforms:
+def without_strandless_copies(new: Isoforms, known: Isoforms) -> Isoforms:
     """The new isoforms that are no copy of a known transcript without a strand. The graph is not told of those.
 
     A spliced isoform is a copy if it has the same intron chain, and an unspliced one if it overlaps an exon.
     """
-    strandless = known.take(np.flatnonzero(known.strand == EITHER))
+    strandless = known.take(np.flatnonzero(known.strand == UNKNOWN_STRAND))
     if not len(strandless.strand):
         return new
     chains = {_intron_chain(strandless, i) for i in range(len(strandless.strand))}

@@ -12,8 +12,10 @@ import numpy as np
 from isoem.arrays import run_starts, stable_order
 from isoem.formats import rows as flags
 from isoem.jit import inline, kernel
-from isoem.rnaseq.fit import Geometry, Read, block_end, block_start, read_of
-from isoem.rnaseq.fragments import NO_MATE, Fragments, prefetch_placements
+from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_start
+from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
+from isoem.rnaseq.compatibility.short_reads import read_of
+from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
 
 UNIT = 60  # the integer weight of one fragment; 1 to 6 placements can share it exactly
 TRIM = 5  # bases at each end of a read that are not trusted; the rest is the read's core
@@ -169,10 +171,7 @@ def on_tracks(survey: Survey, library: str) -> Survey:
 def placed_reads(fragments: Fragments, index: int, geometry: Geometry) -> PlacedReads:
     """The reads of the placement with this index."""
     placement = fragments.placements[index]
-    row_flags = fragments.rows[placement["first"]]["flags"]
-    # The row may be a read 2 without its mate, which points the other way from read 1 in most libraries.
-    opposes_read_1 = row_flags & flags.SECOND_MATE != 0 and not geometry.mates_on_one_strand
-    is_reverse = (row_flags & flags.REVERSE != 0) != opposes_read_1
+    is_reverse = read_1_is_reverse(fragments.rows[placement["first"]], geometry.mates_on_one_strand)
     read = read_of(fragments, placement["first"], geometry)
     mate = read if placement["second"] == NO_MATE else read_of(fragments, placement["second"], geometry)
     if read.core_start <= mate.core_start:

@@ -1,6 +1,10 @@
-"""The baselines of the IsoEM paper, and the three EMs of Johnson (2012)."""
+"""The baselines of the IsoEM paper, and the three EMs of Johnson (2012). docs/papers.md describes each.
+
+They run the pipeline (`rnaseq/pipeline.py`), with an estimator of their own in the place of its EM.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,63 +16,86 @@ from isoem.baselines.estimators import (
     rescued_counts,
     unique_counts,
     with_genes,
-    within_one,
+    within_one_gene,
 )
 from isoem.baselines.positions import unique_positions
 from isoem.errors import IsoemError
 from isoem.formats.annotation import Isoforms, merge_intervals
+from isoem.inference.classes import ReadClasses
 from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.results.expression import Quantification
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.quantify import assign, finish, study_sample
-from isoem.rnaseq.sample import Sources, open_sample
+from isoem.rnaseq.pipeline import Pipeline, index_builder, read_sample
 from isoem.workers import Workers
 
 
+class _Level(NamedTuple):
+    """Isoforms or genes: the classes over them, and their lengths."""
+
+    classes: ReadClasses
+    lengths: np.ndarray
+
+
 def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
-    method, options = options.method, replace(options, bias="none", unspliced=False)
+    """The steps of `isoem quantify --method`."""
+    method = options.method
+    options = replace(options, bias="none", unspliced=False)
     if method == "uniqln" and not options.gtf:
         raise IsoemError("--method uniqln needs to know where isoforms overlap. Give -G.")
     with (
         Workers(options.threads) as workers,
-        open_sample(paths, Sources(options, workers, log), options, workers, log) as sample,
+        read_sample(paths, index_builder(options, workers, log), options, workers, log) as pipeline,
     ):
-        study = study_sample(sample, options, workers, log)
-        assigned = assign(sample, study, options, workers, log)
-        isoforms, catalogue = sample.ground.molecules, sample.ground.reference.catalogue
-        gene, each = catalogue.gene[isoforms.transcript], np.arange(len(isoforms.transcript))
-        lengths, gene_lengths = isoforms.lengths.astype(float), _gene_lengths(isoforms, gene, len(catalogue.gene_ids))
-        if study.model.counts_molecules:
-            lengths, gene_lengths = (np.full(len(x), UNNORMALISED_LENGTH) for x in (lengths, gene_lengths))
-        classes = fitting(assigned.classes, each, isoforms.chromosome if method == "chromie" else None)
-        by_gene, gene_counts = fitting(assigned.classes, gene), None
-        if method == "uniq":
-            counts, gene_counts = unique_counts(classes), unique_counts(by_gene)
-        elif method == "uniqln":
-            counts, lengths = unique_counts(classes), unique_positions(sample, study, workers)
-        elif method == "rescue":
-            counts, gene_counts = (
-                rescued_counts(classes, lengths),
-                rescued_counts(by_gene, gene_lengths[: by_gene.n_targets]),
-            )
-        elif method == "geneem":  # its isoforms are taken to be equally abundant
-            gene_counts = em_counts(by_gene, gene_lengths, workers)
-            counts = gene_counts[gene] * lengths / np.bincount(gene, lengths)[gene]
-        else:
-            counts = em_counts(within_one(classes, gene) if method == "raem" else classes, lengths, workers)
-        result = finish(
-            paths, sample, study, assigned, as_solution(classes, counts, lengths, method), options, workers, log
-        )
-    return result if gene_counts is None else with_genes(result, gene_counts, gene_lengths)
+        pipeline.train()
+        isoforms, genes, gene = _levels(pipeline, pipeline.assign(), method, workers)
+        counts, gene_counts = _estimate(method, isoforms, genes, gene, workers)
+        result = pipeline.results(as_solution(isoforms.classes, counts, isoforms.lengths, method), paths)
+    return result if gene_counts is None else with_genes(result, gene_counts, genes.lengths)
+
+
+def _levels(
+    pipeline: Pipeline, classes: ReadClasses, method: str, workers: Workers
+) -> tuple[_Level, _Level, np.ndarray]:
+    """The isoforms and the genes as the method sees them, and the gene of each isoform."""
+    isoforms = pipeline.sample.index.molecules
+    catalogue = pipeline.sample.index.reference.catalogue
+    gene = catalogue.gene[isoforms.transcript]
+    lengths = isoforms.lengths.astype(float)
+    gene_lengths = _gene_lengths(isoforms, gene, len(catalogue.gene_ids))
+    if pipeline.model.counts_molecules:
+        lengths[:] = UNNORMALISED_LENGTH
+        gene_lengths[:] = UNNORMALISED_LENGTH
+    if method == "uniqln":
+        lengths = unique_positions(pipeline.sample, pipeline.model, workers)
+    by_isoform = fitting(classes, np.arange(len(gene)), isoforms.chromosome if method == "chromie" else None)
+    return _Level(by_isoform, lengths), _Level(fitting(classes, gene), gene_lengths), gene
+
+
+def _estimate(
+    method: str, isoforms: _Level, genes: _Level, gene: np.ndarray, workers: Workers
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The isoforms' counts, and the genes' where the method does not just add those up."""
+    if method == "uniq":
+        return unique_counts(isoforms.classes), unique_counts(genes.classes)
+    if method == "uniqln":
+        return unique_counts(isoforms.classes), None
+    if method == "rescue":
+        gene_counts = rescued_counts(genes.classes, genes.lengths[: genes.classes.n_targets])
+        return rescued_counts(isoforms.classes, isoforms.lengths), gene_counts
+    if method == "geneem":  # a gene's isoforms are taken to be equally abundant
+        gene_counts = em_counts(genes.classes, genes.lengths, workers)
+        return gene_counts[gene] * isoforms.lengths / np.bincount(gene, isoforms.lengths)[gene], gene_counts
+    classes = within_one_gene(isoforms.classes, gene) if method == "raem" else isoforms.classes
+    return em_counts(classes, isoforms.lengths, workers), None
 
 
 def _gene_lengths(isoforms: Isoforms, gene: np.ndarray, n_genes: int) -> np.ndarray:
     """The bases in any of a gene's exons, on the chromosome where it has most."""
-    places, place = np.unique(gene.astype(np.int64) << 32 | isoforms.chromosome, return_inverse=True)
-    owner, start, end = merge_intervals(
-        place[row_of_each(isoforms.exon_bounds)], isoforms.exon_start, isoforms.exon_end
+    copies, copy_of_isoform = np.unique(gene.astype(np.int64) << 32 | isoforms.chromosome, return_inverse=True)
+    copy, start, end = merge_intervals(
+        copy_of_isoform[row_of_each(isoforms.exon_bounds)], isoforms.exon_start, isoforms.exon_end
     )
     lengths = np.ones(n_genes)
-    np.maximum.at(lengths, places >> 32, np.bincount(owner, end - start))
+    np.maximum.at(lengths, copies >> 32, np.bincount(copy, end - start))
     return lengths

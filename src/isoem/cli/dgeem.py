@@ -86,12 +86,12 @@ def enzymes(
     Example:
       dgeem enzymes --transcripts tx.fa --gene-map tx2gene.tsv --tag-length 21
     """
-    from isoem.dge.enzymes import USUAL, enzyme_of
+    from isoem.dge.enzymes import USUAL_ENZYMES, enzyme_of
     from isoem.dge.planning import enzyme_table
     from isoem.formats.transcriptome import read_transcriptome
     from isoem.workers import Workers
 
-    chosen = [enzyme_of(name) for name in names] or USUAL
+    chosen = [enzyme_of(name) for name in names] or USUAL_ENZYMES
     with common.command_log(quiet) as log, Workers(threads) as workers:
         transcriptome = read_transcriptome(**files, log=log)
         print_bytes(enzyme_table(transcriptome, chosen, tag_length, cut_probability, workers))

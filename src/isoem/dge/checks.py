@@ -6,7 +6,7 @@
 import numpy as np
 
 from isoem.dge.collapse import Tags
-from isoem.dge.enzymes import USUAL
+from isoem.dge.enzymes import USUAL_ENZYMES
 from isoem.dge.index import Matches, is_readable
 from isoem.dge.layout import ExactMatches, Layout, begins_with, exact_matches
 from isoem.dge.sites import Sites, find_sites
@@ -82,9 +82,9 @@ def _refuse_wrong_enzyme(
     """
     by_enzyme = {
         enzyme: _exact_matches_at(find_sites(reference, enzyme, with_site=False, workers=workers), common, layout)
-        for enzyme in USUAL
+        for enzyme in USUAL_ENZYMES
     }
-    best = max(USUAL, key=lambda enzyme: by_enzyme[enzyme].excess)
+    best = max(USUAL_ENZYMES, key=lambda enzyme: by_enzyme[enzyme].excess)
     if by_enzyme[best].excess > _TIMES_BETTER * (max(stated.excess, 0) + by_enzyme[best].noise):
         raise IsoemError(
             f"{source}: the tags seem to follow the site {best}, not {layout.enzyme}. Give --enzyme {best.name}."

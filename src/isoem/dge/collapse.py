@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import AHEAD, mix, prefetch
+from isoem.bits import PREFETCH_AHEAD, mix, prefetch
 from isoem.errors import IsoemError
 from isoem.formats.sniff import Kind
-from isoem.formats.streams import refuse_repeats, total_size
+from isoem.formats.streams import refuse_duplicate_paths, total_size
 from isoem.formats.tags import Reads, phred_offset, read_tags
 from isoem.formats.text import Text, open_text
 from isoem.jit import inline, kernel
@@ -71,7 +71,7 @@ class TagReads:
 
     def read(self, paths: list[str], workers: Workers, log: Log) -> Tags:
         """The distinct reads of all the files together."""
-        refuse_repeats(paths)
+        refuse_duplicate_paths(paths)
         with log.progress("Reading", total_size(paths), "B") as advance:
             for path in paths:
                 n_before = self._n_distinct
@@ -184,8 +184,8 @@ def _insert(
     last_read = len(bases) - 1
     for read in range(len(bases)):
         # For speed, fetch the slot of a read far ahead, and the entry of a nearer one whose slot has arrived.
-        far = min(read + 2 * AHEAD, last_read)
-        near = min(read + AHEAD, last_read)
+        far = min(read + 2 * PREFETCH_AHEAD, last_read)
+        near = min(read + PREFETCH_AHEAD, last_read)
         prefetch(slots, _home_slot(bases[far], known[far], slots))
         prefetch(distinct, slots[_home_slot(bases[near], known[near], slots)] - 1)
 

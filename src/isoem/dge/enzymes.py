@@ -42,7 +42,7 @@ class Enzyme(NamedTuple):
 
 
 # One enzyme for each site above. Where several explain the reads, the earlier is taken.
-USUAL = [Enzyme(names.split()[0], site) for site, names in _NAMES.items()]
+USUAL_ENZYMES = [Enzyme(names.split()[0], site) for site, names in _NAMES.items()]
 _BY_NAME = {name.upper(): Enzyme(name, site) for site, names in _NAMES.items() for name in names.split()}
 
 
@@ -57,9 +57,9 @@ def enzyme_of(text: str) -> Enzyme:
     if not is_site:
         raise IsoemError(
             f"--enzyme {text}: expected a site of {SHORTEST_SITE} to {LONGEST_SITE} IUPAC letters, such as CATG or "
-            f"RGCY, or one of {', '.join(enzyme.name for enzyme in USUAL)}."
+            f"RGCY, or one of {', '.join(enzyme.name for enzyme in USUAL_ENZYMES)}."
         )
-    for enzyme in USUAL:
+    for enzyme in USUAL_ENZYMES:
         if enzyme.site == site:
             return enzyme
     return Enzyme(name=site, site=site)

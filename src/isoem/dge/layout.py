@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.dge.collapse import Tags
-from isoem.dge.enzymes import IUPAC, USUAL, Enzyme, enzyme_of
+from isoem.dge.enzymes import IUPAC, USUAL_ENZYMES, Enzyme, enzyme_of
 from isoem.dge.packed import bits_at, first_bases
 from isoem.dge.sites import Sites
 from isoem.errors import IsoemError
@@ -88,7 +88,7 @@ def detect_enzyme(common: Tags, stated: Enzyme | None, source: str, log: Log) ->
     """
     shares = {enzyme: _share_with_site(common, enzyme) for enzyme in _candidate_enzymes(common)}
     evident = next((enzyme for enzyme, share in shares.items() if share >= _CLEAR_SITE_SHARE), None)
-    if evident not in USUAL and len(common.counts) < _FEWEST_READS:
+    if evident not in USUAL_ENZYMES and len(common.counts) < _FEWEST_READS:
         evident = None  # so few reads may begin alike by chance
 
     if stated is not None:
@@ -102,20 +102,20 @@ def detect_enzyme(common: Tags, stated: Enzyme | None, source: str, log: Log) ->
 def _candidate_enzymes(common: Tags) -> list[Enzyme]:
     """The usual enzymes, after one whose site is the reads' commonest first four bases if those were all read."""
     if not _is_cycle_read(common)[:_USUAL_SITE_BASES].all():
-        return USUAL
+        return USUAL_ENZYMES
     prefixes = (common.bases >> 2 * (MOST_BASES - _USUAL_SITE_BASES)) & (4**_USUAL_SITE_BASES - 1)
     prefix = int(np.bincount(prefixes, _read_weights(common)).argmax())
     site = "".join("ACGT"[(prefix >> 2 * place) & 3] for place in reversed(range(_USUAL_SITE_BASES)))
-    return [enzyme_of(site), *USUAL]
+    return [enzyme_of(site), *USUAL_ENZYMES]
 
 
 def _enzyme_among_junk(shares: dict[Enzyme, float], n_reads: int) -> Enzyme | None:
     """Where no site begins most reads: the first usual enzyme that explains most of what the best one does, if any."""
-    best_share = max(shares[enzyme] for enzyme in USUAL)
+    best_share = max(shares[enzyme] for enzyme in USUAL_ENZYMES)
     if best_share < _least_site_share(n_reads):
         return None
     enough = _CLEAR_SITE_SHARE * best_share
-    return next(enzyme for enzyme, share in shares.items() if enzyme in USUAL and share >= enough)
+    return next(enzyme for enzyme, share in shares.items() if enzyme in USUAL_ENZYMES and share >= enough)
 
 
 def _has_stated_site(common: Tags, stated: Enzyme, evident: Enzyme | None, source: str, log: Log) -> bool:

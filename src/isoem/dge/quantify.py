@@ -18,7 +18,7 @@ from isoem.dge.layout import Layout, commonest_reads, detect_enzyme, detect_tag_
 from isoem.dge.options import Options
 from isoem.dge.sites import Sites, find_sites, sites_per_transcript
 from isoem.dge.weights import ASSUMED_PHRED, site_classes, tag_classes
-from isoem.formats.annotation import EITHER, MINUS
+from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.formats.streams import display_name
 from isoem.formats.transcriptome import Transcriptome, read_transcriptome
 from isoem.inference import em
@@ -26,7 +26,7 @@ from isoem.inference.classes import ReadClasses
 from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.options import Bootstraps
-from isoem.results.conclusion import TableRows, conclude
+from isoem.results.estimates import TableRows, quantification_of
 from isoem.results.expression import Quantification, Table
 from isoem.results.summary import summary_of
 from isoem.workers import Workers
@@ -122,7 +122,7 @@ def match_tags(
 def _on_both_strands(reference: Transcriptome) -> Transcriptome:
     """The reference with a second isoform, on the minus strand, for each one of unknown strand."""
     isoforms = reference.isoforms
-    unstranded = np.flatnonzero(isoforms.strand == EITHER)
+    unstranded = np.flatnonzero(isoforms.strand == UNKNOWN_STRAND)
     if not len(unstranded):
         return reference
     copies = isoforms.take(unstranded)._replace(strand=np.full(len(unstranded), MINUS, np.int8))
@@ -174,7 +174,7 @@ def finish(
     effective_lengths = UNNORMALISED_LENGTH * solution.lengths  # per isoform; shorter where some molecules stay uncut
     fallback_lengths = np.full(len(catalogue.lengths), UNNORMALISED_LENGTH)  # per transcript
     rows = TableRows(catalogue, matched.reference.isoforms.transcript, effective_lengths, fallback_lengths)
-    result = conclude(solution, rows, run, bootstraps, workers, log, with_groups)
+    result = quantification_of(solution, rows, run, bootstraps, workers, log, with_groups)
 
     n_sites = sites_per_transcript(matched.sites, matched.reference)
     isoforms = _as_tag_table(result.isoforms, has_site=n_sites > 0)

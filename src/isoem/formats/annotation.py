@@ -19,9 +19,9 @@ MAX_OVERLAPPING = 50_000  # transcripts over one position, each of which a read 
 # Strands
 PLUS = 1
 MINUS = -1
-EITHER = 0  # not known
+UNKNOWN_STRAND = 0  # not known
 UNUSABLE = 2  # `?` or trans-spliced; such a transcript gets no isoform
-STRANDS = {"+": PLUS, "-": MINUS, ".": EITHER, "?": UNUSABLE}
+STRANDS = {"+": PLUS, "-": MINUS, ".": UNKNOWN_STRAND, "?": UNUSABLE}
 
 _DIGEST_LENGTH = 32  # hexadecimal digits
 
@@ -35,7 +35,7 @@ class Isoforms(NamedTuple):
 
     transcript: np.ndarray  # per isoform: its index in the catalogue, which is its output row
     chromosome: np.ndarray  # per isoform: an index into `Annotation.chromosomes`
-    strand: np.ndarray  # per isoform: PLUS, MINUS or EITHER
+    strand: np.ndarray  # per isoform: PLUS, MINUS or UNKNOWN_STRAND
     exon_bounds: np.ndarray  # one more than there are isoforms
     exon_start: np.ndarray  # per exon
     exon_end: np.ndarray  # per exon

@@ -36,7 +36,7 @@ SINGLE_BASES = 7  # their aligned bases
 PAIRED_READS = 8  # each mate counts
 PAIRED_BASES = 9
 MATES_ON_ONE_STRAND = 10  # paired reads on the same strand as their mate
-UNSCORED = 11  # reads whose number of mismatches is not known
+MISMATCHES_UNKNOWN = 11  # reads whose number of mismatches is not known
 LOOKS_SENSE = 12  # spliced reads whose bases at a junction hint that read 1 is sense
 LOOKS_ANTISENSE = 13
 HEXAMERS = 14  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
@@ -192,7 +192,7 @@ def _read_strand(tags: bam.Tags, row: np.void) -> None:
 @inline
 def _tally_read(flag: int, n_aligned: int, row: np.void, tallies: np.ndarray) -> None:
     """Count a primary, aligned record and its aligned bases as single or paired."""
-    tallies[UNSCORED] += row["flags"] & rows.HAS_MISMATCHES == 0
+    tallies[MISMATCHES_UNKNOWN] += row["flags"] & rows.HAS_MISMATCHES == 0
     if row["flags"] & rows.HAS_MATE:
         tallies[PAIRED_READS] += 1
         tallies[PAIRED_BASES] += n_aligned

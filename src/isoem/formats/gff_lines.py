@@ -13,7 +13,7 @@ import numpy as np
 
 from isoem.arrays import as_bytes, bounds_of
 from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix, same_bytes, wide
-from isoem.formats.annotation import EITHER, MAX_COORDINATE, MINUS, PLUS, UNUSABLE
+from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND, UNUSABLE
 from isoem.formats.features import CODING, EXON, OTHER, TRANSCRIPT
 from isoem.formats.text import decode
 from isoem.jit import inline, kernel
@@ -28,7 +28,7 @@ _START_COLUMN = 3
 _END_COLUMN = 4
 _STRAND_COLUMN = 6
 N_FIXED_COLUMNS = 8  # those before the attributes
-_SHORTEST_LINE = 14  # bytes: one in each of the five columns named above, 8 tabs and a newline
+_SHORTEST_LINE = 9  # bytes: 8 tabs and a newline. A GFF3 row of a type that is not used may leave columns empty
 
 _TAB = ord("\t")
 _NEWLINE = ord("\n")
@@ -329,7 +329,7 @@ def _parse_strand(data: np.ndarray, start: int, end: int) -> int:
     if symbol == ord("-"):
         return MINUS
     if symbol == ord("."):
-        return EITHER
+        return UNKNOWN_STRAND
     if symbol == ord("?"):
         return UNUSABLE
     return _NOT_A_STRAND

@@ -167,7 +167,7 @@ def total_size(paths: list[str]) -> int | None:
     return sum(map(os.path.getsize, paths))
 
 
-def refuse_repeats(paths: list[str]) -> None:
+def refuse_duplicate_paths(paths: list[str]) -> None:
     """Raise an error if two of the paths lead to the same input."""
     seen = set()
     for path in paths:

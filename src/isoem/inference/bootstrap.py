@@ -45,4 +45,6 @@ def _one_bootstrap(solution: em.Solution, rng: np.random.Generator) -> np.ndarra
 
     resampled = classes._replace(counts=class_counts)
     settings = em.Settings(prior=False, tolerance=_TOLERANCE)
-    return em.estimate(resampled, solution.lengths, settings, workers=None, start=start, extra=pseudo_counts).counts
+    return em.estimate(
+        resampled, solution.lengths, settings, workers=None, start=start, pseudo_counts=pseudo_counts
+    ).counts

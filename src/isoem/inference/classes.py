@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import bounds_of, sorted_hashes, stable_order
-from isoem.bits import AHEAD, mix, prefetch
+from isoem.bits import PREFETCH_AHEAD, mix, prefetch
 from isoem.inference.union_find import roots, union
 from isoem.jit import inline, kernel
 
@@ -107,11 +107,11 @@ class ClassTable:
         self._index = np.zeros(1, np.int32)
         self._lock = threading.Lock()
 
-    def add(self, evidence: FragmentWeights) -> None:
+    def add(self, fragments: FragmentWeights) -> None:
         """Count each fragment in its class, which is made if it is new."""
-        new = _new_rows(len(evidence.multiplicity), len(evidence.items))
-        most_entries = int(np.diff(evidence.bounds).max(initial=0))
-        n_new = _fragments_to_rows(evidence, np.empty(most_entries, np.float64), new)
+        new = _new_rows(len(fragments.multiplicity), len(fragments.items))
+        most_entries = int(np.diff(fragments.bounds).max(initial=0))
+        n_new = _fragments_to_rows(fragments, np.empty(most_entries, np.float64), new)
         with self._lock:
             n_entries = self._rows.bounds[self._n_classes] + new.bounds[n_new]
             self._reserve(self._n_classes + n_new, n_entries)
@@ -275,14 +275,14 @@ def _prefetch_classes(hashes: np.ndarray, row: int, last_row: int, table: _Rows,
     So each is fetched for a row at a different distance ahead.
     """
     mask = len(index) - 1
-    prefetch(index, hashes[min(row + 3 * AHEAD, last_row)] & mask)
+    prefetch(index, hashes[min(row + 3 * PREFETCH_AHEAD, last_row)] & mask)
 
-    later_class = index[hashes[min(row + 2 * AHEAD, last_row)] & mask] - 1
+    later_class = index[hashes[min(row + 2 * PREFETCH_AHEAD, last_row)] & mask] - 1
     prefetch(table.hashes, later_class)
     prefetch(table.bounds, later_class)
     prefetch(table.counts, later_class)
 
-    sooner_class = max(index[hashes[min(row + AHEAD, last_row)] & mask] - 1, 0)
+    sooner_class = max(index[hashes[min(row + PREFETCH_AHEAD, last_row)] & mask] - 1, 0)
     first_entry = table.bounds[sooner_class]
     prefetch(table.levels, first_entry)
     prefetch(table.levels, first_entry + _LEVELS_PER_CACHE_LINE)
@@ -313,8 +313,8 @@ def _copy_in_order(
     at = 0
     for step, row in enumerate(order):
         # The rows are read in no order of memory, so those to come are prefetched, for speed.
-        later_row = order[min(step + 2 * AHEAD, len(order) - 1)]
-        sooner_row = order[min(step + AHEAD, len(order) - 1)]
+        later_row = order[min(step + 2 * PREFETCH_AHEAD, len(order) - 1)]
+        sooner_row = order[min(step + PREFETCH_AHEAD, len(order) - 1)]
         prefetch(rows.bounds, later_row)
         prefetch(rows.counts, later_row)
         prefetch(rows.items, rows.bounds[sooner_row])

@@ -23,7 +23,7 @@ MOST_ROUNDS = 10_000  # after these, a component is left as it is and counted as
 _TASKS_PER_THREAD = 8  # a round figure; with several each, threads finish at about the same time
 _WORK_EXPONENT = 1.25  # a component's work is guessed as its entries to this power, to allow for more rounds if large
 
-GIANT = 2000  # targets, from which a component is solved through its active set
+GIANT_TARGETS = 2000  # targets, from which a component is solved through its active set
 _CHECK_ROUNDS = 8  # on a whole giant component, to find what still moves once an active set has converged
 _FEWEST_ACTIVE_ROUNDS = 30  # that an active set is allowed before a smaller one is chosen
 _MOST_ACTIVE_ROUNDS = 300  # the same, for one that is very small or nearly the whole component
@@ -63,25 +63,25 @@ class Solution(NamedTuple):
 def estimate(
     classes: ReadClasses,
     lengths: np.ndarray,
-    rule: Settings,
+    settings: Settings,
     workers: Workers | None,
     start: np.ndarray | None = None,
-    extra: np.ndarray | None = None,
+    pseudo_counts: np.ndarray | None = None,
 ) -> Estimate:
     """The counts of all targets, by EM on each component. Without `workers`, it runs on the caller's thread.
 
     Three arrays are per target: `lengths` are effective lengths, `start` is a guess at the counts (above 0; by default
-    1), and `extra` is pseudo-counts besides the prior's (by default 0).
+    1), and `pseudo_counts` is pseudo-counts besides the prior's (by default 0).
     """
-    state = _first_state(classes, lengths, start, extra)
+    state = _first_state(classes, lengths, start, pseudo_counts)
     rounds = np.zeros(len(classes.component_slots) - 1, np.int64)
-    is_giant = np.diff(classes.component_slots) >= GIANT
+    is_giant = np.diff(classes.component_slots) >= GIANT_TARGETS
 
     def solve(components: np.ndarray) -> None:
         for giant in components[is_giant[components]].tolist():
-            rounds[giant] = _solve_giant(classes, giant, rule, state)
+            rounds[giant] = _solve_giant(classes, giant, settings, state)
         others = components[~is_giant[components]]
-        rounds[others] = _run_each(classes, others, rule, MOST_ROUNDS, state)
+        rounds[others] = _run_each(classes, others, settings, MOST_ROUNDS, state)
 
     if workers:
         workers.each(solve, _component_chunks(classes, workers.threads))
@@ -95,10 +95,10 @@ def estimate(
     return Estimate(counts, rates, rounds)
 
 
-def posteriors(evidence: FragmentWeights, rates: np.ndarray) -> np.ndarray:
+def posteriors(fragments: FragmentWeights, rates: np.ndarray) -> np.ndarray:
     """For each entry, the probability (float32) that its fragment came from it, given a rate per item."""
-    out = np.empty(len(evidence.items), np.float32)
-    _fill_posteriors(evidence, rates, out)
+    out = np.empty(len(fragments.items), np.float32)
+    _fill_posteriors(fragments, rates, out)
     return out
 
 

@@ -1,1 +1,4 @@
-"""`isoem joint`: learning each locus's coverage pattern from many samples (after Sequgio, Suo et al. 2014)."""
+"""`isoem joint`: learning each locus's coverage from many samples (after Sequgio, Suo and others 2014).
+
+`steps.py` shows the flow. The model itself is in `rnaseq/model/coverage/`.
+"""

@@ -1,8 +1,8 @@
-"""Fitting the regions' intensities and the samples' abundances in turn.
+"""Learning the coverage model: fitting the bins' intensities and the samples' abundances in turn.
 
 Log intensity has a Gaussian prior that correlates neighbours along the genome. Its variance and its correlation come
-from how far different samples depart from uniform coverage in the same way, so without a shared pattern nothing is
-learned. Each round is a Newton step of a variational posterior, solved by a pass each way along the regions.
+from how far different samples depart from uniform coverage in the same way, so without shared bumps nothing is
+learned. Each round is a Newton step of a variational posterior, solved by a pass each way along the bins.
 """
 
 from collections.abc import Iterable
@@ -12,114 +12,163 @@ import numpy as np
 
 from isoem.inference import em
 from isoem.jit import kernel
-from isoem.joint.shelf import Shelf
+from isoem.joint.profile_store import ProfileStore
 from isoem.log import Log
-from isoem.rnaseq.coverage.cells import Cells
-from isoem.rnaseq.coverage.profile import Counts, counts_of, under
+from isoem.rnaseq.model.coverage.bins import CoverageBins
+from isoem.rnaseq.model.coverage.profile import BinCounts, bin_counts, solve_under
 from isoem.workers import Workers
 
-ROUNDS = 20
-MOMENTUM = 0.8
-RULE = em.Settings(tolerance=0.05)
-_FULL_SAY = 50  # expected fragments from which a region has its full say in a variance
-_LEAST_VARIANCE = 1e-3
-_LEAST_CORRELATION, _MOST_CORRELATION = 0.5, 0.95
-_LAG = 4  # regions, about a fragment's length; bumps are smooth within it, so nearer ones overstate their reach
+_ROUNDS = 20  # each runs EM on every sample
+_MOMENTUM = 0.8  # the share of its last move that a log intensity makes again, since plain turns creep
+_PLAIN_ROUNDS = 3  # without momentum, at the start and at the end
+_ROUNDS_AT_FULL_WEIGHT = 2  # until then a sample's dispersion still holds the shared bumps
+_ROUGH_EM = em.Settings(tolerance=0.05)  # each round goes on from the last one's counts
+_RESTART_COUNT = 0.01  # fragments added to those, since a count of 0 would never recover
+_FULL_WEIGHT = 50  # expected fragments from which a bin's weight in a variance levels off
+_STANDARD_DEVIATIONS = 3  # by which the samples must agree beyond chance
+_LEAST_VARIANCE = 1e-3  # of log intensity; bumps of 3% are not worth a model
+_LEAST_CORRELATION = 0.5  # between bins that touch, which share most of their fragments
+_MOST_CORRELATION = 0.95  # so that the chain still lets a locus have bumps
+_LAG = 4  # bins, about a fragment's length; bumps are smooth within it, so nearer ones overstate their reach
 
 
 class Prior(NamedTuple):
+    """The prior of log intensity."""
+
     variance: float
-    correlation: float  # between regions that touch
+    correlation: float  # between bins that touch
 
 
 class Learned(NamedTuple):
-    log_intensity: np.ndarray
+    """What the samples show together."""
+
+    log_intensity: np.ndarray  # per bin
     prior: Prior
-    dispersions: np.ndarray  # per sample: the squared relative error that the pattern leaves, beyond counting noise
+    dispersions: np.ndarray  # per sample: the squared relative error that the model leaves, beyond counting noise
 
 
-def learn_pattern(shelf: Shelf, cells: Cells, locus: np.ndarray, workers: Workers, log: Log) -> Learned:
-    n = len(cells.keys)
-    intensity, dispersions = np.ones(n + 1), np.zeros(len(shelf))
-    estimates: dict[int, np.ndarray] = {}
+def learn_coverage(store: ProfileStore, bins: CoverageBins, locus: np.ndarray, workers: Workers, log: Log) -> Learned:
+    """The intensities that fit all stored samples best. `locus` is per bin."""
+    n_bins = len(bins.keys)
+    intensity = np.ones(n_bins + 1)
+    dispersions = np.zeros(len(store))
+    last_counts: dict[int, np.ndarray] = {}
 
-    def count(sample: int) -> Counts:
-        profile = shelf.take(sample)
-        classes, lengths = under(profile, cells, intensity)
-        solution = em.Solution(classes, lengths, em.estimate(classes, lengths, RULE, None, estimates.get(sample)))
-        estimates[sample] = (solution.estimate.counts + 0.01).astype(np.float32)  # a count of 0 would never recover
-        counts = counts_of(solution, profile, cells, intensity)
+    def solve(sample: int) -> BinCounts:
+        profile = store.load(sample)
+        solution = solve_under(profile, bins, intensity, _ROUGH_EM, None, last_counts.get(sample))
+        last_counts[sample] = (solution.estimate.counts + _RESTART_COUNT).astype(np.float32)
+        counts = bin_counts(solution, profile, bins, intensity)
         dispersions[sample] = _dispersion(counts)
         return counts
 
-    prior = _prior(workers.map(count, range(len(shelf))), cells.keys)
+    def pooled_counts(allow_for_dispersion: bool) -> BinCounts:
+        """The sum over the samples. One that the model fits badly weighs less, as in a negative binomial."""
+        observed = np.zeros(n_bins)
+        expected = np.zeros(n_bins)
+        for sample, counts in enumerate(workers.map(solve, range(len(store)))):
+            weight = 1 / (1 + dispersions[sample] * counts.expected * allow_for_dispersion)
+            observed += weight * counts.observed
+            expected += weight * counts.expected
+        return BinCounts(observed, expected)
+
+    prior = _estimate_prior(workers.map(solve, range(len(store))), bins.keys)
     if prior.variance < _LEAST_VARIANCE:
-        return Learned(np.zeros(n), prior, dispersions)
-    # The correlation of each region with the one before, and none past either end.
-    links = np.r_[0, (locus[1:] == locus[:-1]) * prior.correlation ** np.diff(cells.keys).astype(float), 0]
-    stiffness = (1 / (1 + links[:-1]) + 1 / (1 + links[1:]) - 1) / prior.variance  # against moving a locus as a whole
-    mean, before, variance = np.zeros((3, n))  # of log intensity, from the prior's mean
-    with log.progress("Learning", ROUNDS, "round") as advance:
-        for done in range(ROUNDS):
-            observed, expected = np.zeros((2, n))
-            for sample, counts in enumerate(workers.map(count, range(len(shelf)))):
-                say = 1 / (1 + dispersions[sample] * counts.expected * (done > 1))  # as in a negative binomial
-                observed += say * counts.observed
-                expected += say * counts.expected
-            precision = np.maximum(expected, (expected + observed) / 2)
-            pull, fitted = precision * mean + observed - expected, np.empty(n)
-            _smooth(precision, pull, links, prior.variance, fitted, variance)
-            # The counts cannot see a locus's level, which the prior alone then sets, but only slowly by turns.
-            seen = np.bincount(locus, stiffness * (1 - variance / prior.variance))
-            fitted -= (np.bincount(locus, pull - precision * fitted) / np.maximum(seen, 1 / prior.variance))[locus] * (
-                1 - variance / prior.variance
-            )
-            mean, before = fitted + MOMENTUM * (fitted - before) * (2 < done < ROUNDS - 3), fitted
+        return Learned(np.zeros(n_bins), prior, dispersions)
+
+    # The correlation of each bin with the one before, and none past either end.
+    links = np.r_[0, (locus[1:] == locus[:-1]) * prior.correlation ** np.diff(bins.keys).astype(float), 0]
+    mean = np.zeros(n_bins)  # of log intensity, counted from the prior's mean
+    previous = np.zeros(n_bins)
+    with log.progress("Learning", _ROUNDS, "round") as advance:
+        for done in range(_ROUNDS):
+            counts = pooled_counts(allow_for_dispersion=done >= _ROUNDS_AT_FULL_WEIGHT)
+            fitted, variance = _newton_step(mean, counts, links, locus, prior.variance)
+            has_momentum = _PLAIN_ROUNDS <= done < _ROUNDS - _PLAIN_ROUNDS
+            mean = fitted + _MOMENTUM * (fitted - previous) * has_momentum
+            previous = fitted
             intensity[:-1] = np.exp(mean + (variance - prior.variance) / 2)
             advance(1)
     return Learned(np.log(intensity[:-1]), prior, dispersions)
 
 
-def _prior(samples: Iterable[Counts], keys: np.ndarray) -> Prior:
-    """From products of two different samples' excesses, which hold neither counting noise nor one sample's quirks."""
+def _newton_step(
+    mean: np.ndarray, counts: BinCounts, links: np.ndarray, locus: np.ndarray, prior_variance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The next posterior mean and variance of each bin's log intensity."""
+    observed, expected = counts
+    precision = np.maximum(expected, (expected + observed) / 2)  # the larger damps the step to a far higher count
+    pull = precision * mean + observed - expected
+    fitted = np.empty(len(mean))
+    variance = np.empty(len(mean))
+    _smooth(precision, pull, links, prior_variance, fitted, variance)
+
+    # The counts cannot see a locus's level, since its abundances make up for any. The prior alone sets it, but only
+    # slowly by turns, so each locus is moved there at once.
+    stiffness = (1 / (1 + links[:-1]) + 1 / (1 + links[1:]) - 1) / prior_variance  # against moving a locus as a whole
+    set_by_counts = 1 - variance / prior_variance
+    locus_stiffness = np.maximum(np.bincount(locus, stiffness * set_by_counts), 1 / prior_variance)
+    shift = np.bincount(locus, pull - precision * fitted) / locus_stiffness
+    return fitted - shift[locus] * set_by_counts, variance
+
+
+def _estimate_prior(samples: Iterable[BinCounts], keys: np.ndarray) -> Prior:
+    """The prior, from products of two different samples' excesses. Those hold no counting noise, nor one's quirks."""
 
     def products(values: np.ndarray) -> np.ndarray:
-        """Of each region with itself and with the one _LAG on, for the excesses and for the expected counts."""
+        """The product of each bin with itself, and with the bin _LAG further on."""
         return np.array([values**2, values * np.roll(values, -_LAG, axis=1)])
 
-    sums, own = np.zeros((2, len(keys))), np.zeros((2, 2, len(keys)))
+    # Each has a row for the excesses and a row for the expected counts.
+    sums = np.zeros((2, len(keys)))
+    within_samples = np.zeros((2, 2, len(keys)))
     for observed, expected in samples:
-        values = np.array([observed - expected, expected]) / (1 + expected / _FULL_SAY)
+        values = np.array([observed - expected, expected]) / (1 + expected / _FULL_WEIGHT)
         sums += values
-        own += products(values)
-    same, lagged = products(sums) - own
-    if same[0].sum() <= 3 * np.sqrt((same[0] ** 2).sum()):
+        within_samples += products(values)
+    same_bin, lagged = products(sums) - within_samples
+    if same_bin[0].sum() <= _STANDARD_DEVIATIONS * np.sqrt((same_bin[0] ** 2).sum()):
         return Prior(0, 0)
-    lagged = lagged[:, np.roll(keys, -_LAG) == keys + _LAG]
-    variance, covariance = (float(np.log1p(max(x[0].sum(), 0) / max(x[1].sum(), 1e-9))) for x in (same, lagged))
+    variance = _log_covariance(same_bin)
+    covariance = _log_covariance(lagged[:, np.roll(keys, -_LAG) == keys + _LAG])
     return Prior(variance, float(np.clip((covariance / variance) ** (1 / _LAG), _LEAST_CORRELATION, _MOST_CORRELATION)))
 
 
-def _dispersion(counts: Counts) -> float:
-    used = counts.expected > 1
-    observed, expected = counts.observed[used], counts.expected[used]
-    say = (1 + expected / _FULL_SAY) ** -2
-    return max(float((say * ((observed - expected) ** 2 - expected)).sum() / max((say * expected**2).sum(), 1e-9)), 0)
+def _log_covariance(products: np.ndarray) -> float:
+    """The covariance of log-normal intensities, from the products of excesses and of expected counts."""
+    excess, expected = products
+    return float(np.log1p(max(excess.sum(), 0) / max(expected.sum(), 1e-9)))
+
+
+def _dispersion(counts: BinCounts) -> float:
+    """The squared relative error of a sample's bins, less what counting noise explains."""
+    is_used = counts.expected > 1
+    observed = counts.observed[is_used]
+    expected = counts.expected[is_used]
+    weight = (1 + expected / _FULL_WEIGHT) ** -2
+    excess_variance = (weight * ((observed - expected) ** 2 - expected)).sum()
+    return max(float(excess_variance / max((weight * expected**2).sum(), 1e-9)), 0)
 
 
 @kernel
 def _smooth(
     precision: np.ndarray, pull: np.ndarray, links: np.ndarray, prior: float, mean: np.ndarray, variance: np.ndarray
 ) -> None:
-    """The posterior of an autoregressive chain, each of whose regions is observed at pull / precision (Kalman)."""
-    centre = spread = 0.0
+    """Fill in the posterior of an autoregressive chain with variance `prior`, by a Kalman smoother.
+
+    Bin i is observed at pull[i] / precision[i], and links[i] is its correlation with the bin before.
+    """
+    centre = 0.0
+    spread = 0.0
     for i in range(len(mean)):
-        centre, spread = links[i] * centre, links[i] ** 2 * (spread - prior) + prior
-        updated = 1 / (1 / spread + precision[i])
-        centre, spread = updated * (centre / spread + pull[i]), updated
-        mean[i], variance[i] = centre, spread
+        predicted_centre = links[i] * centre
+        predicted_spread = links[i] ** 2 * (spread - prior) + prior
+        spread = 1 / (1 / predicted_spread + precision[i])
+        centre = spread * (predicted_centre / predicted_spread + pull[i])
+        mean[i] = centre
+        variance[i] = spread
     for i in range(len(mean) - 2, -1, -1):
-        ahead = links[i + 1] ** 2 * (variance[i] - prior) + prior
-        gain = variance[i] * links[i + 1] / ahead
+        predicted_spread = links[i + 1] ** 2 * (variance[i] - prior) + prior
+        gain = variance[i] * links[i + 1] / predicted_spread
         mean[i] += gain * (mean[i + 1] - links[i + 1] * mean[i])
-        variance[i] += gain**2 * (variance[i + 1] - ahead)
+        variance[i] += gain**2 * (variance[i + 1] - predicted_spread)

@@ -1,6 +1,6 @@
 """The last stage of a run: from EM's counts to the files that the user gets.
 
-`conclusion` turns a solved EM into a `Quantification` (see `expression`), and `summary` describes the run. `writing`
+`estimates` turns a solved EM into a `Quantification` (see `expression`), and `summary` describes the run. `writing`
 lists the files that these become, which `tables`, `salmon`, `multiqc` and `report` lay out with the help of `tsv` and
 `charts`. `folder` puts them on disk. `merging` joins the finished folders of many samples.
 """

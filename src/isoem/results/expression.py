@@ -1,6 +1,6 @@
 """The types that hold a run's results, and the step from counts to TPM and FPKM.
 
-`conclusion` calls `expression_of` with EM's counts. The writers in this package read the resulting `Quantification`,
+`estimates` calls `expression_of` with EM's counts. The writers in this package read the resulting `Quantification`,
 and the Python functions return it.
 
 A transcript is a row of the output. An isoform is a placing of a transcript on the reference, which is what EM counts.

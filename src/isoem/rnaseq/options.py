@@ -1,4 +1,4 @@
-"""The settings of an RNA-Seq run."""
+"""The settings of an RNA-Seq run. The commands fill them in, and `pipeline.py` hands each step the few that it uses."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from isoem.options import CommonOptions
 
 @dataclass(frozen=True, kw_only=True)
 class Options(CommonOptions):
-    """Each field is the command's option of the same name."""
+    """The options of `isoem quantify`. Each field is the option of the same name; docs/options.md describes them."""
 
     library: str | None = None
     mate_pairs: bool = False
@@ -26,4 +26,5 @@ class Options(CommonOptions):
 
     @property
     def files(self) -> list[str | None]:
+        """The input files that options name, which no output may replace."""
         return [*super().files, self.repeats, self.coverage_model]

@@ -7,7 +7,7 @@ that is given an offset `at` in `out` returns the offset at which it stopped.
 import numpy as np
 
 from isoem.formats import bam_fields as bam
-from isoem.formats.annotation import EITHER, MINUS
+from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.formats.bam_writing import store
 from isoem.formats.sequences import NO_BASE, UNKNOWN_BASE
 from isoem.jit import inline, kernel
@@ -237,7 +237,7 @@ def _write_mismatch_tags(read: Read, true_bases: np.ndarray, called_bases: np.nd
 @inline
 def _write_strand_tag(read: Read, strand: int, out: np.ndarray, at: int) -> int:
     """Write XS if the read is spliced and its transcript's strand is known."""
-    if read.n_blocks > 1 and strand != EITHER:
+    if read.n_blocks > 1 and strand != UNKNOWN_STRAND:
         at = store(out, at, _XS_TAG, 3)
         at = store(out, at, ord("-") if strand == MINUS else ord("+"), 1)
     return at

@@ -15,8 +15,8 @@ from isoem.dge.sites import find_sites
 from isoem.errors import IsoemError
 from isoem.formats.annotation import single_exons
 from isoem.formats.transcriptome import Transcriptome
-from isoem.rnaseq.lengths import normal_lengths
-from isoem.rnaseq.library import SENSE_SHARE
+from isoem.rnaseq.model.fragment_lengths import normal_lengths
+from isoem.rnaseq.model.strandedness import SENSE_SHARE
 from isoem.simulation.sequencer import Molecules
 from isoem.workers import Workers
 

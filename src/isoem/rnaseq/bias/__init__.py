@@ -1,1 +1,0 @@
-"""Position, end-sequence and GC bias: the model, its fit to a sample, and the effective lengths under it."""

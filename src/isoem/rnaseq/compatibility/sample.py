@@ -1,0 +1,57 @@
+"""One sample's alignments, read and ready to be swept batch by batch, as often as the pipeline needs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.rnaseq.compatibility.blocks import Geometry
+from isoem.rnaseq.compatibility.compatibilities import Compatibilities
+from isoem.rnaseq.compatibility.fitting import Batch, FitRule
+from isoem.rnaseq.compatibility.sweep import sweep
+from isoem.rnaseq.reads.filters import Filters, filtered
+from isoem.rnaseq.reads.fragments import Fragments
+from isoem.rnaseq.reads.grouping import group_fragments
+from isoem.rnaseq.reads.lift import lift
+from isoem.rnaseq.reads.partitions import Partitions
+from isoem.rnaseq.reads.reading import InputSummary
+from isoem.rnaseq.reference.index import TranscriptIndex
+
+
+class SweptBatch(NamedTuple):
+    """A batch's fragments and their compatibilities. The fates are up to date once all parts have been taken."""
+
+    fragments: Fragments  # on the genome, and filtered
+    parts: Iterable[Compatibilities]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of one sample, with all that is needed to find their compatibilities."""
+
+    input: InputSummary
+    partitions: Partitions
+    index: TranscriptIndex
+    filters: Filters
+    geometry: Geometry
+    fit_rule: FitRule
+
+    def sweep_batch(self, batch: range) -> SweptBatch:
+        """Load one of `partitions.batches()`, and sweep it."""
+        return self.sweep_fragments(self.fragments(batch))
+
+    def fragments(self, batch: range) -> Fragments:
+        """A batch's fragments as the aligner placed them."""
+        return group_fragments(self.partitions.load(batch), self.filters.ignore_duplicates, self.input.name)
+
+    def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:
+        """Lift the fragments to the genome if they are on transcripts, filter them, and sweep them."""
+        reference = self.index.reference
+        chromosome_of = reference.of_contig
+        if reference.on_transcripts:
+            fragments = lift(fragments, reference.of_contig, self.index.targets)
+            chromosome_of = np.arange(len(reference.chromosomes), dtype=np.int32)
+        fragments = filtered(fragments, chromosome_of, self.filters)
+        batch = Batch(fragments, self.index.targets, self.geometry)
+        return SweptBatch(fragments, sweep(batch, chromosome_of, self.fit_rule, with_placements))

@@ -1,1 +1,0 @@
-"""A coverage pattern along the genome, and its use in one sample."""

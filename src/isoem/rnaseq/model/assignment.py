@@ -1,0 +1,61 @@
+"""The pass over all of a sample's fragments: each batch is swept, weighed and added to the read classes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.inference.classes import ClassTable, ReadClasses
+from isoem.log import Log
+from isoem.rnaseq.compatibility.compatibilities import Compatibilities
+from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
+from isoem.rnaseq.model.pre_mrna import held_to_introns
+from isoem.rnaseq.model.weights import Weighed
+from isoem.rnaseq.reads import fates, name_anomalies
+from isoem.rnaseq.reads.hexamers import multiplicities
+from isoem.workers import Workers
+
+
+class Assignment(NamedTuple):
+    """What became of a sample's fragments."""
+
+    classes: ReadClasses
+    fate_counts: np.ndarray
+    name_anomalies: np.ndarray
+
+
+def assign_fragments(
+    sample: Sample,
+    already_swept: dict[range, SweptBatch],
+    weigh: Callable[[Compatibilities], Weighed],
+    table: ClassTable,
+    hexamer_weights: np.ndarray | None,
+    workers: Workers,
+    log: Log,
+) -> Assignment:
+    """Weigh every fragment into the table. Batches are taken out of `already_swept` as they are used."""
+
+    def add_batch(batch: range) -> tuple[np.ndarray, np.ndarray]:
+        fragments, parts = already_swept.pop(batch) if batch in already_swept else sample.sweep_batch(batch)
+        multiplicity = None if hexamer_weights is None else multiplicities(fragments, hexamer_weights)
+        for part in parts:
+            weights, part_fates = weigh(part)
+            if multiplicity is not None:
+                weights = weights._replace(multiplicity=multiplicity[part.fragment])
+            table.add(weights)
+            fragments.fates[part.fragment] = part_fates
+        return fates.count_fates(fragments.fates), fragments.name_anomalies
+
+    batches = sample.partitions.batches()
+    fate_counts = np.zeros(len(fates.NAMES), np.int64)
+    anomalies = np.zeros(name_anomalies.N_KINDS, np.int64)
+    with log.progress("Assigning", len(batches), "batch") as advance:
+        for batch_fates, batch_anomalies in workers.map(add_batch, batches):
+            fate_counts += batch_fates
+            anomalies += batch_anomalies
+            advance(1)
+
+    classes = table.classes()
+    if hexamer_weights is not None and len(classes.counts):  # the weights move counts, and keep their sum
+        classes = classes._replace(counts=classes.counts * (fate_counts[fates.ASSIGNED] / classes.counts.sum()))
+    return Assignment(held_to_introns(classes, sample.index.sequences.intron_shares), fate_counts, anomalies)

@@ -1,0 +1,134 @@
+"""One sample under a coverage model.
+
+The intensity c of a fragment's bin multiplies its weight, and a target's effective length becomes the sum over its
+pieces of c times the piece's part of the length. Arrays of intensities have one more value at the end, for pre-mRNAs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.inference import em
+from isoem.inference.classes import ReadClasses
+from isoem.jit import kernel
+from isoem.rnaseq.model.bias.effective_lengths import Pieces, add_piece_factors
+from isoem.rnaseq.model.coverage.bins import CoverageBins
+from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
+from isoem.workers import Workers
+
+_LEAST_EXPECTED = 1.0  # fragments in a bin, from which it counts in a chi-squared
+_LEAST_FACTOR = np.float32(1e-9)  # of each piece, so that a target with none has its length spread evenly
+_ROUGH_EM = em.Settings(prior=False, tolerance=0.02)  # for the comparison with uniform coverage
+
+
+class CoverageProfile(NamedTuple):
+    """All of a sample that is needed to solve it under any intensities."""
+
+    classes: ReadClasses  # whose items are pieces
+    piece_lengths: np.ndarray  # each piece's part of its target's effective length; float32
+
+
+class BinCounts(NamedTuple):
+    """Fragments per bin."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+
+
+class CoverageFit(NamedTuple):
+    """How well a sample is fitted with and without the model, per bin."""
+
+    fragments: np.ndarray
+    is_used: np.ndarray  # 1 where the bin counts in the chi-squared
+    chi2_uniform: np.ndarray
+    chi2_learned: np.ndarray
+
+
+def profile_of(classes: ReadClasses, model: FragmentedModel, bins: CoverageBins, workers: Workers) -> CoverageProfile:
+    """The profile of a sample whose classes are over pieces."""
+    pieces = Pieces(bins.piece_bounds, bins.piece_start, np.zeros(len(bins.piece_start), np.float32))
+    isoforms = classes.members[model.sequences.table["is_pre_mrna"][classes.members] == 0]
+    add_piece_factors(model.tables.bias, model.fragment_lengths, model.sequences, isoforms, pieces, workers)
+    shares = pieces.factors + _LEAST_FACTOR
+    scale = model.effective_lengths(workers) / np.add.reduceat(shares, bins.piece_bounds[:-1], dtype=np.float64)
+    return CoverageProfile(classes, shares * scale.astype(np.float32)[bins.piece_target])
+
+
+def solve_under(
+    profile: CoverageProfile,
+    bins: CoverageBins,
+    intensity: np.ndarray,
+    settings: em.Settings,
+    workers: Workers | None,
+    start: np.ndarray | None = None,
+) -> em.Solution:
+    """Run EM on a sample with the weights and effective lengths that these intensities give."""
+    weights = np.empty_like(profile.classes.weights)
+    lengths = np.zeros(profile.classes.n_targets)
+    _apply(profile, bins, intensity, weights, lengths)
+    classes = profile.classes._replace(weights=weights)
+    return em.Solution(classes, lengths, em.estimate(classes, lengths, settings, workers, start))
+
+
+def bin_counts(solution: em.Solution, profile: CoverageProfile, bins: CoverageBins, intensity: np.ndarray) -> BinCounts:
+    """The fragments that a solution puts in each bin, and those that its abundances lead one to expect there."""
+    counts = BinCounts(np.zeros(len(intensity)), np.zeros(len(intensity)))
+    rates = solution.estimate.rates[solution.classes.members]
+    densities = solution.estimate.counts / solution.lengths
+    _count(solution.classes, rates, densities, profile.piece_lengths, bins, counts)
+    return BinCounts(counts.observed[:-1], (counts.expected * intensity)[:-1])
+
+
+def coverage_fit(
+    solution: em.Solution, profile: CoverageProfile, bins: CoverageBins, intensity: np.ndarray
+) -> CoverageFit:
+    """Pearson's chi-squared with uniform and with learned coverage, each at its own estimate."""
+    level = np.ones(len(intensity))
+    plain = solve_under(profile, bins, level, _ROUGH_EM, None, solution.estimate.counts + 1)
+    uniform = bin_counts(plain, profile, bins, level)
+    learned = bin_counts(solution, profile, bins, intensity)
+    is_used = uniform.expected + learned.expected >= 2 * _LEAST_EXPECTED
+
+    def chi2(counts: BinCounts) -> np.ndarray:
+        return is_used * (counts.observed - counts.expected) ** 2 / np.maximum(counts.expected, _LEAST_EXPECTED / 2)
+
+    return CoverageFit(learned.observed, is_used.astype(float), chi2(uniform), chi2(learned))
+
+
+@kernel
+def _apply(
+    profile: CoverageProfile, bins: CoverageBins, intensity: np.ndarray, weights: np.ndarray, lengths: np.ndarray
+) -> None:
+    for entry in range(len(weights)):
+        own_bin = bins.piece_bin[np.uint32(profile.classes.items[entry])]
+        weights[entry] = profile.classes.weights[entry] * intensity[np.uint32(own_bin)]
+    for target in range(len(lengths)):
+        total = 0.0
+        for piece in range(bins.piece_bounds[target], bins.piece_bounds[target + 1]):
+            total += profile.piece_lengths[piece] * intensity[np.uint32(bins.piece_bin[piece])]
+        lengths[target] = total
+
+
+@kernel
+def _count(
+    classes: ReadClasses,
+    rates: np.ndarray,
+    densities: np.ndarray,
+    piece_lengths: np.ndarray,
+    bins: CoverageBins,
+    out: BinCounts,
+) -> None:
+    """`rates` are by slot, and `densities`, in fragments a base, by target. What is expected lacks the intensity."""
+    for row in range(len(classes.counts)):
+        first = np.uint64(classes.bounds[row])
+        end = np.uint64(classes.bounds[row + 1])
+        total = 0.0
+        for entry in range(first, end):
+            total += classes.weights[entry] * rates[np.uint32(classes.slots[entry])]
+        share = classes.counts[row] / total
+        for entry in range(first, end):
+            own_bin = np.uint32(bins.piece_bin[np.uint32(classes.items[entry])])
+            out.observed[own_bin] += share * classes.weights[entry] * rates[np.uint32(classes.slots[entry])]
+    for target in classes.members:
+        for piece in range(bins.piece_bounds[target], bins.piece_bounds[target + 1]):
+            out.expected[np.uint32(bins.piece_bin[piece])] += densities[target] * piece_lengths[piece]

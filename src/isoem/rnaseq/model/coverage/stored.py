@@ -1,0 +1,99 @@
+"""A learned `CoverageModel`, and its file: a NumPy .npz archive with a format version (see docs/joint.md).
+
+Users keep these files, so every version that was released must go on opening.
+"""
+
+import io
+import zipfile
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.errors import IsoemError, examples
+from isoem.formats.names import match_chromosomes
+from isoem.rnaseq.model.coverage.bins import BIN_SIZE, CoverageBins, bin_keys, split_keys
+from isoem.rnaseq.reference.matching import Reference
+
+FORMAT_VERSION = 1
+FILE_NAME = "coverage_model.npz"
+_STRONGEST = 20  # the largest log intensity in a file, either way; far past any real one, and safe in float32
+_WEAKEST = 1e-3  # a bin with a log intensity nearer to 0 is left out of the file
+
+
+class CoverageModel(NamedTuple):
+    """The intensity of each bin in which it differs from 1."""
+
+    source: str  # the file's name, for messages
+    digest: str  # of the annotation that it was learned with
+    chromosomes: list[str]  # that the keys refer to
+    keys: np.ndarray  # as in CoverageBins
+    log_intensity: np.ndarray  # float32
+
+    def intensities(self, reference: Reference, bins: CoverageBins) -> np.ndarray:
+        """The intensity of each of a run's bins, and one more for pre-mRNAs."""
+        if reference.digest != self.digest:
+            raise IsoemError(
+                f"{self.source} was learned with another annotation or gene map. Use that one, or learn it again."
+            )
+        own_chromosome, is_minus, number = split_keys(self.keys)
+        chromosome = match_chromosomes(self.chromosomes, reference.chromosomes)[own_chromosome]
+        if len(chromosome) and (chromosome < 0).all():
+            raise IsoemError(
+                f"{self.source} was learned on {examples(self.chromosomes)}, not on {examples(reference.chromosomes)}. "
+                "Use the annotation that it was learned with."
+            )
+        keys = bin_keys(chromosome, is_minus, number)
+        place = np.searchsorted(bins.keys, keys)
+        is_found = np.append(bins.keys, -1)[place] == keys
+        intensity = np.ones(len(bins.keys) + 1)
+        intensity[place[is_found]] = np.exp(self.log_intensity[is_found].astype(np.float64))
+        return intensity
+
+
+def coverage_model_of(reference: Reference, bins: CoverageBins, log_intensity: np.ndarray) -> CoverageModel:
+    """The model as it will be stored, from the log intensity of every bin."""
+    is_kept = np.abs(log_intensity) > _WEAKEST
+    values = np.clip(log_intensity[is_kept], -_STRONGEST, _STRONGEST).astype(np.float32)
+    return CoverageModel(FILE_NAME, reference.digest, reference.chromosomes, bins.keys[is_kept], values)
+
+
+def coverage_model_bytes(model: CoverageModel) -> bytes:
+    chromosome, is_minus, number = split_keys(model.keys)
+    file = io.BytesIO()
+    np.savez_compressed(
+        file,
+        format_version=FORMAT_VERSION,
+        annotation_digest=model.digest,
+        region_size=BIN_SIZE,
+        chromosomes=np.array(model.chromosomes),
+        chromosome=chromosome.astype(np.int32),
+        minus=is_minus.astype(bool),
+        region=number.astype(np.int32),
+        log_intensity=model.log_intensity,
+    )
+    return file.getvalue()
+
+
+def read_coverage_model(path: str) -> CoverageModel:
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(io.BytesIO(file.read())) as stored:
+            return _model_from(stored, path)
+    except OSError as error:
+        raise IsoemError(f"{path}: cannot open it ({error.strerror}). Check the path.") from None
+    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise IsoemError(f"{path}: expected the {FILE_NAME} of isoem joint, whole. Check the path.") from None
+
+
+def _model_from(stored: np.lib.npyio.NpzFile, path: str) -> CoverageModel:
+    """The model in an open archive. Raises ValueError if its arrays do not make one."""
+    if int(stored["format_version"]) > FORMAT_VERSION:
+        raise IsoemError(f"{path}: it was written by a later version. Upgrade isoem.")
+    chromosomes = [str(name) for name in stored["chromosomes"]]
+    log_intensity = stored["log_intensity"]
+    keys = bin_keys(stored["chromosome"], stored["minus"], stored["region"].astype(np.int64))
+    is_sound = (keys >= 0) & (split_keys(keys)[0] < len(chromosomes)) & (np.abs(log_intensity) <= _STRONGEST)
+    has_one_shape = keys.shape == log_intensity.shape == (len(keys),)
+    if int(stored["region_size"]) != BIN_SIZE or not is_sound.all() or not has_one_shape:
+        raise ValueError
+    return CoverageModel(path, str(stored["annotation_digest"]), chromosomes, keys, log_intensity)

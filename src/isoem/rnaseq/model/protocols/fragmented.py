@@ -1,0 +1,132 @@
+"""Ordinary RNA-Seq: molecules are broken into fragments, and one or both ends of each are read.
+
+A longer molecule gives more fragments. The model is the fragment lengths and the bias curves.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from isoem.log import Log
+from isoem.rnaseq.compatibility.compatibilities import Compatibilities
+from isoem.rnaseq.compatibility.short_reads import SHORT_READ_RULE
+from isoem.rnaseq.model.bias.effective_lengths import mean_factors
+from isoem.rnaseq.model.bias.factors import Curves
+from isoem.rnaseq.model.bias.fitting import FittedBias, fit_bias
+from isoem.rnaseq.model.fragment_lengths import FragmentLengths, learned_lengths, opportunity
+from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
+from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
+from isoem.rnaseq.model.training import Explained, explain, first_fragment_lengths
+from isoem.rnaseq.model.weights import Weighed, WeightTables, weigh_fragments, weight_tables
+from isoem.rnaseq.reference.sequences import TargetSequences
+from isoem.workers import Workers
+
+_BIAS_ROUNDS = 4  # turns of EM and fitting the curves; each costs a pass over the training sample
+_LEAST_EFFECTIVE_LENGTH = 1e-6  # so that EM never divides by 0
+
+# A library looks like one of 3' ends if most fragments on long isoforms lie near their 3' ends.
+_LONG_ISOFORM = 2000  # bases
+_END_REGION = 500  # bases; even coverage puts at most a quarter of a long isoform's fragments there
+_AT_END_SHARE = 0.7
+_FEWEST_ON_LONG = 100  # fragments, to judge from
+_CHECKED_PER_PART = 20_000  # fragments; more would only take time
+
+
+@dataclass(frozen=True)
+class FragmentedModel(LibraryModel):
+    """The model of IsoEM, with bias."""
+
+    fragment_lengths: FragmentLengths
+    curves: Curves = field(default_factory=dict)  # of the bias; empty if there is none
+
+    fit_rule = SHORT_READ_RULE
+    counts_molecules = False
+
+    @property
+    def is_biased(self) -> bool:
+        return bool(self.curves)
+
+    @cached_property
+    def tables(self) -> WeightTables:
+        return weight_tables(self.strandedness, self.fragment_lengths, self.curves)
+
+    @classmethod
+    def train(
+        cls,
+        sample: list[Compatibilities],
+        strandedness: str,
+        sequences: TargetSequences,
+        settings: TrainingSettings,
+        workers: Workers,
+        log: Log,
+    ) -> Trained:
+        """Learn the fragment lengths first, and then the bias, by turns with EM."""
+        if not cls.counts_molecules:
+            _warn_if_3_prime(sample, sequences, log)
+        lengths = first_fragment_lengths(sample, strandedness, sequences.n_isoforms, settings, log)
+        model = cls(strandedness, sequences, lengths)
+        explained = model._explain(sample, None, workers)
+        if lengths.source == "learned":
+            lengths = model._corrected_lengths(explained)
+
+        fitted = FittedBias({}, lengths)
+        for turn in range(_BIAS_ROUNDS if settings.with_bias else 0):
+            if turn:
+                explained = model._with(fitted)._explain(sample, explained.counts + 1, workers)
+            fitted = fit_bias(explained.placed, fitted, sequences, settings.with_end_sequences)
+            if not fitted.curves:
+                break
+        return Trained(model._with(fitted), explained.placed)
+
+    def weigh(self, found: Compatibilities) -> Weighed:
+        return weigh_fragments(found, self.tables, self.sequences)
+
+    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
+        """The number of places for a fragment on each target, times the mean bias of those fragments."""
+        sequences = self.sequences
+        effective = self.fragment_lengths.effective_lengths(sequences.table["extent"])
+        if self.curves or sequences.mask:
+            if wanted is None:
+                wanted = np.arange(len(effective))
+            effective[wanted] *= mean_factors(self.tables.bias, self.fragment_lengths, sequences, wanted, workers)
+        effective[sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
+        if sequences.mask:  # a target that lies wholly in repeats would have next to no length, and a huge TPM
+            return self.fragment_lengths.bounded(effective)
+        return np.maximum(effective, _LEAST_EFFECTIVE_LENGTH)
+
+    def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
+        return self.fragment_lengths.effective_lengths(lengths)
+
+    def _with(self, fitted: FittedBias) -> Self:
+        return replace(self, fragment_lengths=fitted.lengths, curves=fitted.curves)
+
+    def _explain(self, sample: list[Compatibilities], start: np.ndarray | None, workers: Workers) -> Explained:
+        return explain(sample, self, len(self.fragment_lengths.probability), start, workers)
+
+    def _corrected_lengths(self, explained: Explained) -> FragmentLengths:
+        """The lengths of all pairs, allowing for the transcripts that are too short to give long fragments."""
+        extents = self.sequences.table["extent"]
+        rates = explained.counts / self.fragment_lengths.effective_lengths(extents)
+        return learned_lengths(explained.pair_lengths, opportunity(extents, rates, len(explained.pair_lengths)))
+
+
+def _warn_if_3_prime(sample: list[Compatibilities], sequences: TargetSequences, log: Log) -> None:
+    """Warn if the fragments are not spread along their isoforms, as this protocol takes them to be."""
+    n_on_long = 0
+    n_at_end = 0
+    for part in sample:
+        entries = part.entries[: part.bounds[min(len(part.fragment), _CHECKED_PER_PART)]]
+        if len(entries):
+            first_entries = part.bounds[part.bounds < len(entries)]
+            extent = sequences.table["extent"][entries["target"]]
+            is_on_long = (entries["target"] < sequences.n_isoforms) & (extent >= _LONG_ISOFORM)
+            is_at_end = is_on_long & (extent - entries["end"] < _END_REGION)
+            n_on_long += int(np.logical_or.reduceat(is_on_long, first_entries).sum())
+            n_at_end += int(np.logical_or.reduceat(is_at_end, first_entries).sum())
+    if n_on_long >= _FEWEST_ON_LONG and n_at_end > _AT_END_SHARE * n_on_long:
+        log.warn(
+            f"{n_at_end / n_on_long:.0%} of the fragments on long transcripts lie in their last {_END_REGION} bases. "
+            "If this is a 3' library such as QuantSeq, give --endseq."
+        )

@@ -1,0 +1,81 @@
+"""What a protocol must answer. The pipeline knows a library only through this interface."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from isoem.log import Log
+from isoem.rnaseq.compatibility.compatibilities import Compatibilities
+from isoem.rnaseq.compatibility.fitting import FitRule
+from isoem.rnaseq.model.bias.fitting import PlacedFragments
+from isoem.rnaseq.model.weights import Weighed
+from isoem.rnaseq.reference.sequences import TargetSequences
+from isoem.workers import Workers
+
+
+class TrainingSettings(NamedTuple):
+    """What the user said of the model. A protocol ignores what does not apply to it."""
+
+    fragment_mean: float | None = None
+    fragment_std_dev: float | None = None
+    with_bias: bool = True
+    with_end_sequences: bool = True  # off where hexamer weights already correct for them
+
+
+class Trained(NamedTuple):
+    """What training gives."""
+
+    model: "LibraryModel"
+    placed: PlacedFragments | None = None  # the training sample, for the report's plot of coverage
+
+
+@dataclass(frozen=True)
+class LibraryModel(ABC):
+    """The model of one sample's library. A subclass is a protocol, and answers four questions:
+
+    1. How does a read fit a target?          `fit_rule`
+    2. How is the model trained?              `train`
+    3. What does a fit weigh?                 `weigh`
+    4. What is a target's effective length?   `effective_lengths`, and `plain_lengths` for the same without bias
+    """
+
+    strandedness: str
+    sequences: TargetSequences
+
+    fit_rule: ClassVar[FitRule]
+    counts_molecules: ClassVar[bool]  # whether a molecule gives one fragment, however long it is
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether the effective lengths hold a learned bias, whose overall scale is arbitrary."""
+        return False
+
+    @classmethod
+    @abstractmethod
+    def train(
+        cls,
+        sample: list[Compatibilities],
+        strandedness: str,
+        sequences: TargetSequences,
+        settings: TrainingSettings,
+        workers: Workers,
+        log: Log,
+    ) -> Trained:
+        """Learn a model from the training sample."""
+
+    @abstractmethod
+    def weigh(self, found: Compatibilities) -> Weighed:
+        """The log weight of each entry, and the fate of each fragment."""
+
+    @abstractmethod
+    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
+        """For each target, the sum of the weights of all fragments that it can give. EM divides counts by it.
+
+        If `wanted` lists some targets, the others' lengths may be left rough.
+        """
+
+    @abstractmethod
+    def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
+        """The effective lengths without bias and repeats of transcripts with these lengths."""

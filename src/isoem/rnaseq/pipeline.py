@@ -1,0 +1,303 @@
+"""The pipeline of RNA-Seq: read ► train ► assign ► solve ► results.
+
+This is the only place that wires the steps, and the only one below the commands that sees all the options: it hands
+each step the few values that it needs. `quantify` runs it from end to end. `joint`, `assemble` and the baselines use
+the same `Pipeline`, and put steps of their own between its stages.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from isoem.errors import IsoemError
+from isoem.formats.bam_writing import RecordSpool
+from isoem.inference import em
+from isoem.inference.classes import ClassTable, ReadClasses
+from isoem.log import Log
+from isoem.results.estimates import TableRows, quantification_of
+from isoem.results.expression import Curve, Quantification
+from isoem.results.folder import OutputFile
+from isoem.results.summary import summary_of
+from isoem.rnaseq import qc
+from isoem.rnaseq.compatibility.blocks import Geometry
+from isoem.rnaseq.compatibility.compatibilities import Compatibilities
+from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
+from isoem.rnaseq.compatibility.training_sample import take_training_sample
+from isoem.rnaseq.model.assignment import assign_fragments
+from isoem.rnaseq.model.coverage import profile as coverage
+from isoem.rnaseq.model.coverage.bins import CoverageBins, by_piece, coverage_bins, sorted_by_item
+from isoem.rnaseq.model.coverage.profile import CoverageFit, CoverageProfile
+from isoem.rnaseq.model.coverage.stored import read_coverage_model
+from isoem.rnaseq.model.protocols.choice import choose_protocol
+from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
+from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
+from isoem.rnaseq.model.strandedness import SENSE_SHARE, Strandedness, detect_strandedness
+from isoem.rnaseq.model.weights import Weighed
+from isoem.rnaseq.options import Options
+from isoem.rnaseq.posteriors import posterior_records
+from isoem.rnaseq.reads import fates
+from isoem.rnaseq.reads.filters import Filters
+from isoem.rnaseq.reads.hexamers import hexamer_weights
+from isoem.rnaseq.reads.name_anomalies import warn_of_name_anomalies
+from isoem.rnaseq.reads.partitions import Partitions
+from isoem.rnaseq.reads.reading import InputSummary, read_alignments
+from isoem.rnaseq.reference.index import IndexBuilder, IndexSettings, TranscriptIndex
+from isoem.rnaseq.reference.repeats import RepeatMask, repeats_on_targets
+from isoem.rnaseq.reference.sequences import TargetSequences
+from isoem.workers import Workers
+
+
+def quantify(paths: list[str], options: Options, log: Log, posterior_bam: OutputFile | None = None) -> Quantification:
+    """The steps of `isoem quantify`."""
+    saved_model = read_coverage_model(options.coverage_model) if options.coverage_model else None
+    with Workers(options.threads) as workers, ExitStack() as held:
+        spool = held.enter_context(RecordSpool()) if posterior_bam else None
+        builder = index_builder(options, workers, log)
+        pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool))
+        if saved_model:  # before the work, so that a model of another annotation is refused early
+            bins = coverage_bins(pipeline.sample.index.targets)
+            intensity = saved_model.intensities(pipeline.sample.index.reference, bins)
+
+        pipeline.train()
+        classes = pipeline.assign(bins if saved_model else None)
+        if not posterior_bam:
+            held.close()  # frees the rows
+        if saved_model:
+            solution, fit = pipeline.solve_under(pipeline.coverage_profile(classes), intensity)
+            result = pipeline.results(solution, paths, fit)
+        else:
+            solution = pipeline.solve(classes)
+            result = pipeline.results(solution, paths)
+
+        if posterior_bam and spool:
+            posterior_bam.write(pipeline.posterior_records(solution, spool))
+        return result
+
+
+def index_builder(options: Options, workers: Workers, log: Log) -> IndexBuilder:
+    """Start to read the reference files, which all samples of a run share."""
+    if options.genome and options.transcripts:
+        raise IsoemError("--transcripts and --genome both give the sequences. Give the one that was aligned to.")
+    settings = IndexSettings(
+        gtf=options.gtf,
+        gene_map=options.gene_map,
+        fasta=options.genome or options.transcripts,
+        repeats=options.repeats,
+        polya=options.polya,
+        with_pre_mrna=options.unspliced,
+        with_bases=options.bias != "none",
+    )
+    return IndexBuilder(settings, workers, log)
+
+
+@contextmanager
+def read_sample(
+    paths: list[str],
+    builder: IndexBuilder,
+    options: Options,
+    workers: Workers,
+    log: Log,
+    spool: RecordSpool | None = None,
+) -> Iterator["Pipeline"]:
+    """Stage 1: read one sample's files. Its rows are held until the context ends."""
+    early_index: Future[TranscriptIndex] | None = None
+
+    def build_index_early(so_far: InputSummary) -> None:
+        """Build the index while the input is read, and raise what is wrong with it as soon as that is known."""
+        nonlocal early_index
+        if builder.annotation.done() and not early_index:
+            builder.annotation.result()
+            if len(paths) == 1:  # or else later headers may add sequences
+                early_index = workers.aside(lambda: builder.index_for(so_far.header, so_far.name, log))
+        if early_index and early_index.done():
+            early_index.result()
+
+    with Partitions() as partitions:
+        summary = read_alignments(
+            paths, builder.fasta, partitions, workers, log, build_index_early, options.hexamer_weights, spool
+        )
+        index = early_index.result() if early_index else builder.index_for(summary.header, summary.name, log)
+        yield Pipeline(summary, partitions, index, options, workers, log)
+
+
+class Pipeline:
+    """One sample on its way from rows to results. Call `train`, `assign`, `solve` and `results`, in that order."""
+
+    # Set by `train`.
+    strandedness: Strandedness
+    model: LibraryModel
+    _curves: dict[str, Curve]
+    _already_swept: dict[range, SweptBatch]
+    # Set by `assign`.
+    _fate_counts: np.ndarray
+    _bins: CoverageBins | None = None
+    # Set by `solve_under`.
+    _intensity: np.ndarray
+
+    def __init__(
+        self,
+        summary: InputSummary,
+        partitions: Partitions,
+        index: TranscriptIndex,
+        options: Options,
+        workers: Workers,
+        log: Log,
+    ) -> None:
+        self.log = log
+        self._options = options
+        self._workers = workers
+        self._protocol = choose_protocol(summary, options.endseq, options.fragment_mean is not None)
+        geometry = Geometry(options.mate_pairs or summary.has_mates_on_one_strand)
+        if index.reference.on_transcripts:
+            geometry = geometry._replace(most_stray=0)
+        filters = Filters(options.ignore_duplicates, options.max_mismatches, index.repeats, options.repeat_threshold)
+        self.sample = Sample(summary, partitions, index, filters, geometry, self._protocol.fit_rule)
+
+    def train(self) -> None:
+        """Stage 2: learn the strandedness and the protocol's model from the training sample."""
+        options = self._options
+        parts, self._already_swept = take_training_sample(self.sample, self._workers)
+        stated = None if options.library == "auto" else options.library
+        self.strandedness = detect_strandedness(parts, self.sample.index.sequences.n_isoforms, stated, self.log)
+        self._tell_of_input()
+        settings = TrainingSettings(
+            fragment_mean=options.fragment_mean,
+            fragment_std_dev=options.fragment_std_dev,
+            with_bias=options.bias != "none",
+            with_end_sequences=not options.hexamer_weights,
+        )
+        sequences = self._masked_sequences()
+        trained = self._protocol.train(parts, self.strandedness.type, sequences, settings, self._workers, self.log)
+        self.model = trained.model
+        self._curves = qc.report_curves(trained)
+
+    def assign(self, bins: CoverageBins | None = None) -> ReadClasses:
+        """Stage 3: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
+        sample = self.sample
+        self._bins = bins
+
+        def weigh_in_order(found: Compatibilities) -> Weighed:
+            weighed = self._weigh(found)
+            return weighed._replace(weights=sorted_by_item(weighed.weights)) if bins else weighed
+
+        table = ClassTable(len(sample.index.targets.table), bins.piece_target if bins else None)
+        by_hexamer = hexamer_weights(sample.input.hexamers) if self._options.hexamer_weights else None
+        classes, self._fate_counts, anomalies = assign_fragments(
+            sample, self._already_swept, weigh_in_order, table, by_hexamer, self._workers, self.log
+        )
+        n_mapped = int(fates.among_mapped(self._fate_counts).sum())
+        warn_of_name_anomalies(anomalies, n_mapped, sample.index.reference.on_transcripts, self.log)
+        return classes
+
+    def solve(self, classes: ReadClasses) -> em.Solution:
+        """Stage 4: run EM, with the model's effective lengths."""
+        lengths = self.model.effective_lengths(self._workers)
+        estimate = em.estimate(classes, lengths, em.Settings(self._options.prior), self._workers)
+        return em.Solution(classes, lengths, estimate)
+
+    def coverage_profile(self, classes: ReadClasses) -> CoverageProfile:
+        """What `solve_under` needs, from classes that were assigned to bins."""
+        assert self._bins
+        model = self._short_read_model()
+        qc.require_assigned(self._fate_counts, self.sample.input.name)
+        return coverage.profile_of(classes, model, self._bins, self._workers)
+
+    def solve_under(self, profile: CoverageProfile, intensity: np.ndarray) -> tuple[em.Solution, CoverageFit]:
+        """Stage 4 with a coverage model: run EM under the intensity of each bin, and measure how well that fits."""
+        assert self._bins
+        solution = coverage.solve_under(profile, self._bins, intensity, em.Settings(self._options.prior), self._workers)
+        self._intensity = intensity
+        return solution, coverage.coverage_fit(solution, profile, self._bins, intensity)
+
+    def results(self, solution: em.Solution, inputs: list[str], fit: CoverageFit | None = None) -> Quantification:
+        """Stage 5: the tables, with bootstraps if asked for, and the run's summary. `inputs` are listed in it."""
+        options = self._options
+        index = self.sample.index
+        catalogue = index.reference.catalogue
+        n_isoforms = index.sequences.n_isoforms
+        pre_mrna_counts = solution.estimate.counts[n_isoforms:]
+
+        fragments = qc.final_fates(self._fate_counts, pre_mrna_counts.sum(), self.sample.input.name, self.log)
+        details = qc.run_details(self.sample, self.strandedness, self.model, fragments)
+        if fit:
+            details["coverage_fit"] = qc.coverage_fit_summary(fit, self.log)
+        settings = options.as_recorded(self._workers.threads)
+        run = summary_of("isoem", inputs, settings, fragments, details, solution, self.log)
+
+        transcript = index.molecules.transcript
+        fallback_lengths = self.model.plain_lengths(catalogue.lengths)
+        rows = TableRows(catalogue, transcript[:n_isoforms], self._reported_lengths(solution), fallback_lengths)
+        result = quantification_of(
+            solution, rows, run, options.bootstrap_plan, self._workers, self.log, not options.is_baseline
+        )
+        unspliced = np.bincount(catalogue.gene[transcript[n_isoforms:]], pre_mrna_counts, len(catalogue.gene_ids))
+        genes = replace(result.genes, unspliced_count=unspliced.astype(float))
+        return replace(result, genes=genes, curves=self._curves)
+
+    def posterior_records(self, solution: em.Solution, spool: RecordSpool) -> Iterator[bytes]:
+        """The bytes of the BAM file for --posterior-bam. The sample's rows must still be held."""
+        rates = solution.estimate.rates
+        if self._bins:
+            rates = rates[self._bins.piece_target] * self._intensity[self._bins.piece_bin]
+        return posterior_records(
+            self.sample, lambda found: em.posteriors(self._weigh(found).weights, rates), spool, self._workers
+        )
+
+    def _weigh(self, found: Compatibilities) -> Weighed:
+        """The model's weights, entry by entry. With bins, their items are pieces in the place of targets."""
+        weighed = self.model.weigh(found)
+        if not self._bins:
+            return weighed
+        model = self._short_read_model()
+        usual_length = round(model.fragment_lengths.mean)
+        return weighed._replace(
+            weights=by_piece(weighed.weights, found, self._bins, model.sequences.table, usual_length)
+        )
+
+    def _short_read_model(self) -> FragmentedModel:
+        """The model, if it is of a kind that can have a coverage model."""
+        if not isinstance(self.model, FragmentedModel):
+            raise IsoemError(
+                f"{self.sample.input.name}: coverage models are for short reads. Quantify this sample alone."
+            )
+        return self.model
+
+    def _masked_sequences(self) -> TargetSequences:
+        """The targets' sequences, with the repeats that this sample's reads are dropped in."""
+        index = self.sample.index
+        if not index.repeats:
+            return index.sequences
+        mask = RepeatMask(
+            repeats=repeats_on_targets(index.repeats, index.targets),
+            threshold=self._options.repeat_threshold,
+            read_length=self.sample.input.read_length,
+            paired_share=self.sample.input.paired_share,
+            sense_share=SENSE_SHARE[self.strandedness.type],
+        )
+        return index.sequences._replace(mask=mask)
+
+    def _tell_of_input(self) -> None:
+        """Tell where the input is not what the options would suggest."""
+        if self.sample.geometry.mates_on_one_strand and not self._options.mate_pairs:
+            self.log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
+        n_unknown = self.sample.input.n_mismatches_unknown
+        if self._options.max_mismatches is not None and n_unknown:
+            self.log.warn(
+                f"{n_unknown:,} reads have no MD or NM tag, so --max-mismatches cannot drop them. Give --genome."
+            )
+
+    def _reported_lengths(self, solution: em.Solution) -> np.ndarray:
+        """The effective length of each isoform in the tables, which its count is divided by for TPM."""
+        sequences = self.model.sequences
+        plain = self.model.plain_lengths(sequences.table["extent"][: sequences.n_isoforms])
+        if self.model.counts_molecules:
+            return plain
+        effective = solution.lengths[: sequences.n_isoforms]
+        if not (self.model.is_biased or self._bins):
+            return effective
+        # A bias has no scale of its own, so the sample keeps the number of molecules that it would have had without.
+        counts = solution.estimate.counts[: sequences.n_isoforms]
+        return effective * ((counts / effective).sum() / (counts / plain).sum())

@@ -1,0 +1,62 @@
+"""What can become of a fragment: the lines of the run's summary.
+
+The fates are numbered by how far a fragment got. One with several alignments takes the fate of the one that got
+furthest, so each step raises the fate of the fragments that pass it.
+"""
+
+import numpy as np
+
+UNMAPPED = 0
+FAILED_QC = 1
+DUPLICATE = 2
+MISMATCHED = 3  # this and all later fates count as mapped
+IN_REPEAT = 4
+OUTSIDE_EXONS = 5
+NO_FITTING_ISOFORM = 6
+WRONG_STRAND = 7
+TOO_LONG = 8
+UNSPLICED = 9  # no single fragment has this fate: it is the share of the assigned ones that EM gives to pre-mRNA
+ASSIGNED = 10
+
+NAMES = (  # as in run.json
+    "unmapped",
+    "failed_qc",
+    "duplicate",
+    "too_many_mismatches",
+    "in_repeat",
+    "outside_exons",
+    "no_fitting_isoform",
+    "wrong_strand",
+    "fragment_too_long",
+    "unspliced",
+    "assigned",
+)
+
+_CAUSES = {
+    UNMAPPED: "Most reads are unmapped. Check the alignment step.",
+    FAILED_QC: "Most reads are flagged as failing quality control. Check the step that flagged them.",
+    DUPLICATE: "Most reads are marked as duplicates. Leave out --ignore-duplicates.",
+    MISMATCHED: "Most reads have too many mismatches. Raise --max-mismatches.",
+    IN_REPEAT: "Most reads lie in repeats. Check the file given as --repeats.",
+    OUTSIDE_EXONS: "Most reads lie outside all exons. Check that the annotation is for the same assembly.",
+    NO_FITTING_ISOFORM: "Most reads fit no isoform's exons. Check that the annotation is for the same assembly.",
+    WRONG_STRAND: "Most reads are on the wrong strand. Leave out the library type, which is then detected.",
+    TOO_LONG: "Most fragments are far longer than expected. Leave out -m and -d, which are then learned.",
+    UNSPLICED: "Most reads lie in introns. Unless this is nuclear RNA, check that the annotation is for this assembly.",
+}
+
+
+def count_fates(fates: np.ndarray) -> np.ndarray:
+    """The number of fragments with each fate."""
+    return np.bincount(fates, minlength=len(NAMES))
+
+
+def among_mapped(counts: np.ndarray) -> np.ndarray:
+    """The counts by fate, with 0 for the fates of fragments that have no usable alignment."""
+    return np.where(np.arange(len(counts)) >= MISMATCHED, counts, 0)
+
+
+def likeliest_cause(counts: np.ndarray) -> str:
+    """Why few fragments were assigned, and what to do about it, from the counts by fate."""
+    commonest = max(_CAUSES, key=lambda fate: counts[fate])
+    return _CAUSES[commonest] if counts[commonest] else "There are no reads. Check the step that made the file."

@@ -1,0 +1,151 @@
+"""The one pass over the input: any number of alignment files are decoded (`formats/`) into one sample's partitions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.errors import IsoemError
+from isoem.formats import bam_records
+from isoem.formats.alignments import Header, open_alignments
+from isoem.formats.bam_writing import RecordSpool
+from isoem.formats.names import match_chromosomes, match_transcripts
+from isoem.formats.sequences import NO_BASES, Bases, Sequences
+from isoem.formats.streams import refuse_duplicate_paths, total_size
+from isoem.log import Log
+from isoem.rnaseq.reads.partitions import Partitions
+from isoem.workers import Workers
+
+_LONG_READ = 400  # bases; single reads that are longer on average are beyond short-read machines
+_MOSTLY_ONE_STRAND = 0.9  # of the paired reads; a few pairs lie on one strand in any library
+
+
+class InputSummary(NamedTuple):
+    """What is known of a sample's input besides its rows."""
+
+    name: str  # for messages
+    header: Header  # the contigs of all its files
+    tallies: np.ndarray  # what the decoder counted, indexed by the constants of `bam_records`
+
+    @property
+    def has_long_reads(self) -> bool:
+        n_single = self.tallies[bam_records.SINGLE_READS]
+        is_mostly_single = n_single > self.tallies[bam_records.PAIRED_READS]
+        return bool(is_mostly_single and self.tallies[bam_records.SINGLE_BASES] > _LONG_READ * n_single)
+
+    @property
+    def has_mates_on_one_strand(self) -> bool:
+        n_paired = self.tallies[bam_records.PAIRED_READS]
+        return bool(self.tallies[bam_records.MATES_ON_ONE_STRAND] > _MOSTLY_ONE_STRAND * n_paired)
+
+    @property
+    def read_length(self) -> int:
+        """The mean number of aligned bases in a read."""
+        n_reads = self.tallies[bam_records.SINGLE_READS] + self.tallies[bam_records.PAIRED_READS]
+        n_bases = self.tallies[bam_records.SINGLE_BASES] + self.tallies[bam_records.PAIRED_BASES]
+        return round(n_bases / max(n_reads, 1))
+
+    @property
+    def paired_share(self) -> float:
+        """The share of the fragments that have both mates aligned."""
+        n_pairs = self.tallies[bam_records.PAIRED_READS] / 2
+        return float(n_pairs / max(n_pairs + self.tallies[bam_records.SINGLE_READS], 1))
+
+    @property
+    def n_mismatches_unknown(self) -> int:
+        """The reads whose number of mismatches is unknown."""
+        return int(self.tallies[bam_records.MISMATCHES_UNKNOWN])
+
+    @property
+    def splice_hints(self) -> tuple[int, int]:
+        """The spliced reads whose own bases at a junction suggest that read 1 is sense, and that it is antisense."""
+        return int(self.tallies[bam_records.LOOKS_SENSE]), int(self.tallies[bam_records.LOOKS_ANTISENSE])
+
+    @property
+    def hexamers(self) -> np.ndarray:
+        """The counts of each hexamer at the start and in the middle of reads, (2, 4096); only if asked for."""
+        return self.tallies[bam_records.HEXAMERS :].reshape(2, -1)
+
+    def record_counts(self) -> dict[str, int]:
+        """The `records` of run.json."""
+        return dict(zip(bam_records.TALLIES, self.tallies.tolist(), strict=False))
+
+
+def read_alignments(
+    paths: list[str],
+    fasta: Sequences | None,
+    partitions: Partitions,
+    workers: Workers,
+    log: Log,
+    on_progress: Callable[[InputSummary], None] = lambda _: None,
+    with_hexamers: bool = False,
+    spool: RecordSpool | None = None,
+) -> InputSummary:
+    """Read all files into the partitions, and return what was seen of them.
+
+    `on_progress` is called often with what is known so far, so that a doomed run can stop early. The `spool` keeps the
+    whole records for --posterior-bam.
+    """
+    refuse_duplicate_paths(paths)
+    contig_lengths: dict[str, int] = {}  # of all files so far, in the order of their numbers
+    tallies = np.zeros(bam_records.N_TALLIES, np.int64)
+    with log.progress("Reading", total_size(paths), "B") as advance:
+        for file_number, path in enumerate(paths):
+            with open_alignments(path, fasta) as file:
+                contigs = _add_contigs(file.header, contig_lengths, file.name)
+                summary = InputSummary(
+                    name=file.name if len(paths) == 1 else f"{paths[0]} and the other files",
+                    header=Header(list(contig_lengths), np.array(list(contig_lengths.values()))),
+                    tallies=tallies,
+                )
+                genome = _contig_bases(file.header, file.name, fasta)
+                context = bam_records.Context(contigs, genome, file_number, bool(with_hexamers))
+                keep_records = spool.begin(file.header, contigs) if spool else None
+                bytes_shown = 0
+                for rows, new_tallies, records in file.rows(context, workers, keep_records):
+                    partitions.add(rows)
+                    tallies += new_tallies
+                    if spool:
+                        spool.add(records)
+                    on_progress(summary)
+                    advance(file.position - bytes_shown)
+                    bytes_shown = file.position
+                    if fasta:
+                        fasta.release()
+    return summary
+
+
+def _add_contigs(header: Header, contig_lengths: dict[str, int], source: str) -> np.ndarray:
+    """Add a header's new contigs to those of earlier files, and return the sample's number for each of its contigs."""
+    known = list(contig_lengths)
+    numbers = match_chromosomes(header.names, known) if known else np.full(len(header.names), -1, np.int32)
+    for i, (name, length) in enumerate(zip(header.names, header.lengths.tolist(), strict=True)):
+        if numbers[i] < 0:
+            numbers[i] = len(contig_lengths)
+            contig_lengths[name] = length
+            continue
+        earlier_length = contig_lengths[known[numbers[i]]]
+        if earlier_length != length:
+            raise IsoemError(
+                f"{source}: sequence {name} has {length:,} bases here but {earlier_length:,} in an earlier file. "
+                "Align all files of a sample to one reference."
+            )
+    return numbers
+
+
+def _contig_bases(header: Header, source: str, fasta: Sequences | None) -> Bases:
+    """The sequence of each contig, where the FASTA file has one of that name."""
+    if not fasta:
+        return NO_BASES
+    record = match_chromosomes(header.names, fasta.names)
+    if (record < 0).all():
+        record = match_transcripts(header.names, fasta.names)
+    bases = fasta.bases.take(record)
+    differs = (record >= 0) & (bases.lengths != header.lengths)
+    if differs.any():
+        i = differs.argmax()
+        raise IsoemError(
+            f"{source}: sequence {header.names[i]} has {header.lengths[i]:,} bases here but {bases.lengths[i]:,} in "
+            f"{fasta.name}, which seems to be another assembly. Give the FASTA file that the reads were aligned to."
+        )
+    return bases

@@ -1,0 +1,108 @@
+"""The `TranscriptIndex`: all that later stages need of the annotation, the genome and the repeats.
+
+It is built in memory for each run, while the alignments are being read. There is no index file.
+"""
+
+from concurrent.futures import Future
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.errors import IsoemError
+from isoem.formats.alignments import Header
+from isoem.formats.annotation import Annotation, Isoforms
+from isoem.formats.genes import read_annotation
+from isoem.formats.repeats import read_repeats
+from isoem.formats.sequences import Sequences
+from isoem.formats.streams import display_name
+from isoem.log import Log
+from isoem.rnaseq.reference.bases import pack_bases
+from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
+from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
+from isoem.rnaseq.reference.repeats import Intervals, repeats_on_chromosomes
+from isoem.rnaseq.reference.sequences import TargetSequences, locate_in_fasta
+from isoem.rnaseq.reference.targets import Targets, lay_out
+from isoem.workers import Workers
+
+
+class TranscriptIndex(NamedTuple):
+    """The targets in each of the forms that later stages use. All number them alike: isoforms, then pre-mRNAs."""
+
+    reference: Reference
+    molecules: Isoforms  # as exon chains, each with the transcript that it is reported under
+    targets: Targets  # for the line sweep
+    sequences: TargetSequences  # for the model
+    repeats: Intervals | None  # on the chromosomes
+
+    def for_contigs(self, of_contig: np.ndarray) -> "TranscriptIndex":
+        """The same index for a sample whose header numbers the contigs in another way."""
+        return self._replace(reference=self.reference._replace(of_contig=of_contig))
+
+
+class IndexSettings(NamedTuple):
+    """What goes into an index."""
+
+    gtf: str | None = None
+    gene_map: str | None = None
+    fasta: str | None = None  # the genome or the transcripts
+    repeats: str | None = None
+    polya: int = 0  # bases of tail on each isoform
+    with_pre_mrna: bool = True
+    with_bases: bool = True  # only the bias models need them
+
+
+class IndexBuilder:
+    """Reads a run's reference files once, and builds the index for each of its samples."""
+
+    def __init__(self, settings: IndexSettings, workers: Workers, log: Log) -> None:
+        """One thread starts on the annotation, while the caller goes on."""
+        self._settings = settings
+        self._workers = workers
+        self.annotation: Future[Annotation | None] = workers.submit(
+            lambda: read_annotation(settings.gtf, settings.gene_map, log) if settings.gtf else None
+        )
+        self.fasta = Sequences(settings.fasta) if settings.fasta else None
+        self._repeats = read_repeats(settings.repeats) if settings.repeats else None
+        self._first_index: TranscriptIndex | None = None
+
+    def reference_for(self, header: Header, source: str, log: Log) -> Reference:
+        """The annotation matched to the header of the alignment file `source`."""
+        annotation = self.annotation.result()
+        if annotation is None:
+            return reference_from_header(header, source, self._settings.gene_map, log)
+        annotation_name = display_name(self._settings.gtf or "")
+        return match_reference(header, source, annotation, annotation_name, self._settings.polya, log)
+
+    def index_for(self, header: Header, source: str, log: Log) -> TranscriptIndex:
+        """The index for a sample with this header. Later samples of a run share what was built for the first."""
+        reference = self.reference_for(header, source, log)
+        if self._first_index is None:
+            self._first_index = self.build(reference, log)
+        if not _have_same_isoforms(reference, self._first_index.reference):
+            raise IsoemError(f"{source}: it is on other sequences than the first sample. Align all to one reference.")
+        return self._first_index.for_contigs(reference.of_contig)
+
+    def build(self, reference: Reference, log: Log, with_bases: bool = True) -> TranscriptIndex:
+        """A new index of the reference's isoforms."""
+        isoforms = reference.isoforms
+        n_isoforms = len(isoforms.transcript)
+        with_pre_mrna = self._settings.with_pre_mrna and not reference.on_transcripts
+        molecules = isoforms.joined(pre_mrnas_of(isoforms)) if with_pre_mrna else isoforms
+        targets = lay_out(molecules, len(reference.chromosomes), reference.tail_lengths(self._settings.polya))
+
+        sequences = TargetSequences(targets.table, n_isoforms)
+        if with_pre_mrna:
+            sequences = sequences._replace(intron_shares=intron_shares(targets, n_isoforms))
+        if self.fasta and with_bases and self._settings.with_bases:
+            bases, places = locate_in_fasta(self.fasta, reference, molecules, log)
+            sequences = sequences._replace(bases=pack_bases(self.fasta, bases, places, targets.table, self._workers))
+        repeats = repeats_on_chromosomes(self._repeats, reference.chromosomes) if self._repeats else None
+        return TranscriptIndex(reference, molecules, targets, sequences, repeats)
+
+
+def _have_same_isoforms(one: Reference, other: Reference) -> bool:
+    return (
+        one.digest == other.digest
+        and one.on_transcripts == other.on_transcripts
+        and all(map(np.array_equal, one.isoforms, other.isoforms))
+    )

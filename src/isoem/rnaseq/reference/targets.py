@@ -1,0 +1,84 @@
+"""The targets laid out for the line sweep (`compatibility/sweep.py`).
+
+Chromosomes lie end to end on one line, each as long as its annotated part. An exon's offset counts its target's bases
+from the left, whatever the strand. All coordinates are zero-based and half-open.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.arrays import bounds_of, row_of_each, stable_order
+from isoem.formats.annotation import MAX_COORDINATE, Isoforms
+from isoem.formats.transcriptome import LONGEST_TRANSCRIPT
+
+TARGET = np.dtype(
+    [
+        ("first_exon", "i4"),
+        ("last_exon", "i4"),  # inclusive
+        ("length", "i4"),  # the bases in its exons
+        ("extent", "i4"),  # the length with the poly(A) tail
+        ("chromosome", "i4"),
+        ("strand", "i2"),
+        ("is_pre_mrna", "i2"),  # also set for an isoform too long for its bases to be held, which is modelled alike
+    ],
+    align=True,
+)
+EXON = np.dtype(
+    [
+        ("start", "i4"),  # on the chromosome, as is the end
+        ("end", "i4"),
+        ("offset", "i4"),  # the target's bases to the left of this exon
+        ("target", "i4"),
+    ],
+    align=True,
+)
+
+
+class Targets(NamedTuple):
+    """The targets and their exons. The isoforms come first, then the pre-mRNAs."""
+
+    table: np.ndarray  # TARGET
+    exons: np.ndarray  # EXON, target after target, each from left to right
+    line_bounds: np.ndarray  # where each chromosome begins on the line
+    sweep_exons: np.ndarray  # the exons' numbers, in order of their start on the line
+    sweep_starts: np.ndarray  # on the line; in that order, as are the next two
+    sweep_ends: np.ndarray
+    sweep_targets: np.ndarray
+
+
+def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targets:
+    """The targets for these exon chains. `tails` has each isoform's poly(A) length; later chains are pre-mRNAs."""
+    bounds = molecules.exon_bounds
+    bases_before = bounds_of(molecules.exon_end - molecules.exon_start)  # per exon, over all targets
+    table = np.empty(len(molecules.strand), TARGET)
+    table["first_exon"] = bounds[:-1]
+    table["last_exon"] = bounds[1:] - 1
+    table["length"] = np.diff(bases_before[bounds])
+    table["extent"] = np.minimum(np.pad(tails, (0, len(table) - len(tails))) + table["length"], MAX_COORDINATE)
+    table["chromosome"] = molecules.chromosome
+    table["strand"] = molecules.strand
+    table["is_pre_mrna"] = (np.arange(len(table)) >= len(tails)) | (table["length"] > LONGEST_TRANSCRIPT)
+
+    target = row_of_each(bounds)
+    exons = np.empty(len(target), EXON)
+    exons["start"] = molecules.exon_start
+    exons["end"] = molecules.exon_end
+    exons["offset"] = bases_before[:-1] - bases_before[bounds[:-1]][target]
+    exons["target"] = target
+
+    annotated_sizes = np.zeros(n_chromosomes, np.int32)
+    np.maximum.at(annotated_sizes, molecules.chromosome, molecules.ends)
+    line_bounds = bounds_of(annotated_sizes)
+    origin = line_bounds[molecules.chromosome][target]
+    starts = origin + molecules.exon_start
+    order = stable_order(starts)
+    return Targets(
+        table=table,
+        exons=exons,
+        line_bounds=line_bounds,
+        sweep_exons=order.astype(np.int32),
+        sweep_starts=starts[order],
+        sweep_ends=(origin + molecules.exon_end)[order],
+        sweep_targets=target[order],
+    )
