@@ -89,6 +89,9 @@ class Catalogue(NamedTuple):
     gene: np.ndarray  # per transcript: an index into `gene_ids`
     gene_ids: list[str]
     gene_names: list[str]  # per gene
+    # Per transcript; None if it holds for none.
+    lacks_utrs: np.ndarray | None = None  # only its coding part is annotated, so its RNA may run on past both ends
+    crosses_origin: np.ndarray | None = None  # of a circular chromosome: its coordinates count on past that one's end
 
 
 class Annotation(NamedTuple):
