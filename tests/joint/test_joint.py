@@ -97,6 +97,21 @@ def test_without_a_pattern_nothing_is_learned(bench, cohort):
     )
 
 
+def test_two_small_samples_draw_no_warning(bench, records):
+    paths = [bench.bam(records[:200]), bench.bam(records[200:260])]
+    result = bench.isoem("joint", bench.file(f"a\t{paths[0]}\nb\t{paths[1]}\n"), "-G", bench.gtf(), folder=bench.path())
+    assert result.status == 0
+    assert not result.warnings
+
+
+def test_a_model_warns_of_other_options(bench, cohort):
+    flags = ("--coverage-model", joint(bench, cohort, range(3), "--no-unspliced").folder / "coverage_model.npz")
+    sample = cohort["s0"][0]
+    assert not bench.quantify(sample, *flags, "--no-unspliced", gtf=GENES).warnings
+    warning = bench.quantify(sample, *flags, "--ignore-duplicates", gtf=GENES).warnings
+    assert "with --no-unspliced and without --ignore-duplicates" in warning
+
+
 def test_sheets(bench, records):
     (bench.folder / "data").mkdir()
     for name, part in (("a1", records[:1000]), ("a2", records[1000:2000]), ("b", records[2000:])):
@@ -139,7 +154,7 @@ def test_a_name_that_the_locale_cannot_spell(bench, bam):
 
 
 def test_damaged_and_later_models_are_refused(bench, bam):
-    np.savez(later := bench.path(".npz"), format_version=2)
+    np.savez(later := bench.path(".npz"), format_version=99)
     assert "later version" in bench.quantify(bam, "--coverage-model", later).error
     for path in (bam, bench.file(later.read_bytes()[:99])):
         assert "expected the coverage_model.npz" in bench.quantify(bam, "--coverage-model", path).error

@@ -47,7 +47,7 @@ class Reads(NamedTuple):
         return Geometry(self.input.has_mates_on_one_strand, most_stray=TRIM)
 
     def fragments(self, batch: range) -> Fragments:
-        return group_fragments(self.partitions.load(batch), ignore_duplicates=False, source=self.input.name)
+        return group_fragments(self.partitions.load(batch), False, self.input.name, self.input.single_reads_are_mates)
 
 
 class Expression(NamedTuple):
@@ -101,7 +101,7 @@ class Samples:
             return None
         sample = self._pipeline(reads, self._index(self.known, with_bases=False), None).sample
         parts = take_training_sample(sample, self._workers).parts
-        found = detect_strandedness(parts, len(self.known.isoforms.strand), None, Log(silent=True))
+        found = detect_strandedness(parts, sample.index.sequences, None, Log(silent=True))
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
     def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> Library:

@@ -46,7 +46,7 @@ def _unique_shares(sample: Sample, model: LibraryModel, chunk: np.ndarray) -> np
 
     def rows_of(is_sense: np.ndarray, mate_flag: int) -> np.ndarray:
         rows = np.zeros(len(start), ROW)
-        rows["name"] = np.arange(len(start))
+        rows["name"] = np.arange(len(start)) << flags.MARK_BITS.bit_length()
         rows["contig"] = isoform
         rows["start"] = np.where(is_sense, start, start + size - read_length)
         rows["end"] = rows["start"] + read_length
@@ -60,7 +60,7 @@ def _unique_shares(sample: Sample, model: LibraryModel, chunk: np.ndarray) -> np
 
 
 def _fits_one_target(rows: np.ndarray, n_fragments: int, sample: Sample, model: LibraryModel) -> np.ndarray:
-    """For each fragment, whether it fits just one target. The rows lie on isoforms, and are named 0, 1, 2, ..."""
+    """For each fragment, whether it fits just one target. The rows lie on isoforms, and ascend in name."""
     targets = sample.index.targets
     fragments = group_fragments(Rows(rows, np.empty((0, 2), np.int32)), ignore_duplicates=False, source="")
     fragments = lift(fragments, np.arange(len(targets.table), dtype=np.int32), targets)

@@ -18,6 +18,7 @@ SIZE_BYTES = 4  # a record begins with an int32: the number of bytes that follow
 REFERENCE = 4  # int32 refID, or -1
 POSITION = 8  # int32 pos, zero-based, or -1
 NAME_SIZE = 12  # uint8 l_read_name, which counts the closing NUL
+MAPPING_QUALITY = 13  # uint8 mapq
 N_CIGAR = 16  # uint16 n_cigar_op
 FLAG = 18  # uint16 flag
 N_BASES = 20  # uint32 l_seq
@@ -86,7 +87,12 @@ _HI = tag_code(b"HI")
 _CG = tag_code(b"CG")
 _STAR_NM = tag_code(b"nM")
 _XS = tag_code(b"XS")
-_TS = tag_code(b"ts")
+_TS = tag_code(b"TS")
+_MINIMAP_TS = tag_code(b"ts")
+_RG = tag_code(b"RG")
+_NH = tag_code(b"NH")
+_ZS = tag_code(b"ZS")
+_MINIMAP_S2 = tag_code(b"s2")
 
 
 class Tags(NamedTuple):
@@ -97,10 +103,15 @@ class Tags(NamedTuple):
     pair_mismatches: int  # STAR's nM: the mismatches of both mates together
     score: int  # AS
     hit_index: int  # HI: which of the read's alignments this is
+    n_hits: int  # NH: how many alignments the aligner reported
+    runner_up: int  # the score of the next best alignment: XS of Bowtie 2 and BWA, or ZS of HISAT2
+    has_second_chain: bool  # minimap2's s2 is above 0
+    read_group: int  # the offset of RG's text, or -1
+    read_group_end: int
     md: int  # the offset of MD's text, or -1
     long_cigar: int  # the offset of the CG array's value, or -1
     strand: int  # of the transcript: 1 for plus, -1 for minus, 0 if not given
-    strand_by_read: bool  # `strand` is relative to the read (ts) and not to the genome (XS)
+    strand_by_read: bool  # `strand` is relative to the read (ts) and not to the genome (XS, TS)
 
 
 class Record(NamedTuple):
@@ -165,6 +176,11 @@ def _parse_tags(data: np.ndarray, at: int, end: int) -> Tags:
     pair_mismatches = ABSENT
     score = ABSENT
     hit_index = ABSENT
+    n_hits = ABSENT
+    runner_up = ABSENT
+    has_second_chain = False
+    read_group = -1
+    read_group_end = -1
     md = -1
     long_cigar = -1
     strand = 0
@@ -178,26 +194,37 @@ def _parse_tags(data: np.ndarray, at: int, end: int) -> Tags:
             break
         if value_type == ord("Z"):  # text
             md = value_at if name == _MD else md
+            if name == _RG:
+                read_group = value_at
+                read_group_end = at - 1
         elif value_type == ord("B"):  # an array
             if name == _CG and _VALUE_BYTES[load_u8(data, value_at)] == OPERATION_BYTES:
                 long_cigar = value_at
         elif value_type == ord("A"):  # one character
             sign = load_u8(data, value_at)
-            if ((name == _XS) | (name == _TS)) and (sign == ord("+") or sign == ord("-")):
+            if ((name == _XS) | (name == _TS) | (name == _MINIMAP_TS)) and (sign == ord("+") or sign == ord("-")):
                 strand = 1 if sign == ord("+") else -1
-                strand_by_read = name == _TS
+                strand_by_read = name == _MINIMAP_TS
         else:
             number = _integer_value(data, value_at, value_type)
             edits = number if name == _NM else edits
             pair_mismatches = number if name == _STAR_NM else pair_mismatches
             score = number if name == _AS else score
             hit_index = number if name == _HI else hit_index
+            n_hits = number if name == _NH else n_hits
+            runner_up = number if (name == _XS) | (name == _ZS) else runner_up
+            has_second_chain |= (name == _MINIMAP_S2) & (number > 0)
     return Tags(
         valid=at == end,
         edits=edits,
         pair_mismatches=pair_mismatches,
         score=score,
         hit_index=hit_index,
+        n_hits=n_hits,
+        runner_up=runner_up,
+        has_second_chain=has_second_chain,
+        read_group=read_group,
+        read_group_end=read_group_end,
         md=md,
         long_cigar=long_cigar,
         strand=strand,

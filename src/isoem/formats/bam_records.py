@@ -1,19 +1,20 @@
 """The BAM decoder: uncompressed records in, rows and tallies out.
 
 `alignments` calls `whole_records` and then `decode` on each group of inflated blocks. The steps for one record are in
-`bam_fields` (finding its parts), `bam_mates`, `bam_cigar`, `mismatches` and `hexamers`, and are all inlined into one
-kernel. Kernels do not check bounds, so every length from the file is checked before it is used.
+`bam_fields` (finding its parts), `read_names`, `bam_mates`, `bam_cigar`, `mismatches` and `hexamers`, and are all
+inlined into one kernel.
+Kernels do not check bounds, so every length from the file is checked before it is used.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import load_i32, load_u16, prefetch
+from isoem.bits import load_i32, load_u8, load_u16, prefetch
 from isoem.formats import bam_fields as bam
-from isoem.formats import rows
+from isoem.formats import read_names, rows
 from isoem.formats.bam_cigar import read_cigar
-from isoem.formats.bam_mates import link_mates, read_name
+from isoem.formats.bam_mates import link_mates
 from isoem.formats.bam_status import BAD_FIELDS, BAD_REFERENCE, BAD_SIZE, MAX_RECORD, NO_NAME, OK
 from isoem.formats.hexamers import N_HEXAMERS, count_hexamers
 from isoem.formats.mismatches import MOST_MISMATCHES, add_mismatch_count, add_mismatches
@@ -39,11 +40,18 @@ MATES_ON_ONE_STRAND = 10  # paired reads on the same strand as their mate
 MISMATCHES_UNKNOWN = 11  # reads whose number of mismatches is not known
 LOOKS_SENSE = 12  # spliced reads whose bases at a junction hint that read 1 is sense
 LOOKS_ANTISENSE = 13
-HEXAMERS = 14  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
+SPLICED = 14  # reads with an intron
+TIED = 15  # reads whose tags say that they align as well somewhere else
+ALONE = 16  # reads that are not flagged as paired
+ALONE_MARKED_1 = 17  # those of them whose name has a mate mark such as /1
+ALONE_MARKED_2 = 18
+ALONE_OTHER_DIGIT = 19
+HEXAMERS = 20  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
 N_TALLIES = HEXAMERS + 2 * N_HEXAMERS
 
 _PREFETCH_DISTANCE = 1024  # bytes: a round figure that is a few records of short reads
 _CACHE_LINE = 64  # bytes
+_TIED_QUALITY = 3  # the highest mapping quality that aligners give a read with two equal placements
 _LOWEST_SCORE = -(2**15)  # a row's `score` is an int16
 _HIGHEST_SCORE = 2**15 - 1
 
@@ -127,7 +135,8 @@ def _decode(
         if not flag & bam.SUPPLEMENTARY:
             row = out.rows[n_rows]
             row["flags"] = _row_flags(flag, context.file_number)
-            if not read_name(data, at, flag, row):
+            mark = read_names.read_name(data, at, flag, record.tags, row)
+            if mark == read_names.NO_NAME:
                 return NO_NAME, n_rows, n_introns
             row["start"] = load_i32(data, at + bam.POSITION)
             if flag & bam.UNMAPPED or reference < 0 or row["start"] < 0:
@@ -147,6 +156,8 @@ def _decode(
                         row["hexamer"] = count_hexamers(data, record, flag, tallies[HEXAMERS:])
                     if not flag & bam.SECONDARY:
                         _tally_read(flag, n_aligned, row, tallies)
+                        _tally_mark(flag, mark, tallies)
+                        tallies[TIED] += _is_tied(record.tags, flag, load_u8(data, at + bam.MAPPING_QUALITY))
                         _tally_splice_hint(data, record, row, tallies)
             tallies[UNMAPPED] += row["flags"] & rows.UNMAPPED != 0
             n_rows += 1
@@ -193,6 +204,7 @@ def _read_strand(tags: bam.Tags, row: np.void) -> None:
 def _tally_read(flag: int, n_aligned: int, row: np.void, tallies: np.ndarray) -> None:
     """Count a primary, aligned record and its aligned bases as single or paired."""
     tallies[MISMATCHES_UNKNOWN] += row["flags"] & rows.HAS_MISMATCHES == 0
+    tallies[SPLICED] += row["n_introns"] > 0
     if row["flags"] & rows.HAS_MATE:
         tallies[PAIRED_READS] += 1
         tallies[PAIRED_BASES] += n_aligned
@@ -200,6 +212,26 @@ def _tally_read(flag: int, n_aligned: int, row: np.void, tallies: np.ndarray) ->
     else:
         tallies[SINGLE_READS] += 1
         tallies[SINGLE_BASES] += n_aligned
+
+
+@inline
+def _tally_mark(flag: int, mark: int, tallies: np.ndarray) -> None:
+    """Count a read that is not flagged as paired by the end of its name."""
+    if not flag & bam.PAIRED:
+        tallies[ALONE] += 1
+        tallies[ALONE_MARKED_1] += mark == 1
+        tallies[ALONE_MARKED_2] += mark == 2
+        tallies[ALONE_OTHER_DIGIT] += mark > 2
+
+
+@inline
+def _is_tied(tags: bam.Tags, flag: int, mapping_quality: int) -> bool:
+    """Whether the aligner says that the read has another placement as good. A mate can settle a tie of scores."""
+    is_unsure = mapping_quality <= _TIED_QUALITY
+    has_equal_score = tags.runner_up >= tags.score > bam.ABSENT
+    if has_equal_score and (is_unsure or not flag & bam.PAIRED):
+        return True
+    return tags.n_hits > 1 or (tags.has_second_chain and mapping_quality == 0)
 
 
 @inline

@@ -13,7 +13,7 @@ from isoem.jit import kernel
 
 ROW = np.dtype(
     [
-        ("name", "i8"),  # a hash of the read's name
+        ("name", "i8"),  # a hash of the read's name and read group, with MARK_BITS set aside
         ("contig", "i4"),  # the reference sequence, numbered over all input files
         ("start", "i4"),  # of the aligned part, without clips
         ("end", "i4"),
@@ -47,13 +47,19 @@ DUPLICATE = 1 << 6
 HAS_QUALITIES = 1 << 7  # `mismatch_cost` is known
 HAS_MISMATCHES = 1 << 8  # `mismatches` is known, though it may be 0
 HAS_SCORE = 1 << 9
-FROM_PLUS = 1 << 10  # the transcript is on the plus strand, by the aligner's XS or ts tag
+FROM_PLUS = 1 << 10  # the transcript is on the plus strand, by the aligner's XS, TS or ts tag
 FROM_MINUS = 1 << 11
 FILE_SHIFT = 12  # the top four bits hold the input file's number, modulo 16
 FILE_MASK = 0xF  # those four bits, before the shift
 
 BUCKET_BITS = 8  # a row's bucket is this many low bits of its `name`
 N_BUCKETS = 1 << BUCKET_BITS
+
+# The next bits of `name` tell of a mate mark such as /2, which the hash leaves out (see read_names.py).
+MARK_SHIFT = BUCKET_BITS
+MARK_MASK = 3  # before the shift: the mark's digit, or 0 if there is none
+ALIGNED_ALONE = 4 << MARK_SHIFT  # there is a mark, and the record is not flagged as paired
+MARK_BITS = MARK_MASK << MARK_SHIFT | ALIGNED_ALONE
 
 # The columns of PartitionedRows.bounds.
 _ROWS = 0

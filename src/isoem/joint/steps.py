@@ -46,7 +46,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         locus = loci_of(bins)
         learned = learn_coverage(store, bins, locus, workers, log)
         _tell_of_odd_samples(learned, pipelines, log)
-        model = stored.coverage_model_of(index.reference, bins, learned.log_intensity)
+        model = stored.coverage_model_of(index.reference, bins, learned.log_intensity, options.coverage_settings)
         intensity = model.intensities(index.reference, bins)  # as stored, so that a later run gives the same
 
         fit_sums = np.zeros((len(CoverageFit._fields), len(locus)))
@@ -95,6 +95,7 @@ def _tell_of_odd_samples(learned: Learned, pipelines: dict[str, Pipeline], log: 
     """Say so if the samples share no coverage, and name any whose coverage is unlike the others'."""
     if not learned.log_intensity.any():
         log.note("The samples share no coverage pattern, so each is quantified as it would be alone.")
+        return
     for number, (name, pipeline) in enumerate(pipelines.items()):
         own = learned.dispersions[number]
         usual = float(np.median(np.delete(learned.dispersions, number)))

@@ -28,3 +28,24 @@ class Options(CommonOptions):
     def files(self) -> list[str | None]:
         """The input files that options name, which no output may replace."""
         return [*super().files, self.repeats, self.coverage_model]
+
+    @property
+    def coverage_settings(self) -> list[str]:
+        """Those of the given options that change what a coverage model has to explain, as a user would write them."""
+        corrects_bias = self.bias != "none"
+        flags = {
+            "--bias none": not corrects_bias,
+            "--genome or --transcripts": corrects_bias and bool(self.genome or self.transcripts),
+            "--no-unspliced": not self.unspliced,
+            "--endseq": self.endseq,
+            "--hexamer-weights": self.hexamer_weights,
+            "--ignore-duplicates": self.ignore_duplicates,
+        }
+        values = {
+            "--repeats": self.repeats and f"with a threshold of {self.repeat_threshold}",
+            "--polyA": self.polya and str(self.polya),
+            "--max-mismatches": self.max_mismatches is not None and str(self.max_mismatches),
+        }
+        return [flag for flag, is_given in flags.items() if is_given] + [
+            f"{flag} {value}" for flag, value in values.items() if value
+        ]

@@ -39,9 +39,10 @@ from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.posteriors import posterior_records
 from isoem.rnaseq.reads import fates
+from isoem.rnaseq.reads.aligner_checks import warn_of_lost_placements, warn_of_split_reads
 from isoem.rnaseq.reads.filters import Filters
 from isoem.rnaseq.reads.hexamers import hexamer_weights
-from isoem.rnaseq.reads.name_anomalies import warn_of_name_anomalies
+from isoem.rnaseq.reads.name_anomalies import TWICE_PRIMARY, warn_of_name_anomalies
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
 from isoem.rnaseq.reference.index import IndexBuilder, IndexSettings, TranscriptIndex
@@ -59,6 +60,7 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool))
         if saved_model:  # before the work, so that a model of another annotation is refused early
             bins = coverage_bins(pipeline.sample.index.targets)
+            saved_model.warn_of_other_options(options.coverage_settings, log)
             intensity = saved_model.intensities(pipeline.sample.index.reference, bins)
 
         pipeline.train()
@@ -89,6 +91,7 @@ def index_builder(options: Options, workers: Workers, log: Log) -> IndexBuilder:
         polya=options.polya,
         with_pre_mrna=options.unspliced,
         with_bases=options.bias != "none",
+        with_open_ends=options.bias != "none",
     )
     return IndexBuilder(settings, workers, log)
 
@@ -161,7 +164,7 @@ class Pipeline:
         options = self._options
         parts, self._already_swept = take_training_sample(self.sample, self._workers)
         stated = None if options.library == "auto" else options.library
-        self.strandedness = detect_strandedness(parts, self.sample.index.sequences.n_isoforms, stated, self.log)
+        self.strandedness = detect_strandedness(parts, self.sample.index.sequences, stated, self.log)
         self._tell_of_input()
         settings = TrainingSettings(
             fragment_mean=options.fragment_mean,
@@ -189,7 +192,12 @@ class Pipeline:
             sample, self._already_swept, weigh_in_order, table, by_hexamer, self._workers, self.log
         )
         n_mapped = int(fates.among_mapped(self._fate_counts).sum())
-        warn_of_name_anomalies(anomalies, n_mapped, sample.index.reference.on_transcripts, self.log)
+        on_transcripts = sample.index.reference.on_transcripts
+        warn_of_name_anomalies(anomalies, n_mapped, on_transcripts, self.log)
+        warn_of_lost_placements(sample.input, anomalies[TWICE_PRIMARY], on_transcripts, self.log)
+        has_introns = len(sample.index.targets.exons) > len(sample.index.targets.table)
+        if has_introns and not on_transcripts and not sample.input.has_long_reads:
+            warn_of_split_reads(sample.input, self.log)
         return classes
 
     def solve(self, classes: ReadClasses) -> em.Solution:
@@ -283,6 +291,8 @@ class Pipeline:
         """Tell where the input is not what the options would suggest."""
         if self.sample.geometry.mates_on_one_strand and not self._options.mate_pairs:
             self.log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
+        if self.sample.input.single_reads_are_mates:
+            self.log.note("Single reads whose names differ only in a last 1 or 2 are taken for the mates of a pair.")
         n_unknown = self.sample.input.n_mismatches_unknown
         if self._options.max_mismatches is not None and n_unknown:
             self.log.warn(

@@ -11,7 +11,6 @@ import numpy as np
 
 from isoem.arrays import row_of_each, run_starts
 from isoem.formats.bam_writing import RecordSpool, row_keys
-from isoem.formats.rows import Rows
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
@@ -80,11 +79,10 @@ class _OwnPlacements:
 
 def _judge(sample: Sample, batch: range, posteriors_of: PosteriorsOf) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys of a batch's rows, and their verdicts. Rows that are alike in all share equally."""
-    given = sample.fragments(batch)
-    # Both of these must look at the rows before the sweep lifts them in place.
-    keys, key_of_row, n_copies = np.unique(
-        row_keys(Rows(given.rows, given.introns)), return_inverse=True, return_counts=True
-    )
+    # Grouping and lifting change the rows in place, so the keys and the aligner's own placements are taken first.
+    rows = sample.partitions.load(batch)
+    keys, key_of_row, n_copies = np.unique(row_keys(rows), return_inverse=True, return_counts=True)
+    given = sample.grouped(rows)
     reference = sample.index.reference
     own_placements = _OwnPlacements(given, reference.of_contig) if reference.on_transcripts else None
 
@@ -99,7 +97,7 @@ def _judge(sample: Sample, batch: range, posteriors_of: PosteriorsOf) -> tuple[n
         row = np.concatenate([placements["first"], placements["second"]])
         probability = np.tile(posteriors_of(found), 2)
         is_used = (row != NO_MATE) & (probability > 0)
-        key = key_of_row[row[is_used]]
+        key = key_of_row[row[is_used] % len(key_of_row)]  # a row past the last is a copy, from `reads/circular.py`
         probability = probability[is_used]
         target = np.tile(found.entries["target"], 2)[is_used]
         verdicts["probability"] += np.bincount(key, probability, len(keys)) / n_copies

@@ -144,7 +144,7 @@ def test_effective_lengths_against_the_sum_over_every_fragment(bench, with_repea
     with Workers(1) as workers:
         bases = pack_bases(source, source.bases, isoforms, table, workers)
         found = mean_factors(
-            bias, lengths, TargetSequences(table, 3, bases, mask if with_repeats else None), each, workers
+            bias, lengths, TargetSequences(table, 3, each, bases, mask if with_repeats else None), each, workers
         )
     for target, (name, size) in enumerate(zip(names, sizes, strict=True)):
         codes = np.array(["ACGT".index(base) for base in "A" * 10 + GENOME[name] + "A" * 12])

@@ -23,6 +23,7 @@ ANTISENSE = 2  # read 1 has its reverse complement; both are set if the target h
 KNOWN_START = 4  # the fragment's 5' end was read; without this, `start` is only where the read begins
 KNOWN_END = 8  # the same for its 3' end
 PAIRED = KNOWN_START | KNOWN_END
+CROSSES_END = 16  # the fragment runs past an open end, and is cut there. It then passes for a single read.
 
 _LOW_HALF = 0xFFFFFFFF  # of a 64-bit key
 

@@ -19,7 +19,15 @@ from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.formats.rows import REVERSE, SECOND_MATE
 from isoem.jit import inline
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
-from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNOWN_START, PAIRED, SENSE, ByPlacement
+from isoem.rnaseq.compatibility.compatibilities import (
+    ANTISENSE,
+    CROSSES_END,
+    KNOWN_END,
+    KNOWN_START,
+    PAIRED,
+    SENSE,
+    ByPlacement,
+)
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
 from isoem.rnaseq.reference.targets import Targets
@@ -129,12 +137,17 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf) -> FittingLoop:
                 fit = _pair_fit(fit, mate_fit, points_left, on_one_strand)
             start, end = _from_5_prime_end(fit, target)
             if fit.cost < np.inf and start < end:
+                flags = _entry_flags(target, is_paired, points_left, first_is_reverse)
+                if target["has_open_ends"] and (fit.left < 0 or fit.right > target["length"]):
+                    if not 0 <= (fit.left + fit.right) // 2 < target["length"]:
+                        continue
+                    flags = flags & ~PAIRED | CROSSES_END | (KNOWN_END if start else KNOWN_START)
                 entry = out[np.uint64(n_entries)]
                 entry["target"] = target_number
                 entry["start"] = start
                 entry["end"] = end
                 entry["cost"] = placement["cost"] + fit.cost
-                entry["flags"] = _entry_flags(target, is_paired, points_left, first_is_reverse)
+                entry["flags"] = flags
                 n_entries += 1
         return n_entries
 

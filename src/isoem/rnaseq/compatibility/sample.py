@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.formats.rows import Rows
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.fitting import Batch, FitRule
 from isoem.rnaseq.compatibility.sweep import sweep
+from isoem.rnaseq.reads.circular import circles_of, with_second_turn
 from isoem.rnaseq.reads.filters import Filters, filtered
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.grouping import group_fragments
@@ -39,11 +41,11 @@ class Sample:
 
     def sweep_batch(self, batch: range) -> SweptBatch:
         """Load one of `partitions.batches()`, and sweep it."""
-        return self.sweep_fragments(self.fragments(batch))
+        return self.sweep_fragments(self.grouped(self.partitions.load(batch)))
 
-    def fragments(self, batch: range) -> Fragments:
-        """A batch's fragments as the aligner placed them."""
-        return group_fragments(self.partitions.load(batch), self.filters.ignore_duplicates, self.input.name)
+    def grouped(self, rows: Rows) -> Fragments:
+        """A batch's fragments as the aligner placed them. The rows may be changed."""
+        return group_fragments(rows, self.filters.ignore_duplicates, self.input.name, self.input.single_reads_are_mates)
 
     def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:
         """Lift the fragments to the genome if they are on transcripts, filter them, and sweep them."""
@@ -53,5 +55,8 @@ class Sample:
             fragments = lift(fragments, reference.of_contig, self.index.targets)
             chromosome_of = np.arange(len(reference.chromosomes), dtype=np.int32)
         fragments = filtered(fragments, chromosome_of, self.filters)
-        batch = Batch(fragments, self.index.targets, self.geometry)
+        circles = circles_of(self.input, self.index)
+        if circles:
+            fragments = with_second_turn(fragments, circles)
+        batch = Batch(fragments, self.index.swept_targets, self.geometry)
         return SweptBatch(fragments, sweep(batch, chromosome_of, self.fit_rule, with_placements))

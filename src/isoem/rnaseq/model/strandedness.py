@@ -6,6 +6,8 @@ import numpy as np
 
 from isoem.log import Log
 from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, SENSE, Compatibilities
+from isoem.rnaseq.model.loci import fragment_loci, locus_weights
+from isoem.rnaseq.reference.sequences import TargetSequences
 
 ALLOWED_SIDES = {"unstranded": SENSE | ANTISENSE, "forward": SENSE, "reverse": ANTISENSE}
 SENSE_SHARE = {"unstranded": 0.5, "forward": 1.0, "reverse": 0.0}  # of the fragments, in which read 1 is sense
@@ -21,41 +23,53 @@ class Strandedness(NamedTuple):
 
     type: str  # the one in use: unstranded, forward or reverse
     detected: str
-    sense: int  # fragments of the training sample whose read 1 is sense on every isoform that they fit
+    # Fragments of the training sample whose read 1 is on this side of every isoform that they fit. The two are in the
+    # proportion that they have once the most abundant loci are capped.
+    sense: int
     antisense: int
 
 
-def detect_strandedness(sample: list[Compatibilities], n_isoforms: int, stated: str | None, log: Log) -> Strandedness:
+def detect_strandedness(
+    sample: list[Compatibilities], sequences: TargetSequences, stated: str | None, log: Log
+) -> Strandedness:
     """The strandedness that the training sample shows. A `stated` one is used, with a warning if they disagree."""
-    sense, antisense = _count_sides(sample, n_isoforms)
-    total = sense + antisense
-    larger = max(sense, antisense)
-    is_beyond_chance = larger - total / 2 > _STANDARD_DEVIATIONS * np.sqrt(total) / 2
-    is_lopsided = larger > _LOPSIDED_SHARE * total and is_beyond_chance
-    is_stranded = is_lopsided and larger >= STRANDED_SHARE * total
+    share, total, effective_total = _sense_share(sample, sequences)
+    larger = max(share, 1 - share)
+    is_beyond_chance = (larger - 0.5) * np.sqrt(effective_total) > _STANDARD_DEVIATIONS / 2
+    is_lopsided = larger > _LOPSIDED_SHARE and is_beyond_chance
+    is_stranded = is_lopsided and larger >= STRANDED_SHARE
     detected = "unstranded"
     if is_stranded:
-        detected = "forward" if sense > antisense else "reverse"
+        detected = "forward" if share > 0.5 else "reverse"
 
-    evidence = f"read 1 is sense in {sense / max(total, 1):.1%} of {total:,} fragments"
+    evidence = f"read 1 is sense in {share:.1%} of {total:,} fragments"
     if stated and stated != detected and (is_stranded or total >= _ENOUGH_TO_OBJECT):
         log.warn(f"The library type was given as {stated}, but the reads look {detected}: {evidence}. Using {stated}.")
     elif not stated and is_lopsided and not is_stranded:
         log.warn(f"The library is neither clearly stranded nor unstranded: {evidence}. Using both strands.")
     elif not stated and 0 < total < FEWEST_FRAGMENTS:
         log.note("Too few fragments to tell the library type; using both strands. To set it, give --library.")
-    return Strandedness(stated or detected, detected, sense, antisense)
+    sense = round(share * total)
+    return Strandedness(stated or detected, detected, sense, total - sense)
 
 
-def _count_sides(sample: list[Compatibilities], n_isoforms: int) -> tuple[int, int]:
-    """The fragments that are only sense, and only antisense, on the isoforms that they fit.
+def _sense_share(sample: list[Compatibilities], sequences: TargetSequences) -> tuple[float, int, float]:
+    """The share of sense among the fragments that are only sense or only antisense on the isoforms that they fit.
 
-    Pre-mRNAs are left out, since DNA and unknown genes in introns blur the strands.
+    Also returns their number, and the number of fragments of equal weight that would be as telling. Pre-mRNAs are left
+    out, since DNA and unknown genes in introns blur the strands.
     """
-    counts = np.zeros((SENSE | ANTISENSE) + 1, np.int64)
+    weight_of_locus = locus_weights(sample, sequences)
+    sense_weight = 0.0
+    weights = [np.zeros(0)]
     for part in sample:
         if len(part.entries):
-            on_isoforms = part.entries["flags"] * (part.entries["target"] < n_isoforms)
+            on_isoforms = part.entries["flags"] * (part.entries["target"] < sequences.n_isoforms)
             sides = np.bitwise_or.reduceat(on_isoforms, part.bounds[:-1]) & (SENSE | ANTISENSE)
-            counts += np.bincount(sides, minlength=len(counts))
-    return int(counts[SENSE]), int(counts[ANTISENSE])
+            weight = weight_of_locus[fragment_loci(part, sequences)]
+            sense_weight += weight[sides == SENSE].sum()
+            weights.append(weight[(sides == SENSE) | (sides == ANTISENSE)])
+    weight = np.concatenate(weights)
+    if not len(weight):
+        return 0.5, 0, 0.0
+    return float(sense_weight / weight.sum()), len(weight), float(weight.sum() ** 2 / (weight**2).sum())

@@ -12,12 +12,14 @@ from isoem.inference import em
 from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.jit import kernel
 from isoem.log import Log
-from isoem.rnaseq.compatibility.compatibilities import ENTRY, PAIRED, Compatibilities
-from isoem.rnaseq.model.bias.fitting import PlacedFragments
+from isoem.rnaseq.compatibility.compatibilities import PAIRED, Compatibilities
+from isoem.rnaseq.model.bias.fitting import NO_PLACED_FRAGMENTS, PlacedFragments
 from isoem.rnaseq.model.fragment_lengths import MAX_LENGTH, FragmentLengths, learned_lengths, normal_lengths
+from isoem.rnaseq.model.loci import fragment_loci, locus_weights
 from isoem.rnaseq.model.pre_mrna import held_to_introns
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
+from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
 _ROUGH_EM = em.Settings(prior=False, tolerance=0.05)  # what is learned here averages over many transcripts
@@ -33,17 +35,22 @@ class Explained(NamedTuple):
 
     placed: PlacedFragments  # each fragment on one target, drawn by its posterior
     counts: np.ndarray  # per target
+    # In these, the fragments of abundant loci weigh less (see loci.py).
+    capped_counts: np.ndarray
     pair_lengths: np.ndarray  # a histogram, in which each pair is shared by its posteriors
 
 
 def first_fragment_lengths(
-    sample: list[Compatibilities], strandedness: str, n_isoforms: int, settings: TrainingSettings, log: Log
+    sample: list[Compatibilities], strandedness: str, sequences: TargetSequences, settings: TrainingSettings, log: Log
 ) -> FragmentLengths:
     """The fragment lengths to start from: those given, or else those of the pairs that have only one length."""
     histogram = np.zeros(MAX_LENGTH + 1)
+    weight_of_locus = locus_weights(sample, sequences)
+    n_pairs = 0
     for part in sample:
-        _count_sure_lengths(part, ALLOWED_SIDES[strandedness], n_isoforms, histogram)
-    learned = learned_lengths(histogram) if histogram.sum() >= _FEWEST_PAIRS else None
+        weights = weight_of_locus[fragment_loci(part, sequences)]
+        n_pairs += _count_sure_lengths(part, weights, ALLOWED_SIDES[strandedness], sequences.n_isoforms, histogram)
+    learned = learned_lengths(histogram) if n_pairs >= _FEWEST_PAIRS else None
     mean = settings.fragment_mean
     std_dev = settings.fragment_std_dev
     if mean is not None:
@@ -78,31 +85,42 @@ def explain(
     classes = held_to_introns(table.classes(), model.sequences.intron_shares)
     estimate = em.estimate(classes, model.effective_lengths(workers, classes.members), _ROUGH_EM, workers, start)
 
-    def place(number: int) -> tuple[np.ndarray, np.ndarray]:
+    weight_of_locus = locus_weights(sample, model.sequences)
+
+    def place(number: int) -> tuple[PlacedFragments, np.ndarray]:
         part = sample[number]
+        locus = fragment_loci(part, model.sequences)
         draws = np.random.default_rng(number).random(len(part.fragment))
         histogram = np.zeros(n_lengths)
-        chosen = np.empty(len(part.fragment), ENTRY)
-        n_chosen = _draw_entries(part, em.posteriors(weights[number], estimate.rates), draws, histogram, chosen)
-        return chosen[:n_chosen], histogram
+        chosen = np.full(len(part.fragment), -1)
+        posteriors = em.posteriors(weights[number], estimate.rates)
+        _draw_entries(part, posteriors, draws, weight_of_locus[locus], histogram, chosen)
+        entries = part.entries[chosen[chosen >= 0]]
+        placed = PlacedFragments(
+            target=entries["target"].astype(np.int64),
+            start=entries["start"].astype(np.int64),
+            end=entries["end"].astype(np.int64),
+            flags=entries["flags"].copy(),
+            locus=locus[chosen >= 0],
+        )
+        return placed, histogram
 
-    entries = [np.empty(0, ENTRY)]
+    parts = [NO_PLACED_FRAGMENTS]
     pair_lengths = np.zeros(n_lengths)
-    for chosen, histogram in workers.map(place, range(len(sample))):
-        entries.append(chosen)
+    for placed, histogram in workers.map(place, range(len(sample))):
+        parts.append(placed)
         pair_lengths += histogram
-    placed = PlacedFragments(
-        target=np.concatenate([part["target"] for part in entries], dtype=np.int64),
-        start=np.concatenate([part["start"] for part in entries], dtype=np.int64),
-        end=np.concatenate([part["end"] for part in entries], dtype=np.int64),
-        flags=np.concatenate([part["flags"] for part in entries]),
-    )
-    return Explained(placed, estimate.counts, pair_lengths)
+    placed = PlacedFragments._make(map(np.concatenate, zip(*parts, strict=True)))
+    capped_counts = np.bincount(placed.target, weight_of_locus[placed.locus], len(estimate.counts))
+    return Explained(placed, estimate.counts, capped_counts, pair_lengths)
 
 
 @kernel
-def _count_sure_lengths(found: Compatibilities, allowed_sides: int, n_isoforms: int, histogram: np.ndarray) -> None:
-    """Add to the histogram the pairs that have the same length on every isoform."""
+def _count_sure_lengths(
+    found: Compatibilities, weights: np.ndarray, allowed_sides: int, n_isoforms: int, histogram: np.ndarray
+) -> int:
+    """Add to the histogram the weights of the pairs that have the same length on every isoform. Returns how many."""
+    n_pairs = 0
     for fragment in range(len(found.fragment)):
         shortest = len(histogram)
         longest = 0
@@ -111,24 +129,28 @@ def _count_sure_lengths(found: Compatibilities, allowed_sides: int, n_isoforms: 
                 shortest = min(shortest, entry["end"] - entry["start"])
                 longest = max(longest, entry["end"] - entry["start"])
         if shortest == longest < len(histogram):
-            histogram[longest] += 1
+            histogram[longest] += weights[fragment]
+            n_pairs += 1
+    return n_pairs
 
 
 @kernel
 def _draw_entries(
-    found: Compatibilities, posteriors: np.ndarray, draws: np.ndarray, histogram: np.ndarray, chosen: np.ndarray
-) -> int:
-    """Choose one entry of each fragment by its draw from 0 to 1, and count the pairs' lengths. Returns how many."""
-    n_chosen = 0
+    found: Compatibilities,
+    posteriors: np.ndarray,
+    draws: np.ndarray,
+    weights: np.ndarray,
+    histogram: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    """Choose one entry of each fragment by its draw from 0 to 1, and add the pairs' weights to their lengths."""
     for fragment in range(len(draws)):
         left = draws[fragment]
         for at in range(found.bounds[fragment], found.bounds[fragment + 1]):
             entry = found.entries[at]
             size = entry["end"] - entry["start"]
             if entry["flags"] & PAIRED == PAIRED and size < len(histogram):
-                histogram[size] += posteriors[at]
+                histogram[size] += posteriors[at] * weights[fragment]
             if 0 <= left < posteriors[at]:
-                chosen[n_chosen] = entry
-                n_chosen += 1
+                chosen[fragment] = at
             left -= posteriors[at]
-    return n_chosen

@@ -40,7 +40,7 @@ _CAUSES = {
     IN_REPEAT: "Most reads lie in repeats. Check the file given as --repeats.",
     OUTSIDE_EXONS: "Most reads lie outside all exons. Check that the annotation is for the same assembly.",
     NO_FITTING_ISOFORM: "Most reads fit no isoform's exons. Check that the annotation is for the same assembly.",
-    WRONG_STRAND: "Most reads are on the wrong strand. Leave out the library type, which is then detected.",
+    WRONG_STRAND: "Most reads are on the wrong strand. Leave out --library if you gave it. Else look for rRNA.",
     TOO_LONG: "Most fragments are far longer than expected. Leave out -m and -d, which are then learned.",
     UNSPLICED: "Most reads lie in introns. Unless this is nuclear RNA, check that the annotation is for this assembly.",
 }

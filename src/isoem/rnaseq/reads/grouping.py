@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from isoem.arrays import bounds_of, run_starts, sorted_hashes
+from isoem.arrays import bounds_of, sorted_hashes
 from isoem.bits import PREFETCH_AHEAD
 from isoem.errors import IsoemError
 from isoem.formats import rows as flags
@@ -10,6 +10,7 @@ from isoem.formats.rows import Rows
 from isoem.jit import inline, kernel
 from isoem.rnaseq.reads import fates, name_anomalies
 from isoem.rnaseq.reads.fragments import NO_MATE, PLACEMENT, Fragments, prefetch_row
+from isoem.rnaseq.reads.mate_marks import flag_as_mates, fragment_starts
 from isoem.rnaseq.reads.mates import join_mates
 from isoem.rnaseq.reads.name_anomalies import count_name_anomalies
 from isoem.rnaseq.reads.quality import alignment_cost
@@ -17,11 +18,16 @@ from isoem.rnaseq.reads.quality import alignment_cost
 MAX_RECORDS_PER_READ = 1_000_000  # far more than an aligner reports; past it, all reads must have been given one name
 
 
-def group_fragments(batch: Rows, ignore_duplicates: bool, source: str) -> Fragments:
-    """The fragments of a batch that holds all rows of each of its read names. `source` names the input in messages."""
+def group_fragments(batch: Rows, ignore_duplicates: bool, source: str, singles_are_mates: bool = False) -> Fragments:
+    """The fragments of a batch that holds all rows of each of its read names.
+
+    `source` names the input in messages. With `singles_are_mates`, the rows' mate fields are filled in, in place.
+    """
     rows = batch.rows
+    if singles_are_mates:
+        flag_as_mates(rows)
     names, order = sorted_hashes(np.ascontiguousarray(rows["name"]))
-    bounds = np.r_[np.flatnonzero(run_starts(names)), len(names)]
+    bounds = np.r_[fragment_starts(names, order, rows, singles_are_mates), len(names)]
     most_rows = int(np.diff(bounds).max(initial=0))
     if most_rows > MAX_RECORDS_PER_READ:
         raise IsoemError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from isoem.arrays import sort_by_key
 from isoem.bits import mix, wide
-from isoem.formats.annotation import MINUS
+from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.formats.rows import REVERSE, UNMAPPED
 from isoem.jit import inline, kernel
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, alignment_hash
@@ -18,6 +18,7 @@ _NOWHERE = -1  # the contig of a row that cannot be lifted
 
 def lift(fragments: Fragments, target_of_contig: np.ndarray, targets: Targets) -> Fragments:
     """The fragments with their rows on the targets' chromosomes. The rows are changed in place."""
+    _turn_outward_pairs(fragments, target_of_contig, targets.table)
     bounds = np.zeros(len(fragments.rows) + 1, np.int64)
     counted = fragments._replace(introns=np.empty((0, 2), np.int32), intron_bounds=bounds)
     _lift_rows(fragments, target_of_contig, targets, False, counted)
@@ -28,6 +29,29 @@ def lift(fragments: Fragments, target_of_contig: np.ndarray, targets: Targets) -
     is_kept = np.zeros(len(fragments.placements), bool)
     _mark_distinct(lifted, np.empty(most_placements, np.int64), np.empty(most_placements, np.int64), is_kept)
     return lifted._replace(placements=lifted.placements[is_kept])
+
+
+@kernel
+def _turn_outward_pairs(fragments: Fragments, target_of_contig: np.ndarray, targets: np.ndarray) -> None:
+    """Make mates face each other on transcripts without a strand, where STAR turns the flags but not the positions."""
+    for placement in fragments.placements:
+        if placement["second"] == NO_MATE:
+            continue
+        first = fragments.rows[placement["first"]]
+        second = fragments.rows[placement["second"]]
+        target = target_of_contig[first["contig"]]
+        if (
+            target < 0
+            or targets[target]["strand"] != UNKNOWN_STRAND
+            or not (first["flags"] ^ second["flags"]) & REVERSE
+        ):
+            continue
+        reverse_lead = (
+            second["start"] - first["start"] if first["flags"] & REVERSE else first["start"] - second["start"]
+        )
+        if reverse_lead > 0:
+            first["flags"] ^= REVERSE
+            second["flags"] ^= REVERSE
 
 
 @kernel

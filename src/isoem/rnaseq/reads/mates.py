@@ -26,8 +26,11 @@ def join_mates(out: Fragments, keys: np.ndarray, usable: np.ndarray, n_usable: i
     for i in range(n_usable):
         row = out.rows[usable[i]]
         tie_break = alignment_hash(out, usable[i]) & 0xFFFF if n_usable > 2 else 0
+        is_alone = row["name"] & flags.ALIGNED_ALONE != 0
+        if is_alone:  # its rank has the high bits of its start
+            tie_break = row["start"] & 0xFFFF
         order = (row["rank"] & ~flags.BY_HIT_INDEX) << 16 | tie_break
-        keys[i] = _key(row, row["link"], order) if row["flags"] & flags.HAS_MATE else _UNPAIRED
+        keys[i] = _key(row, row["link"], order) if is_alone or row["flags"] & flags.HAS_MATE else _UNPAIRED
     n_with_pairs, n_left = _pair_up(out, keys, usable, n_usable, n_placements)
     if n_with_pairs == n_placements or n_left < 2:
         return n_with_pairs

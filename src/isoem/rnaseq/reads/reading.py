@@ -13,6 +13,7 @@ from isoem.formats.names import match_chromosomes, match_transcripts
 from isoem.formats.sequences import NO_BASES, Bases, Sequences
 from isoem.formats.streams import refuse_duplicate_paths, total_size
 from isoem.log import Log
+from isoem.rnaseq.reads import mate_marks
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.workers import Workers
 
@@ -24,7 +25,7 @@ class InputSummary(NamedTuple):
     """What is known of a sample's input besides its rows."""
 
     name: str  # for messages
-    header: Header  # the contigs of all its files
+    header: Header  # the contigs of all its files, and their SAM headers one after another
     tallies: np.ndarray  # what the decoder counted, indexed by the constants of `bam_records`
 
     @property
@@ -39,11 +40,20 @@ class InputSummary(NamedTuple):
         return bool(self.tallies[bam_records.MATES_ON_ONE_STRAND] > _MOSTLY_ONE_STRAND * n_paired)
 
     @property
+    def n_reads(self) -> int:
+        """The aligned reads. Each mate counts."""
+        return int(self.tallies[bam_records.SINGLE_READS] + self.tallies[bam_records.PAIRED_READS])
+
+    @property
+    def single_reads_are_mates(self) -> bool:
+        """Whether mates were aligned one at a time, and only their names say so."""
+        return mate_marks.single_reads_are_mates(self.tallies)
+
+    @property
     def read_length(self) -> int:
         """The mean number of aligned bases in a read."""
-        n_reads = self.tallies[bam_records.SINGLE_READS] + self.tallies[bam_records.PAIRED_READS]
         n_bases = self.tallies[bam_records.SINGLE_BASES] + self.tallies[bam_records.PAIRED_BASES]
-        return round(n_bases / max(n_reads, 1))
+        return round(n_bases / max(self.n_reads, 1))
 
     @property
     def paired_share(self) -> float:
@@ -88,14 +98,16 @@ def read_alignments(
     """
     refuse_duplicate_paths(paths)
     contig_lengths: dict[str, int] = {}  # of all files so far, in the order of their numbers
+    header_text = b""
     tallies = np.zeros(bam_records.N_TALLIES, np.int64)
     with log.progress("Reading", total_size(paths), "B") as advance:
         for file_number, path in enumerate(paths):
             with open_alignments(path, fasta) as file:
                 contigs = _add_contigs(file.header, contig_lengths, file.name)
+                header_text += file.header.text
                 summary = InputSummary(
                     name=file.name if len(paths) == 1 else f"{paths[0]} and the other files",
-                    header=Header(list(contig_lengths), np.array(list(contig_lengths.values()))),
+                    header=Header(list(contig_lengths), np.array(list(contig_lengths.values())), header_text),
                     tallies=tallies,
                 )
                 genome = _contig_bases(file.header, file.name, fasta)

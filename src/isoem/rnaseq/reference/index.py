@@ -12,6 +12,7 @@ from isoem.errors import IsoemError
 from isoem.formats.alignments import Header
 from isoem.formats.annotation import Annotation, Isoforms
 from isoem.formats.genes import read_annotation
+from isoem.formats.names import match_chromosomes
 from isoem.formats.repeats import read_repeats
 from isoem.formats.sequences import Sequences
 from isoem.formats.streams import display_name
@@ -21,8 +22,10 @@ from isoem.rnaseq.reference.matching import Reference, match_reference, referenc
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
 from isoem.rnaseq.reference.repeats import Intervals, repeats_on_chromosomes
 from isoem.rnaseq.reference.sequences import TargetSequences, locate_in_fasta
-from isoem.rnaseq.reference.targets import Targets, lay_out
+from isoem.rnaseq.reference.targets import Targets, lay_out, with_flanks
 from isoem.workers import Workers
+
+_OPEN_FLANK = 500  # bases past an open end; a fragment whose middle is inside reaches no further
 
 
 class TranscriptIndex(NamedTuple):
@@ -30,7 +33,8 @@ class TranscriptIndex(NamedTuple):
 
     reference: Reference
     molecules: Isoforms  # as exon chains, each with the transcript that it is reported under
-    targets: Targets  # for the line sweep
+    targets: Targets  # laid out on the line
+    swept_targets: Targets  # the same for the line sweep: those with open ends have flanks
     sequences: TargetSequences  # for the model
     repeats: Intervals | None  # on the chromosomes
 
@@ -49,6 +53,7 @@ class IndexSettings(NamedTuple):
     polya: int = 0  # bases of tail on each isoform
     with_pre_mrna: bool = True
     with_bases: bool = True  # only the bias models need them
+    with_open_ends: bool = True
 
 
 class IndexBuilder:
@@ -90,14 +95,28 @@ class IndexBuilder:
         molecules = isoforms.joined(pre_mrnas_of(isoforms)) if with_pre_mrna else isoforms
         targets = lay_out(molecules, len(reference.chromosomes), reference.tail_lengths(self._settings.polya))
 
-        sequences = TargetSequences(targets.table, n_isoforms)
+        swept_targets = targets
+        lacks_utrs = reference.catalogue.lacks_utrs
+        if lacks_utrs is not None and self._settings.with_open_ends and not reference.on_transcripts:
+            targets.table["has_open_ends"][:n_isoforms] = lacks_utrs[isoforms.transcript]
+            flanks = np.where(targets.table["has_open_ends"], _OPEN_FLANK, 0)
+            swept_targets = with_flanks(targets, molecules, flanks, flanks)
+
+        sequences = TargetSequences(targets.table, n_isoforms, _loci(reference, molecules))
         if with_pre_mrna:
             sequences = sequences._replace(intron_shares=intron_shares(targets, n_isoforms))
         if self.fasta and with_bases and self._settings.with_bases:
             bases, places = locate_in_fasta(self.fasta, reference, molecules, log)
             sequences = sequences._replace(bases=pack_bases(self.fasta, bases, places, targets.table, self._workers))
         repeats = repeats_on_chromosomes(self._repeats, reference.chromosomes) if self._repeats else None
-        return TranscriptIndex(reference, molecules, targets, sequences, repeats)
+        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats)
+
+
+def _loci(reference: Reference, molecules: Isoforms) -> np.ndarray:
+    """Each target's gene. The mitochondrion's genes are transcribed as one, and get one number past the last gene."""
+    locus = reference.catalogue.gene[molecules.transcript]
+    mitochondrion = match_chromosomes(["MT"], reference.chromosomes)[0]
+    return np.where(molecules.chromosome == mitochondrion, len(reference.catalogue.gene_ids), locus).astype(np.int32)
 
 
 def _have_same_isoforms(one: Reference, other: Reference) -> bool:

@@ -20,7 +20,8 @@ TARGET = np.dtype(
         ("extent", "i4"),  # the length with the poly(A) tail
         ("chromosome", "i4"),
         ("strand", "i2"),
-        ("is_pre_mrna", "i2"),  # also set for an isoform too long for its bases to be held, which is modelled alike
+        ("has_open_ends", "i1"),  # its RNA may run on past both ends; see model/open_ends.py
+        ("is_pre_mrna", "i1"),  # also set for an isoform too long for its bases to be held, which is modelled alike
     ],
     align=True,
 )
@@ -51,7 +52,7 @@ def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targe
     """The targets for these exon chains. `tails` has each isoform's poly(A) length; later chains are pre-mRNAs."""
     bounds = molecules.exon_bounds
     bases_before = bounds_of(molecules.exon_end - molecules.exon_start)  # per exon, over all targets
-    table = np.empty(len(molecules.strand), TARGET)
+    table = np.zeros(len(molecules.strand), TARGET)
     table["first_exon"] = bounds[:-1]
     table["last_exon"] = bounds[1:] - 1
     table["length"] = np.diff(bases_before[bounds])
@@ -82,3 +83,19 @@ def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targe
         sweep_ends=(origin + molecules.exon_end)[order],
         sweep_targets=target[order],
     )
+
+
+def with_flanks(targets: Targets, molecules: Isoforms, left: np.ndarray, right: np.ndarray) -> Targets:
+    """The targets with their outer exons longer by these bases, so that the sweep finds reads past their ends.
+
+    Lengths and offsets still count the targets' own bases, so a place in a flank is below 0 or past the length.
+    """
+    left = np.minimum(left, molecules.starts)
+    exon_start = molecules.exon_start.copy()
+    exon_start[targets.table["first_exon"]] -= left.astype(np.int32)
+    exon_end = molecules.exon_end.copy()
+    exon_end[targets.table["last_exon"]] = np.minimum(molecules.ends.astype(np.int64) + right, MAX_COORDINATE)
+    longer = molecules._replace(exon_start=exon_start, exon_end=exon_end)
+    flanked = lay_out(longer, len(targets.line_bounds) - 1, tails=np.zeros(0, np.int64))
+    flanked.exons["offset"] -= left[flanked.exons["target"]].astype(np.int32)
+    return flanked._replace(table=targets.table)

@@ -17,6 +17,7 @@ from isoem.rnaseq.reference.sequences import TargetSequences
 _FEWEST_FRAGMENTS = 500  # to fit any curve to
 _FEWEST_PER_TARGET = 5  # fragments; fewer say next to nothing about differences within a target
 _MOST_PER_TARGET = 150  # fragments, so that a few abundant genes cannot set the curve
+_MOST_PER_LOCUS = 600  # fragments, so that a gene with many isoforms or copies cannot either
 _MOST_TARGETS = 3000  # which bounds the time
 _BACKGROUND_TIMES = 4  # background fragments for each observed one, so that they add little noise
 _BACKGROUND_LEAST = 24  # and more for each target, so that even a rare one is tiled
@@ -32,15 +33,21 @@ _LENGTH = "length"
 
 
 class PlacedFragments(NamedTuple):
-    """Fragments that each lie on one target. The fields are those of a compatibility's entry."""
+    """Fragments that each lie on one target. The first fields are those of a compatibility's entry."""
 
     target: np.ndarray
     start: np.ndarray
     end: np.ndarray
     flags: np.ndarray
+    locus: np.ndarray  # the fragment's, which for a repeated gene need not be its target's (see loci.py)
 
     def take(self, chosen: np.ndarray) -> "PlacedFragments":
         return PlacedFragments._make(column[chosen] for column in self)
+
+
+NO_PLACED_FRAGMENTS = PlacedFragments._make(
+    np.zeros(0, kind) for kind in (np.int64, np.int64, np.int64, np.uint8, np.int32)
+)
 
 
 class FittedBias(NamedTuple):
@@ -63,7 +70,7 @@ def fit_bias(placed: PlacedFragments, before: FittedBias, sequences: TargetSeque
     bias_before = factors.bias_of(before.curves)
 
     def start_fit(among: np.ndarray) -> tuple[ProportionalFit, _Contrast] | None:
-        chosen = _capped(placed.target, among, rng)
+        chosen = _capped(placed, among, rng)
         if len(chosen) < _FEWEST_FRAGMENTS:
             return None
         observed = _with_far_ends(placed.take(chosen), bias_before, before.lengths, sequences, rng)
@@ -80,15 +87,24 @@ def fit_bias(placed: PlacedFragments, before: FittedBias, sequences: TargetSeque
     return fitted
 
 
-def _capped(target: np.ndarray, among: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A random choice of the fragments in the mask `among`, by target, in which no target has too many."""
+def _capped(placed: PlacedFragments, among: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random choice of the fragments in the mask `among`, by target, in which no target or locus has too many."""
     chosen = rng.permutation(np.flatnonzero(among))
-    chosen = chosen[stable_order(target[chosen])]
-    sizes = np.bincount(target[chosen])
-    rank_in_target = np.arange(len(chosen)) - bounds_of(sizes)[target[chosen]]
+    chosen = chosen[_rank_within(placed.target[chosen]) < _MOST_PER_TARGET]
+    chosen = chosen[_rank_within(placed.locus[chosen]) < _MOST_PER_LOCUS]
+    sizes = np.bincount(placed.target[chosen])
     is_used = np.zeros(len(sizes), bool)
     is_used[rng.permutation(np.flatnonzero(sizes >= _FEWEST_PER_TARGET))[:_MOST_TARGETS]] = True
-    return chosen[(rank_in_target < _MOST_PER_TARGET) & is_used[target[chosen]]]
+    chosen = chosen[is_used[placed.target[chosen]]]
+    return chosen[stable_order(placed.target[chosen])]
+
+
+def _rank_within(group: np.ndarray) -> np.ndarray:
+    """For each value, the number of equal ones before it."""
+    order = stable_order(group)
+    rank = np.empty(len(group), np.int64)
+    rank[order] = np.arange(len(group)) - bounds_of(np.bincount(group))[group[order]]
+    return rank
 
 
 def _with_far_ends(
@@ -117,7 +133,10 @@ def _against_background(
     observed: PlacedFragments, lengths: FragmentLengths, sequences: TargetSequences, rng: np.random.Generator
 ) -> tuple[ProportionalFit, _Contrast]:
     """Draw the fragments that each target would give without bias, with starts spread evenly along it."""
-    targets, observed_group, n_observed = np.unique(observed.target, return_inverse=True, return_counts=True)
+    targets, first, observed_group, n_observed = np.unique(
+        observed.target, return_index=True, return_inverse=True, return_counts=True
+    )
+    locus = observed.locus[first]
     n_drawn = n_observed * _BACKGROUND_TIMES + _BACKGROUND_LEAST
     group = np.repeat(np.arange(len(targets)), n_drawn)
     extent = sequences.table["extent"][targets][group].astype(np.int64)
@@ -125,11 +144,13 @@ def _against_background(
     n_places = extent - size + 1
     step = np.arange(len(group)) - bounds_of(n_drawn)[group] + rng.random(len(group))
     start = np.minimum((n_places * step / n_drawn[group]).astype(np.int64), n_places - 1)
-    background = PlacedFragments(targets[group], start, start + size, np.full(len(group), PAIRED, np.uint8))
+    background = PlacedFragments(
+        targets[group], start, start + size, np.full(len(group), PAIRED, np.uint8), locus[group]
+    )
     weights = n_places.astype(float)  # a length with more places on its target gives more fragments
     if sequences.mask:
         weights *= sequences.mask.kept_share(background.target, background.start, background.end) + _LEAST_KEPT_SHARE
-    return ProportionalFit(observed_group, group, weights), _Contrast(observed, background)
+    return ProportionalFit(observed_group, group, weights, locus), _Contrast(observed, background)
 
 
 def _fit_isoforms(

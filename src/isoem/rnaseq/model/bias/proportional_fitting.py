@@ -34,17 +34,21 @@ class Feature(NamedTuple):
 class ProportionalFit:
     """The curves so far, and the background's weights under them."""
 
-    def __init__(self, observed: np.ndarray, background: np.ndarray, weights: np.ndarray) -> None:
-        """`observed` and `background` are the transcript of each fragment, numbered from 0. The latter has weights."""
+    def __init__(self, observed: np.ndarray, background: np.ndarray, weights: np.ndarray, locus: np.ndarray) -> None:
+        """`observed` and `background` are the transcript of each fragment, numbered from 0. The latter has weights.
+
+        `locus` is per transcript.
+        """
         self.curves: Curves = {}
         self._observed = observed
         self._background = background
         self._weights = weights
+        self._locus = np.unique(locus, return_inverse=True)[1]
         self._sizes = np.bincount(observed)
         self._features: dict[str, Feature] = {}
 
     def copy(self) -> "ProportionalFit":
-        other = ProportionalFit(self._observed, self._background, self._weights)
+        other = ProportionalFit(self._observed, self._background, self._weights, self._locus)
         other.curves = dict(self.curves)
         other._features = dict(self._features)
         return other
@@ -71,7 +75,7 @@ class ProportionalFit:
         weighed = np.bincount(self._background * n_bins + feature.background, self._weights, size)
         curve = self.curves.get(feature.name, np.zeros(n_bins))
         offered = weighed.reshape(-1, n_bins) * np.exp(-curve) + _TINY  # under all curves but this one
-        trust = _trust(observed, offered)
+        trust = _trust(observed, offered, self._locus)
         curve = trust * _solve(observed, offered, curve, feature.is_smooth) if trust else np.zeros(n_bins)
         matters = np.average(curve**2, weights=observed.sum(axis=0) + 1e-9) > _SLIGHT**2
         self.put(feature, curve if matters else None)
@@ -83,12 +87,15 @@ class ProportionalFit:
         return float(total - (self._sizes * np.log(offered + _TINY)).sum())
 
 
-def _trust(observed: np.ndarray, offered: np.ndarray) -> float:
-    """From 0 to 1, how far the bins depart from level, against how much transcripts disagree about that.
+def _trust(observed: np.ndarray, offered: np.ndarray, locus: np.ndarray) -> float:
+    """From 0 to 1, how far the bins depart from level, against how much loci disagree about that.
 
-    Counting transcripts, not fragments, keeps the bumps of a few genes from passing for a bias of the library.
+    Counting loci, not fragments, keeps the bumps of a few genes from passing for a bias of the library.
     """
-    excess = observed - offered * (observed.sum(axis=1) / offered.sum(axis=1))[:, None]
+    by_transcript = observed - offered * (observed.sum(axis=1) / offered.sum(axis=1))[:, None]
+    n_bins = observed.shape[1]
+    cell = locus[:, None] * n_bins + np.arange(n_bins)
+    excess = np.bincount(cell.ravel(), by_transcript.ravel()).reshape(-1, n_bins)
     variance = (excess**2).sum(axis=0)
     is_used = variance > 1
     signal = (excess.sum(axis=0)[is_used] ** 2 / variance[is_used]).sum()

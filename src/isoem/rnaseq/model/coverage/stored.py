@@ -12,10 +12,11 @@ import numpy as np
 
 from isoem.errors import IsoemError, examples
 from isoem.formats.names import match_chromosomes
+from isoem.log import Log
 from isoem.rnaseq.model.coverage.bins import BIN_SIZE, CoverageBins, bin_keys, split_keys
 from isoem.rnaseq.reference.matching import Reference
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks `options`
 FILE_NAME = "coverage_model.npz"
 _STRONGEST = 20  # the largest log intensity in a file, either way; far past any real one, and safe in float32
 _WEAKEST = 1e-3  # a bin with a log intensity nearer to 0 is left out of the file
@@ -29,6 +30,18 @@ class CoverageModel(NamedTuple):
     chromosomes: list[str]  # that the keys refer to
     keys: np.ndarray  # as in CoverageBins
     log_intensity: np.ndarray  # float32
+    options: list[str] | None  # those that it was learned with, as far as they matter; None if that is not known
+
+    def warn_of_other_options(self, options: list[str], log: Log) -> None:
+        """Warn if a run's options leave other bumps to explain than the model was learned on."""
+        if self.options is None or set(self.options) == set(options):
+            return
+        differences = [f"with {option}" for option in self.options if option not in options]
+        differences += [f"without {option}" for option in options if option not in self.options]
+        log.warn(
+            f"{self.source} was learned with other options than this run's: {' and '.join(differences)}. Some bias may "
+            "be corrected twice or not at all. Give the same options, or learn it again."
+        )
 
     def intensities(self, reference: Reference, bins: CoverageBins) -> np.ndarray:
         """The intensity of each of a run's bins, and one more for pre-mRNAs."""
@@ -51,11 +64,13 @@ class CoverageModel(NamedTuple):
         return intensity
 
 
-def coverage_model_of(reference: Reference, bins: CoverageBins, log_intensity: np.ndarray) -> CoverageModel:
+def coverage_model_of(
+    reference: Reference, bins: CoverageBins, log_intensity: np.ndarray, options: list[str]
+) -> CoverageModel:
     """The model as it will be stored, from the log intensity of every bin."""
     is_kept = np.abs(log_intensity) > _WEAKEST
     values = np.clip(log_intensity[is_kept], -_STRONGEST, _STRONGEST).astype(np.float32)
-    return CoverageModel(FILE_NAME, reference.digest, reference.chromosomes, bins.keys[is_kept], values)
+    return CoverageModel(FILE_NAME, reference.digest, reference.chromosomes, bins.keys[is_kept], values, options)
 
 
 def coverage_model_bytes(model: CoverageModel) -> bytes:
@@ -71,6 +86,7 @@ def coverage_model_bytes(model: CoverageModel) -> bytes:
         minus=is_minus.astype(bool),
         region=number.astype(np.int32),
         log_intensity=model.log_intensity,
+        options=np.array(model.options or [], str),
     )
     return file.getvalue()
 
@@ -96,4 +112,5 @@ def _model_from(stored: np.lib.npyio.NpzFile, path: str) -> CoverageModel:
     has_one_shape = keys.shape == log_intensity.shape == (len(keys),)
     if int(stored["region_size"]) != BIN_SIZE or not is_sound.all() or not has_one_shape:
         raise ValueError
-    return CoverageModel(path, str(stored["annotation_digest"]), chromosomes, keys, log_intensity)
+    options = [str(option) for option in stored["options"]] if int(stored["format_version"]) > 1 else None
+    return CoverageModel(path, str(stored["annotation_digest"]), chromosomes, keys, log_intensity, options)

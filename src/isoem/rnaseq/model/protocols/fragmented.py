@@ -16,6 +16,8 @@ from isoem.rnaseq.model.bias.effective_lengths import mean_factors
 from isoem.rnaseq.model.bias.factors import Curves
 from isoem.rnaseq.model.bias.fitting import FittedBias, fit_bias
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths, learned_lengths, opportunity
+from isoem.rnaseq.model.loci import fragment_loci, locus_weights
+from isoem.rnaseq.model.open_ends import places_across_ends, wholly_inside
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
 from isoem.rnaseq.model.training import Explained, explain, first_fragment_lengths
@@ -40,6 +42,7 @@ class FragmentedModel(LibraryModel):
 
     fragment_lengths: FragmentLengths
     curves: Curves = field(default_factory=dict)  # of the bias; empty if there is none
+    places_across_ends: np.ndarray | None = None  # per target, where fragments run past open ends
 
     fit_rule = SHORT_READ_RULE
     counts_molecules = False
@@ -65,17 +68,20 @@ class FragmentedModel(LibraryModel):
         """Learn the fragment lengths first, and then the bias, by turns with EM."""
         if not cls.counts_molecules:
             _warn_if_3_prime(sample, sequences, log)
-        lengths = first_fragment_lengths(sample, strandedness, sequences.n_isoforms, settings, log)
+        lengths = first_fragment_lengths(sample, strandedness, sequences, settings, log)
         model = cls(strandedness, sequences, lengths)
         explained = model._explain(sample, None, workers)
         if lengths.source == "learned":
             lengths = model._corrected_lengths(explained)
+        across_ends = places_across_ends(explained.placed, lengths, sequences)
+        model = replace(model, places_across_ends=across_ends)
 
         fitted = FittedBias({}, lengths)
         for turn in range(_BIAS_ROUNDS if settings.with_bias else 0):
             if turn:
                 explained = model._with(fitted)._explain(sample, explained.counts + 1, workers)
-            fitted = fit_bias(explained.placed, fitted, sequences, settings.with_end_sequences)
+            placed = explained.placed if across_ends is None else wholly_inside(explained.placed, sequences)
+            fitted = fit_bias(placed, fitted, sequences, settings.with_end_sequences)
             if not fitted.curves:
                 break
         return Trained(model._with(fitted), explained.placed)
@@ -86,7 +92,10 @@ class FragmentedModel(LibraryModel):
     def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
         """The number of places for a fragment on each target, times the mean bias of those fragments."""
         sequences = self.sequences
-        effective = self.fragment_lengths.effective_lengths(sequences.table["extent"])
+        effective = self.fragment_lengths.start_positions(sequences.table["extent"])
+        if self.places_across_ends is not None:
+            effective += self.places_across_ends
+        effective = self.fragment_lengths.bounded(effective)
         if self.curves or sequences.mask:
             if wanted is None:
                 wanted = np.arange(len(effective))
@@ -108,14 +117,15 @@ class FragmentedModel(LibraryModel):
     def _corrected_lengths(self, explained: Explained) -> FragmentLengths:
         """The lengths of all pairs, allowing for the transcripts that are too short to give long fragments."""
         extents = self.sequences.table["extent"]
-        rates = explained.counts / self.fragment_lengths.effective_lengths(extents)
+        rates = explained.capped_counts / self.fragment_lengths.effective_lengths(extents)
         return learned_lengths(explained.pair_lengths, opportunity(extents, rates, len(explained.pair_lengths)))
 
 
 def _warn_if_3_prime(sample: list[Compatibilities], sequences: TargetSequences, log: Log) -> None:
     """Warn if the fragments are not spread along their isoforms, as this protocol takes them to be."""
-    n_on_long = 0
-    n_at_end = 0
+    weight_of_locus = locus_weights(sample, sequences)
+    n_on_long = 0.0
+    n_at_end = 0.0
     for part in sample:
         entries = part.entries[: part.bounds[min(len(part.fragment), _CHECKED_PER_PART)]]
         if len(entries):
@@ -123,8 +133,9 @@ def _warn_if_3_prime(sample: list[Compatibilities], sequences: TargetSequences, 
             extent = sequences.table["extent"][entries["target"]]
             is_on_long = (entries["target"] < sequences.n_isoforms) & (extent >= _LONG_ISOFORM)
             is_at_end = is_on_long & (extent - entries["end"] < _END_REGION)
-            n_on_long += int(np.logical_or.reduceat(is_on_long, first_entries).sum())
-            n_at_end += int(np.logical_or.reduceat(is_at_end, first_entries).sum())
+            weights = weight_of_locus[fragment_loci(part, sequences)[: len(first_entries)]]
+            n_on_long += weights[np.logical_or.reduceat(is_on_long, first_entries)].sum()
+            n_at_end += weights[np.logical_or.reduceat(is_at_end, first_entries)].sum()
     if n_on_long >= _FEWEST_ON_LONG and n_at_end > _AT_END_SHARE * n_on_long:
         log.warn(
             f"{n_at_end / n_on_long:.0%} of the fragments on long transcripts lie in their last {_END_REGION} bases. "

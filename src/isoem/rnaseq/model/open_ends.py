@@ -1,0 +1,51 @@
+"""Genes that are annotated by their coding part alone, as in bacteria. Their RNA runs on past both ends.
+
+A fragment across such an end counts for the gene that its middle is in (`compatibility/fitting.py`), so that an
+operon's fragments are shared among its genes, and a gene shorter than the fragments gets some. The effective length
+must then hold those places too. How many there are depends on UTRs that nobody has annotated, so it is learned.
+"""
+
+import numpy as np
+
+from isoem.rnaseq.compatibility.compatibilities import CROSSES_END, KNOWN_START, PAIRED
+from isoem.rnaseq.model.bias.fitting import PlacedFragments
+from isoem.rnaseq.model.fragment_lengths import FragmentLengths
+from isoem.rnaseq.reference.sequences import TargetSequences
+
+_LEAST_CROSSING = 0.005  # of the fragments on such genes; clipped bases alone make fewer seem to cross
+_PRIOR_FRAGMENTS = 20  # inside a gene, at which its own reads count as much as the sample's mean
+
+
+def places_across_ends(
+    placed: PlacedFragments, lengths: FragmentLengths, sequences: TargetSequences
+) -> np.ndarray | None:
+    """For each target, the effective length of the fragments across its ends. None if the sample has hardly any."""
+    is_open = sequences.table["has_open_ends"] > 0
+    placed = placed.take(np.flatnonzero(is_open[placed.target]))
+    crosses = placed.flags & CROSSES_END != 0
+    if crosses.sum() <= _LEAST_CROSSING * len(crosses):
+        return None
+    extent = sequences.table["extent"]
+    places_inside = lengths.start_positions(extent)
+    places_across = np.maximum(extent - places_inside, 1)  # if the RNA ran on for ever
+
+    # A single read counts as inside by the chance that its fragment is.
+    room = np.where(placed.flags & KNOWN_START, extent[placed.target] - placed.start, placed.end)
+    cumulative = np.cumsum(lengths.probability)
+    chance_inside = np.where(placed.flags & PAIRED == PAIRED, 1, cumulative[np.minimum(room, len(cumulative) - 1)])
+    chance_inside[crosses] = 0
+    n_inside = np.bincount(placed.target, chance_inside, len(extent))
+    n_across = np.bincount(placed.target, 1 - chance_inside, len(extent))
+
+    # The share of the places across the ends that are in use is their density of fragments over that inside.
+    like_inside = n_across * places_inside / places_across
+    weight = 1 / (n_inside + like_inside + _PRIOR_FRAGMENTS)  # so that abundant genes do not set the mean
+    mean_share = ((weight * like_inside).sum() + 1e-3) / ((weight * n_inside).sum() + 1e-3)
+    share = (like_inside + _PRIOR_FRAGMENTS * mean_share) / (n_inside + _PRIOR_FRAGMENTS)
+    return is_open * share * places_across
+
+
+def wholly_inside(placed: PlacedFragments, sequences: TargetSequences) -> PlacedFragments:
+    """The fragments that surely cross no open end. The others would pass for a bias near the ends."""
+    is_sure = (sequences.table["has_open_ends"][placed.target] == 0) | (placed.flags & PAIRED == PAIRED)
+    return placed.take(np.flatnonzero(is_sure))
