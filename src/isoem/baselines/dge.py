@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from isoem.baselines.estimators import as_solution, fitting, unique_counts, with_genes
+from isoem.baselines.estimators import as_solution, unique_counts, unweighted_classes, with_genes
 from isoem.dge.enzymes import enzyme_of
 from isoem.dge.options import Options
 from isoem.dge.quantify import finish, match_tags, summarise
@@ -40,13 +40,13 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
             log=log,
         )
         transcript = matched.reference.isoforms.transcript  # per isoform
-        isoform_classes = fitting(matched.classes, np.arange(len(transcript)))
+        isoform_classes = unweighted_classes(matched.classes, np.arange(len(transcript)))
         isoform_counts = unique_counts(isoform_classes)
         solution = as_solution(isoform_classes, isoform_counts, np.ones(len(transcript)), options.method)
         run = summarise(paths, options.as_recorded(workers.threads), matched, {"cut_probability": None}, solution, log)
         result = finish(matched, solution, run, options.bootstrap_plan, workers, log, with_groups=False)
 
     catalogue = matched.reference.catalogue
-    gene_classes = fitting(matched.classes, catalogue.gene[transcript])
+    gene_classes = unweighted_classes(matched.classes, catalogue.gene[transcript])
     gene_lengths = np.full(len(catalogue.gene_ids), UNNORMALISED_LENGTH)
     return with_genes(result, unique_counts(gene_classes), gene_lengths)

@@ -18,10 +18,11 @@ LEAST_WEIGHT = 1e-3  # of a fragment's best, from which it fits; one mismatch at
 _TINY_RATE = 1e-30  # so that targets without unique fragments share equally
 
 
-def fitting(classes: ReadClasses, owner: np.ndarray, part: np.ndarray | None = None) -> ReadClasses:
-    """Classes of equal weights over the owners of the targets that fit. `owner` and `part` are per target.
+def unweighted_classes(classes: ReadClasses, owner: np.ndarray, part: np.ndarray | None = None) -> ReadClasses:
+    """The classes as the baselines see them: a fragment fits or does not, and all fits weigh the same.
 
-    An owner is the target itself, or its gene. With `part`, a class is counted once in each part that it fits.
+    `owner` says what each target counts for: itself, or its gene. `part` is each target's chromosome, for the method
+    that solves each chromosome alone and so counts a fragment once on each that it fits.
     """
     fits = classes.weights >= LEAST_WEIGHT
     old_class = row_of_each(classes.bounds)[fits].astype(np.int64)

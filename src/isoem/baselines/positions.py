@@ -39,7 +39,8 @@ def _unique_shares(sample: Sample, model: LibraryModel, chunk: np.ndarray) -> np
     length = model.sequences.table["length"][isoform]
     size = model.fragment_lengths.draw(length, rng) if isinstance(model, FragmentedModel) else length
     n_places = length - size + 1
-    start = (n_places * (np.tile(np.arange(_TILES), len(chunk)) + 0.5) / _TILES).astype(np.int64)
+    tile = np.tile(np.arange(_TILES), len(chunk))
+    start = (n_places * (tile + 0.5) / _TILES).astype(np.int64)
     is_paired = rng.random(len(start)) < sample.input.paired_share
     first_is_sense = rng.random(len(start)) < SENSE_SHARE[model.strandedness]
     read_length = np.minimum(size, sample.input.read_length)
@@ -53,7 +54,9 @@ def _unique_shares(sample: Sample, model: LibraryModel, chunk: np.ndarray) -> np
         rows["flags"] = flags.REVERSE * ~is_sense | mate_flag | flags.HAS_MATE * is_paired
         return rows
 
-    rows = np.r_[rows_of(first_is_sense, 0), rows_of(~first_is_sense, flags.SECOND_MATE)[is_paired]]
+    first_mates = rows_of(first_is_sense, 0)
+    second_mates = rows_of(~first_is_sense, flags.SECOND_MATE)[is_paired]
+    rows = np.r_[first_mates, second_mates]
     is_unique = _fits_one_target(rows, len(start), sample, model)
     within_chunk = isoform - chunk[0]
     return np.bincount(within_chunk, n_places * is_unique) / np.bincount(within_chunk, n_places)

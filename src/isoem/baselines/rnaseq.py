@@ -12,9 +12,9 @@ from isoem.arrays import row_of_each
 from isoem.baselines.estimators import (
     as_solution,
     em_counts,
-    fitting,
     rescued_counts,
     unique_counts,
+    unweighted_classes,
     with_genes,
     within_one_gene,
 )
@@ -40,7 +40,7 @@ class _Level(NamedTuple):
 def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
     """The steps of `isoem quantify --method`."""
     method = options.method
-    options = replace(options, bias="none", unspliced=False)
+    options = replace(options, bias="none", unspliced=False)  # the published methods know neither
     if method == "uniqln" and not options.gtf:
         raise IsoemError("--method uniqln needs to know where isoforms overlap. Give -G.")
     with (
@@ -68,8 +68,8 @@ def _levels(
         gene_lengths[:] = UNNORMALISED_LENGTH
     if method == "uniqln":
         lengths = unique_positions(pipeline.sample, pipeline.model, workers)
-    by_isoform = fitting(classes, np.arange(len(gene)), isoforms.chromosome if method == "chromie" else None)
-    return _Level(by_isoform, lengths), _Level(fitting(classes, gene), gene_lengths), gene
+    by_isoform = unweighted_classes(classes, np.arange(len(gene)), isoforms.chromosome if method == "chromie" else None)
+    return _Level(by_isoform, lengths), _Level(unweighted_classes(classes, gene), gene_lengths), gene
 
 
 def _estimate(

@@ -1,8 +1,8 @@
 """The pipeline of RNA-Seq: read ► train ► assign ► solve ► results.
 
-This is the only place that wires the steps, and the only one below the commands that sees all the options: it hands
-each step the few values that it needs. `quantify` runs it from end to end. `joint`, `assemble` and the baselines use
-the same `Pipeline`, and put steps of their own between its stages.
+This is the only place that wires the steps. It holds all the options, and hands each step the few values that it
+needs. `quantify` runs it from end to end. `joint`, `assemble` and the baselines use the same `Pipeline`, and put steps
+of their own between its stages.
 """
 
 from collections.abc import Iterator

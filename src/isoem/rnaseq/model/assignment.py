@@ -9,7 +9,7 @@ from isoem.inference.classes import ClassTable, ReadClasses
 from isoem.log import Log
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
-from isoem.rnaseq.model.pre_mrna import held_to_introns
+from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.reads import fates, name_anomalies
 from isoem.rnaseq.reads.hexamers import multiplicities
@@ -58,4 +58,4 @@ def assign_fragments(
     classes = table.classes()
     if hexamer_weights is not None and len(classes.counts):  # the weights move counts, and keep their sum
         classes = classes._replace(counts=classes.counts * (fate_counts[fates.ASSIGNED] / classes.counts.sum()))
-    return Assignment(held_to_introns(classes, sample.index.sequences.intron_shares), fate_counts, anomalies)
+    return Assignment(with_pre_mrna_ceilings(classes, sample.index.sequences.intron_shares), fate_counts, anomalies)

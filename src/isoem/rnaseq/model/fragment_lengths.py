@@ -45,7 +45,7 @@ class FragmentLengths(NamedTuple):
         return table[np.minimum(lengths, longest)] + np.maximum(lengths - longest, 0)
 
     def bounded(self, effective_lengths: np.ndarray) -> np.ndarray:
-        """The effective lengths, raised to the least that is allowed."""
+        """The effective lengths, raised to the least that is allowed before bias."""
         return np.maximum(effective_lengths, _SHORTEST_EFFECTIVE * self.mean)
 
     def draw(self, longest: np.ndarray, rng: np.random.Generator) -> np.ndarray:

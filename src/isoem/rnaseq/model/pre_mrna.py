@@ -11,7 +11,7 @@ _CEILING_TIMES = 2  # the level that its reads in introns show, which leaves roo
 _CEILING_FRAGMENTS = 0.05  # added to those reads, so that a ceiling is never 0
 
 
-def held_to_introns(classes: ReadClasses, intron_shares: np.ndarray) -> ReadClasses:
+def with_pre_mrna_ceilings(classes: ReadClasses, intron_shares: np.ndarray) -> ReadClasses:
     """The classes with a ceiling on each pre-mRNA's count, from its fragments that fit no isoform.
 
     Without one, EM would use a pre-mRNA as a second shape of coverage for the exons. `intron_shares` is per pre-mRNA.

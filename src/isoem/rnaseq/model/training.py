@@ -16,7 +16,7 @@ from isoem.rnaseq.compatibility.compatibilities import PAIRED, Compatibilities
 from isoem.rnaseq.model.bias.fitting import NO_PLACED_FRAGMENTS, PlacedFragments
 from isoem.rnaseq.model.fragment_lengths import MAX_LENGTH, FragmentLengths, learned_lengths, normal_lengths
 from isoem.rnaseq.model.loci import fragment_loci, locus_weights
-from isoem.rnaseq.model.pre_mrna import held_to_introns
+from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
 from isoem.rnaseq.reference.sequences import TargetSequences
@@ -82,7 +82,7 @@ def explain(
         return weights
 
     weights = list(workers.map(weigh, sample))
-    classes = held_to_introns(table.classes(), model.sequences.intron_shares)
+    classes = with_pre_mrna_ceilings(table.classes(), model.sequences.intron_shares)
     estimate = em.estimate(classes, model.effective_lengths(workers, classes.members), _ROUGH_EM, workers, start)
 
     weight_of_locus = locus_weights(sample, model.sequences)

@@ -1,4 +1,7 @@
-"""What a protocol must answer. The pipeline knows a library only through this interface."""
+"""What a protocol must answer. That is all that the pipeline needs to count its fragments.
+
+The coverage model, the report's curves and assembly need fragment lengths too, and so ask for a `FragmentedModel`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -71,8 +74,9 @@ class LibraryModel(ABC):
 
     @abstractmethod
     def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
-        """For each target, the sum of the weights of all fragments that it can give. EM divides counts by it.
+        """For each target, the fragments that one molecule gives, up to a factor that is the same for all targets.
 
+        EM divides counts by it. The tables do too, unless `counts_molecules` is set: they then use `plain_lengths`.
         If `wanted` lists some targets, the others' lengths may be left rough.
         """
 

@@ -17,7 +17,7 @@ from isoem.workers import Workers
 
 @dataclass(frozen=True)
 class ThreePrimeModel(FragmentedModel):
-    """A fragmented library without length normalisation."""
+    """A fragmented library whose TPM are its counts, scaled. EM alone may still use effective lengths."""
 
     counts_molecules = True
 
