@@ -81,6 +81,13 @@ class Isoforms(NamedTuple):
         )
 
 
+class OtherNames(NamedTuple):
+    """The values of one attribute that names transcripts, such as Name or locus_tag. See `aliases`."""
+
+    transcript: np.ndarray  # per value: an index into the catalogue
+    names: list[str]  # as written, so each may be "" or a list with commas
+
+
 class Catalogue(NamedTuple):
     """The transcripts and genes that get a row in the output, in that order."""
 
@@ -92,6 +99,8 @@ class Catalogue(NamedTuple):
     # Per transcript; None if it holds for none.
     lacks_utrs: np.ndarray | None = None  # only its coding part is annotated, so its RNA may run on past both ends
     crosses_origin: np.ndarray | None = None  # of a circular chromosome: its coordinates count on past that one's end
+
+    other_names: tuple[OtherNames, ...] = ()  # the surest kind first
 
 
 class Annotation(NamedTuple):

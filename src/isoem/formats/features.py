@@ -15,20 +15,15 @@ from isoem.formats.annotation import (
     UNUSABLE,
     Annotation,
     Isoforms,
+    OtherNames,
     catalogue_of,
     first_nonempty_by_owner,
-    merge_intervals,
     numbered,
     position_keys,
     refuse_deep_loci,
 )
+from isoem.formats.shapes import Intervals, shapes_of, unwrapped
 from isoem.log import Log
-
-# Kinds of interval, best first. A transcript is built from the best kind that it has.
-EXON = 0
-CODING = 1  # a CDS, stop codon or UTR
-TRANSCRIPT = 2  # a whole transcript or RNA, from its first base to its last
-OTHER = 3  # a gene or any other feature, whose coordinates are not used
 
 
 class Features(NamedTuple):
@@ -45,15 +40,17 @@ class Features(NamedTuple):
     strands: np.ndarray
     # One value per interval
     group: np.ndarray
-    kind: np.ndarray  # EXON, CODING or TRANSCRIPT
+    kind: np.ndarray  # see `shapes`; never OTHER
     start: np.ndarray
     end: np.ndarray
 
     groups_are_loci: bool = False  # each group is a whole isoform, even where its id recurs nearby
+    other_names: tuple[list[str], ...] = ()  # for each attribute that names transcripts too, a value per group or ""
+    circles: dict[str, int] | None = None  # the length of each chromosome that is circular
 
 
 class _Groups(NamedTuple):
-    """The labels of each group of `Features`, as numbers."""
+    """The labels of each group of `Features`, or of each locus, as numbers."""
 
     transcript: np.ndarray
     chromosome: np.ndarray
@@ -79,7 +76,15 @@ def build_annotation(features: Features, source: str, log: Log) -> Annotation:
         gene_names = first_nonempty_by_owner(gene_names, transcript, len(ids))
 
     locus_keys = _locus_keys(features, groups, len(chromosomes), gene_ids)
-    isoforms = _exon_chains(features, groups, locus_keys, len(ids))
+    _, first_group_of_locus, locus_of_group = np.unique(locus_keys, return_index=True, return_inverse=True)
+    loci = _Groups._make(column[first_group_of_locus] for column in groups)
+    rows = Intervals(locus=locus_of_group[features.group], kind=features.kind, start=features.start, end=features.end)
+    circles = features.circles or {}
+    circumference = np.array([circles.get(name, 0) for name in chromosomes])  # 0 unless circular
+    if circles:
+        rows = unwrapped(rows, circumference[loci.chromosome])
+    shapes = shapes_of(rows, loci.transcript)
+    isoforms = _exon_chains(shapes.exons, loci)
     lengths = np.zeros(len(ids), np.int64)  # of each transcript's longest isoform
     np.maximum.at(lengths, isoforms.transcript, isoforms.lengths)
 
@@ -91,7 +96,13 @@ def build_annotation(features: Features, source: str, log: Log) -> Annotation:
     is_repeated = np.bincount(isoforms.transcript, minlength=len(ids)) > 1
     _warn_of(ids, is_unusable, "have strand '?' or are trans-spliced, and get a row of zeros", source, log)
     _warn_of(ids, is_repeated, "lie at several loci; the copies of each are summed in one row", source, log)
-    catalogue = catalogue_of(ids, lengths, gene_ids, gene_names)
+    _note_unused_spans([ids[i] for i in np.unique(loci.transcript[shapes.has_unused_span])], source, log)
+    crosses_origin = (circumference[isoforms.chromosome] > 0) & (isoforms.ends > circumference[isoforms.chromosome])
+    catalogue = catalogue_of(ids, lengths, gene_ids, gene_names)._replace(
+        lacks_utrs=_mask_of(loci.transcript[shapes.lacks_utrs], len(ids)),
+        crosses_origin=_mask_of(isoforms.transcript[crosses_origin], len(ids)),
+        other_names=tuple(OtherNames(transcript, names) for names in features.other_names if any(names)),
+    )
     return Annotation(catalogue=catalogue, chromosomes=chromosomes, isoforms=isoforms)
 
 
@@ -125,26 +136,23 @@ def _locus_keys(features: Features, groups: _Groups, n_chromosomes: int, transcr
     return key_ranks * n_groups + gene
 
 
-def _exon_chains(features: Features, groups: _Groups, locus_keys: np.ndarray, n_transcripts: int) -> Isoforms:
-    """One isoform for each locus, made by merging its intervals of the best kind that its transcript has."""
-    _, first_group_of_locus, locus_of_group = np.unique(locus_keys, return_index=True, return_inverse=True)
-    best_kind = np.full(n_transcripts, OTHER, features.kind.dtype)
-    np.minimum.at(best_kind, groups.transcript[features.group], features.kind)
-    is_used = features.kind == best_kind[groups.transcript][features.group]
-
-    exon_locus, exon_start, exon_end = merge_intervals(
-        locus_of_group[features.group[is_used]], features.start[is_used], features.end[is_used]
-    )
-    first_exon = np.flatnonzero(run_starts(exon_locus))
-    group = first_group_of_locus[exon_locus[first_exon]]  # per isoform
+def _exon_chains(exons: Intervals, loci: _Groups) -> Isoforms:
+    """One isoform for each locus that has exons, which are sorted by locus and start."""
+    first_exon = np.flatnonzero(run_starts(exons.locus))
+    locus = exons.locus[first_exon]  # per isoform
     return Isoforms(
-        transcript=groups.transcript[group],
-        chromosome=groups.chromosome[group],
-        strand=groups.strand[group],
-        exon_bounds=np.r_[first_exon, len(exon_locus)],
-        exon_start=exon_start,
-        exon_end=exon_end,
+        transcript=loci.transcript[locus],
+        chromosome=loci.chromosome[locus],
+        strand=loci.strand[locus],
+        exon_bounds=np.r_[first_exon, len(exons.locus)],
+        exon_start=exons.start,
+        exon_end=exons.end,
     )
+
+
+def _mask_of(transcripts: np.ndarray, n_transcripts: int) -> np.ndarray | None:
+    """A mask of these transcripts, or None if there are none."""
+    return np.bincount(transcripts, minlength=n_transcripts) > 0 if len(transcripts) else None
 
 
 def _canonical_order(isoforms: Isoforms, ids: list[str], is_kept: np.ndarray) -> np.ndarray:
@@ -158,6 +166,14 @@ def _canonical_order(isoforms: Isoforms, ids: list[str], is_kept: np.ndarray) ->
     by_id = by_id[is_kept[by_id]]
     starts = position_keys(isoforms.chromosome, isoforms.starts)
     return by_id[stable_order(starts[by_id])]
+
+
+def _note_unused_spans(affected: list[str], source: str, log: Log) -> None:
+    if affected:
+        log.note(
+            f"{source}: {len(affected):,} transcripts reach further than their exons ({examples(affected)}). "
+            "Only the exons are used."
+        )
 
 
 def _warn_of(ids: list[str], is_affected: np.ndarray, problem: str, source: str, log: Log) -> None:

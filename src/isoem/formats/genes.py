@@ -6,19 +6,20 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from isoem.arrays import row_of_each
 from isoem.errors import IsoemError, examples
-from isoem.formats.annotation import Annotation, Catalogue, catalogue_of
+from isoem.formats.aliases import places_of_transcripts
+from isoem.formats.annotation import Annotation, Catalogue, catalogue_of, position_keys
 from isoem.formats.features import Features, build_annotation
+from isoem.formats.gene_maps import Gene, parse_gene_map
 from isoem.formats.gff import read_gff
-from isoem.formats.names import match_transcripts
 from isoem.formats.sniff import Kind, wrong_kind
-from isoem.formats.tables import Row, column_key, read_table, with_row_names_titled
+from isoem.formats.tables import read_table
 from isoem.formats.text import Text, open_text
-from isoem.formats.ucsc import read_bed, read_genepred
+from isoem.formats.ucsc import parser_of_table, read_bed, read_genepred
 from isoem.log import Log
 
 _PARSERS = {Kind.GFF: read_gff, Kind.BED: read_bed, Kind.GENEPRED: read_genepred}
@@ -30,28 +31,6 @@ _GENCODE_TRANSCRIPT = 0
 _GENCODE_GENE = 1
 _GENCODE_GENE_NAME = 5
 _GENCODE_LENGTH = 6
-
-# Column titles of a gene map, as `column_key` spells them
-_TRANSCRIPT_TITLE = re.compile(r"(ensembl)?(transcript|tx|isoform|target)(stable)?(ids?|names?)?(version)?")
-_GENE_TITLE = re.compile(r"(ens|ensembl)?(gene|cluster)(stable)?(ids?)?(version)?")
-_GENE_NAME_TITLE = re.compile(r"(external)?(genename|genesymbol|symbol|hgncsymbol)|extgene")
-_MAX_HEADER_ROWS = 5  # rows searched for those titles, since a caption may stand above them
-
-
-class Gene(NamedTuple):
-    """The gene of one transcript, as some file gives it."""
-
-    id: str
-    name: str  # "" if not given
-
-
-class _GeneMapLayout(NamedTuple):
-    """Which columns of a gene map hold what, and where its data begin. All count from 0."""
-
-    transcript: int
-    gene: int
-    gene_name: int | None
-    first_row: int
 
 
 def read_annotation(path: str, gene_map: str | None, log: Log) -> Annotation:
@@ -65,18 +44,39 @@ def read_annotation(path: str, gene_map: str | None, log: Log) -> Annotation:
     catalogue = annotation.catalogue
     if gene_map:
         return annotation._replace(catalogue=with_gene_map(catalogue, gene_map, log))
-    if len(catalogue.gene_ids) > 1 and catalogue.gene_ids == catalogue.transcript_ids:
+    if _needs_gene_map(annotation):
         log.warn(f"{text.name}: every transcript is its own gene. To group isoforms, quantify with --gene-map.")
     return annotation
+
+
+def _needs_gene_map(annotation: Annotation) -> bool:
+    """Whether every transcript is its own gene, in an annotation that may have isoforms.
+
+    One of coding parts, as for bacteria, is taken to have none unless two transcripts share a splice site.
+    """
+    catalogue, _, isoforms = annotation
+    if len(catalogue.gene_ids) < 2 or catalogue.gene_ids != catalogue.transcript_ids:
+        return False
+    if catalogue.lacks_utrs is None:
+        return True
+    isoform = row_of_each(isoforms.exon_bounds)  # per exon
+    before_intron = np.flatnonzero(isoform[1:] == isoform[:-1])
+    chromosome = isoforms.chromosome[isoform[before_intron]]
+    sites = np.r_[
+        position_keys(chromosome, isoforms.exon_end[before_intron]),
+        position_keys(chromosome, isoforms.exon_start[before_intron + 1]),
+    ]
+    return len(np.unique(sites)) < len(sites)
 
 
 def _parser_for(text: Text) -> Callable[[Text], Features]:
     # A damaged first line, or a long run of comments, hides the format. The GFF parser can name the faulty line.
     if text.kind is Kind.TEXT and _GFF_ATTRIBUTE.search(text.head):
         return read_gff
-    if text.kind not in _PARSERS:
+    parse = parser_of_table(text.head) if text.kind is Kind.TEXT else _PARSERS.get(text.kind)
+    if parse is None:
         raise wrong_kind(text.name, text.kind, _WANTED)
-    return _PARSERS[text.kind]
+    return parse
 
 
 def catalogue_of_headers(headers: list[str], lengths: np.ndarray, gene_map: str | None, log: Log) -> Catalogue:
@@ -120,7 +120,7 @@ def with_gene_map(catalogue: Catalogue, path: str, log: Log) -> Catalogue:
     """The catalogue with the genes that a table of transcript and gene gives. See `with_genes`."""
     with open_text(path) as text:
         rows = read_table(text, "a gene map (a table of transcript and gene)")
-    gene_of = _parse_gene_map(text, rows, catalogue.transcript_ids)
+    gene_of = parse_gene_map(text, rows, catalogue)
     return with_genes(catalogue, gene_of, text.name, log)
 
 
@@ -129,8 +129,14 @@ def with_genes(catalogue: Catalogue, gene_of: dict[str, Gene], source: str, log:
 
     Transcripts that it leaves out keep the gene that they had. Genes that it does not name keep their name.
     """
+    return with_matched_genes(catalogue, gene_of, places_of_transcripts(catalogue, list(gene_of)).tolist(), source, log)
+
+
+def with_matched_genes(
+    catalogue: Catalogue, gene_of: dict[str, Gene], matches: list[int], source: str, log: Log
+) -> Catalogue:
+    """As `with_genes`, where `matches` has each transcript's place in `gene_of` or -1."""
     ids = catalogue.transcript_ids
-    matches = match_transcripts(ids, list(gene_of)).tolist()
     if max(matches) < 0:
         raise IsoemError(
             f"{source}: none of its transcripts ({examples(list(gene_of))}) is in the reference ({examples(ids)}). "
@@ -152,83 +158,5 @@ def with_genes(catalogue: Catalogue, gene_of: dict[str, Gene], source: str, log:
             gene = Gene(id=old_id, name="")
         gene_ids.append(gene.id)
         gene_names.append(gene.name or old_names.get(gene.id, ""))
-    return catalogue_of(ids, catalogue.lengths, gene_ids, gene_names)
-
-
-def _parse_gene_map(text: Text, rows: list[Row], ids: list[str]) -> dict[str, Gene]:
-    """The gene of each transcript in the table. `ids` are the reference's, which help to tell the columns apart."""
-    rows = _without_row_numbers(with_row_names_titled(rows))
-    layout = _layout_from_titles(rows, ids) or _layout_from_contents(rows, ids)
-    gene_of: dict[str, Gene] = {}
-    for row in rows[layout.first_row :]:
-        transcript = row.cell(layout.transcript)
-        gene_id = row.cell(layout.gene)
-        if not transcript or not gene_id:
-            raise text.error(row.line, "expected a transcript and its gene. Mend or remove the line.")
-        if gene_id == "NA":  # R's word for a missing value
-            continue
-        gene_name = "" if layout.gene_name is None else row.cell(layout.gene_name)
-        earlier = gene_of.setdefault(transcript, Gene(id=gene_id, name=gene_name))
-        if earlier.id != gene_id:
-            raise text.error(row.line, f"{transcript} is in both {earlier.id} and {gene_id}. Keep one of the lines.")
-    return gene_of
-
-
-def _without_row_numbers(rows: list[Row]) -> list[Row]:
-    """The rows without the untitled first column of numbers that R writes, if they have one."""
-    header = rows[0].cells
-    has_untitled_column = len(header) > 2 and not header[0]
-    if has_untitled_column and all(row.cells[0].isdecimal() for row in rows[1:]):
-        return [Row(line=row.line, cells=row.cells[1:]) for row in rows]
-    return rows
-
-
-def _layout_from_titles(rows: list[Row], ids: list[str]) -> _GeneMapLayout | None:
-    """The layout that the table's header gives, or None if it has no header that we know."""
-    for i, row in enumerate(rows[:_MAX_HEADER_ROWS]):
-        transcript_columns = _columns_titled(row, _TRANSCRIPT_TITLE)
-        name_columns = _columns_titled(row, _GENE_NAME_TITLE)
-        gene_columns = _columns_titled(row, _GENE_TITLE) or name_columns  # without ids, the names serve as ids
-        if not transcript_columns or not gene_columns:
-            continue
-        transcript_column = transcript_columns[0]
-        if len(transcript_columns) > 1:
-            transcript_column = max(transcript_columns, key=lambda column: _count_matches(rows, column, ids))
-        return _GeneMapLayout(
-            transcript=transcript_column,
-            gene=gene_columns[0],
-            gene_name=name_columns[0] if name_columns else None,
-            first_row=i + 1,
-        )
-    return None
-
-
-def _layout_from_contents(rows: list[Row], ids: list[str]) -> _GeneMapLayout:
-    """The layout of a table without a header: whichever of its first two columns fits `ids` better has the transcripts.
-
-    Most tools put the transcript first, but RSEM and Trinity put the gene first.
-    """
-    known = set(ids)
-    in_first = sum(cell in known for cell in _column_cells(rows, 0))
-    in_second = sum(cell in known for cell in _column_cells(rows, 1))
-    if 2 * max(in_first, in_second) <= len(rows):  # only then try other spellings, which is slow
-        in_first = _count_matches(rows, 0, ids)
-        in_second = _count_matches(rows, 1, ids)
-    if in_second > in_first:
-        return _GeneMapLayout(transcript=1, gene=0, gene_name=None, first_row=0)
-    return _GeneMapLayout(transcript=0, gene=1, gene_name=None, first_row=0)
-
-
-def _columns_titled(header: Row, title: re.Pattern[str]) -> list[int]:
-    return [column for column, cell in enumerate(header.cells) if title.fullmatch(column_key(cell))]
-
-
-def _column_cells(rows: list[Row], column: int) -> list[str]:
-    """The cells of one column, from the rows that are long enough to have it."""
-    return [row.cells[column] for row in rows if column < len(row.cells)]
-
-
-def _count_matches(rows: list[Row], column: int, ids: list[str]) -> int:
-    """How many of the transcript ids are in a column, in any spelling."""
-    matches = match_transcripts(ids, _column_cells(rows, column))
-    return int((matches >= 0).sum())
+    regrouped = catalogue_of(ids, catalogue.lengths, gene_ids, gene_names)
+    return catalogue._replace(gene=regrouped.gene, gene_ids=regrouped.gene_ids, gene_names=regrouped.gene_names)

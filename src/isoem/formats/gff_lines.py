@@ -14,7 +14,8 @@ import numpy as np
 from isoem.arrays import as_bytes, bounds_of
 from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix, same_bytes, wide
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND, UNUSABLE
-from isoem.formats.features import CODING, EXON, OTHER, TRANSCRIPT
+from isoem.formats.feature_types import KIND_OF_ACCESSION, KIND_OF_TYPE, N_EXACT_TYPES
+from isoem.formats.shapes import EXON, INTRON, OTHER
 from isoem.formats.text import decode
 from isoem.jit import inline, kernel
 
@@ -38,9 +39,11 @@ _HASH = ord("#")
 _SEMICOLON = ord(";")
 _EQUALS = ord("=")
 _GREATER = ord(">")
+_COLON = ord(":")
 _BACKSLASH = ord("\\")
 _EXACT_CASE = 0  # a mask for `_has_word`
 _ANY_CASE = 0x20  # the other mask: the bit by which an ASCII letter's cases differ
+_ACCESSION_PREFIX = 3  # bytes: the `SO:` of a Sequence Ontology accession
 _NOT_A_STRAND = -2  # differs from every strand of `annotation`
 
 # How a scan ended
@@ -52,6 +55,7 @@ BACKWARDS = 4
 TOO_FAR = 5
 NO_STRAND = 6
 OPEN_QUOTE = 7
+QUOTED_CELL = 8
 PROBLEMS = {
     FEW_COLUMNS: "expected 9 columns separated by tabs. The line is cut short, or has spaces for tabs.",
     NO_NUMBER: "expected whole numbers from 1 up in columns 4 and 5 (start and end). Mend or remove the line.",
@@ -59,17 +63,9 @@ PROBLEMS = {
     TOO_FAR: f"a coordinate is past the limit of {MAX_COORDINATE:,}. Split the chromosome.",
     NO_STRAND: "expected +, -, . or ? in column 7 (strand). Mend or remove the line.",
     OPEN_QUOTE: "expected a closing quote in column 9. The line seems to be cut short.",
+    QUOTED_CELL: "a column begins with a quote and does not end with one. Mend or remove the line.",
 }
 
-_KIND_OF_TYPE = {
-    "cds": CODING,
-    "stop_codon": CODING,
-    "exon": EXON,
-    "utr": CODING,
-    "transcript": TRANSCRIPT,
-    "rna": TRANSCRIPT,
-}
-_N_EXACT_TYPES = 2  # the later types also match as endings: pseudogenic_exon, five_prime_UTR, lnc_RNA
 _BROWSER_SETTINGS = ("track ", "track\t", "browser ")  # how the lines meant for a genome browser begin
 
 
@@ -103,6 +99,7 @@ class _Vocabulary(NamedTuple):
 
     types: Words  # of features, in column 3
     kinds: np.ndarray  # per type
+    kind_of_accession: np.ndarray  # by its number
     browser_settings: Words
 
 
@@ -125,8 +122,9 @@ def words_of(words: tuple[str, ...]) -> Words:
 def scan(chunk: bytes, dialect: Dialect) -> Scanned:
     """The intervals and groups in a chunk of whole lines, up to the first line that is faulty."""
     vocabulary = _Vocabulary(
-        types=words_of(tuple(_KIND_OF_TYPE)),
-        kinds=np.array(list(_KIND_OF_TYPE.values())),
+        types=words_of(tuple(KIND_OF_TYPE)),
+        kinds=np.array(list(KIND_OF_TYPE.values())),
+        kind_of_accession=KIND_OF_ACCESSION,
         browser_settings=words_of(_BROWSER_SETTINGS),
     )
     n_fields = len(dialect.keys.bounds)  # the chromosome and the keys
@@ -171,6 +169,8 @@ def _scan(
         if _is_feature_line(data, start, end, vocabulary):
             interval = intervals[n_intervals]
             status, attributes = _read_fixed_columns(data, start, newline, vocabulary, fields, interval)
+            if load_u8(data, start) == _QUOTE or load_u8(data, attributes) == _QUOTE:
+                status = QUOTED_CELL
             # GFF3 needs the other lines too, for the IDs and names of genes.
             if status == OK and (dialect.is_gff3 or interval["kind"] != OTHER):
                 strand = wide(interval["strand"])
@@ -285,7 +285,7 @@ def _read_fixed_columns(
     interval["start"] = first_base - 1
     interval["end"] = last_base
     interval["strand"] = strand
-    if interval["kind"] == OTHER:  # its coordinates are not used, and FlyBase's may be negative
+    if interval["kind"] >= INTRON:  # its coordinates are checked only where they are used; FlyBase's may be negative
         return OK, at
     if min(first_base, last_base) < 1:
         return NO_NUMBER, at
@@ -301,9 +301,14 @@ def _parse_kind(data: np.ndarray, start: int, end: int, vocabulary: _Vocabulary)
     """The kind of interval that a feature type stands for, in any letter case."""
     for word in range(len(vocabulary.kinds)):
         prefix_size = end - start - _word_size(vocabulary.types, word)
-        may_match = prefix_size == 0 or (prefix_size > 0 and word >= _N_EXACT_TYPES)
+        may_match = prefix_size == 0 or (prefix_size > 0 and word >= N_EXACT_TYPES)
         if may_match and _has_word(data, start + prefix_size, vocabulary.types, word, _ANY_CASE):
             return vocabulary.kinds[word]
+    digits = start + _ACCESSION_PREFIX
+    if digits < end and load_u8(data, start) | _ANY_CASE == ord("s") and load_u8(data, digits - 1) == _COLON:
+        number = _parse_number(data, digits, end)
+        if 0 <= number < len(vocabulary.kind_of_accession):
+            return wide(vocabulary.kind_of_accession[number])
     return OTHER
 
 

@@ -48,6 +48,11 @@ def match_transcripts(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     return _match(names, known, rules)
 
 
+def without_version(name: str) -> str:
+    """A name without a last `.N`."""
+    return _VERSION.sub("", name)
+
+
 def _match(names: Sequence[str], known: Sequence[str], rules: list[_Rule]) -> np.ndarray:
     """For each name its index in `known`, or -1 (int32).
 
@@ -90,4 +95,4 @@ def _bare_id(name: str) -> str:
 
 
 def _unversioned_id(name: str) -> str:
-    return _VERSION.sub("", _bare_id(name))
+    return without_version(_bare_id(name))

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.aliases import transcripts_named, with_spike_ins
 from isoem.formats.annotation import Annotation, Catalogue, Isoforms, annotation_of_sequences
-from isoem.formats.genes import Gene, catalogue_of_headers, read_annotation, with_genes
+from isoem.formats.gene_maps import Gene
+from isoem.formats.genes import catalogue_of_headers, read_annotation, with_matched_genes
 from isoem.formats.names import match_chromosomes
 from isoem.formats.sequences import Bases, Sequences
 from isoem.formats.streams import display_name
@@ -52,6 +54,7 @@ def read_transcriptome(
         annotation = read_annotation(gtf, gene_map, log)
         sequences = Sequences(genome)
         bases = genome_bases(sequences, annotation, display_name(gtf), log)
+        _warn_of_origins(annotation.catalogue, display_name(gtf), log)
     else:
         raise IsoemError("The transcripts' sequences are needed. Give --transcripts, or both -G and --genome.")
     return Transcriptome(
@@ -111,6 +114,9 @@ def report_chromosomes(
         )
 
     is_past_end = ~is_absent & (isoforms.ends > chromosome_length)
+    crosses_origin = annotation.catalogue.crosses_origin
+    if crosses_origin is not None:  # such a transcript may go on for a second turn
+        is_past_end &= ~crosses_origin[isoforms.transcript] | (isoforms.ends > 2 * chromosome_length)
     if is_past_end.any():
         first = is_past_end.argmax()
         transcript_id = annotation.catalogue.transcript_ids[isoforms.transcript[first]]
@@ -128,6 +134,16 @@ def chunks_of_sequences(lengths: np.ndarray) -> list[np.ndarray]:
     chunk = bases_before // _BASES_PER_CHUNK
     chunk_starts = np.flatnonzero(np.diff(chunk)) + 1
     return np.split(np.arange(len(lengths)), chunk_starts)
+
+
+def _warn_of_origins(catalogue: Catalogue, annotation_name: str, log: Log) -> None:
+    """Warn of transcripts across an origin, since their bases are taken from the genome only as far as its end."""
+    if catalogue.crosses_origin is not None:
+        crossing = [catalogue.transcript_ids[i] for i in np.flatnonzero(catalogue.crosses_origin)]
+        log.warn(
+            f"{annotation_name}: {len(crossing):,} transcripts cross the origin of a circular sequence "
+            f"({examples(crossing)}), and lack their bases past it. To have them whole, give --transcripts."
+        )
 
 
 def _check_transcript_lengths(sequences: Sequences) -> None:
@@ -150,9 +166,12 @@ def _catalogue_of_fasta(sequences: Sequences, gtf: str | None, gene_map: str | N
 
     # A log of its own hides the note that the headers name no genes, which the annotation is about to give.
     catalogue = catalogue_of_headers(sequences.headers, lengths, None, Log())
-    annotated = read_annotation(gtf, None, log).catalogue
+    annotation = read_annotation(gtf, None, log)
+    annotated = annotation.catalogue
     gene_of = {
         transcript_id: Gene(id=annotated.gene_ids[gene], name=annotated.gene_names[gene])
         for transcript_id, gene in zip(annotated.transcript_ids, annotated.gene.tolist(), strict=True)
     }
-    return with_genes(catalogue, gene_of, display_name(gtf), log)
+    ids = catalogue.transcript_ids
+    matches = with_spike_ins(transcripts_named(ids, annotated), ids, lengths, annotation)
+    return with_matched_genes(catalogue, gene_of, matches.tolist(), display_name(gtf), log)

@@ -4,15 +4,18 @@
 as the program is.
 """
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import chain, dropwhile, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from isoem.formats.annotation import MAX_COORDINATE, STRANDS
-from isoem.formats.features import EXON, Features
-from isoem.formats.text import Text
+from isoem.formats.features import Features
+from isoem.formats.shapes import EXON
+from isoem.formats.sniff import HEAD_SIZE, is_remark
+from isoem.formats.text import Text, decode
 
 # BED's columns, counted from 0
 _BED_CHROMOSOME = 0
@@ -29,13 +32,23 @@ _BED_COLUMNS = 12
 _GENEPRED_NAME = 0
 _GENEPRED_CHROMOSOME = 1
 _GENEPRED_STRAND = 2
+_GENEPRED_START = 3
+_GENEPRED_END = 4
 _GENEPRED_EXON_COUNT = 7
 _GENEPRED_EXON_STARTS = 8
 _GENEPRED_EXON_ENDS = 9
+_GENEPRED_SCORE = 10  # in the extended format; knownGene has a protein here
 _GENEPRED_GENE = 11  # `name2`, in the extended format only
 _GENEPRED_COLUMNS = 10
 _EXTENDED_GENEPRED_COLUMNS = 15
 _REFFLAT_COLUMNS = 11  # a gene name, then genePred
+
+# UCSC's bins, smallest first: the number of each level's first bin, and the log2 of its bins' size in bases
+_BIN_LEVELS = ((585, 17), (73, 20), (9, 23), (1, 26), (0, 29))
+_LINES_TO_JUDGE = 200  # a round figure, enough to tell bins from genes
+_TITLES = {"bin", "name", "chrom", "chromStart", "txStart", "strand"}  # of columns, of which a header has several
+
+_Lines = Iterator[tuple[int, list[str]]]  # each line's number and cells
 
 
 class _Transcript(NamedTuple):
@@ -50,19 +63,90 @@ class _Transcript(NamedTuple):
 
 
 def read_bed(text: Text) -> Features:
-    """The transcripts of a BED file. With fewer than 12 columns, each is a single exon."""
-    transcripts = _read_transcripts(text, _parse_bed, _BED_COLUMNS, "BED with 4, 6 or 12 columns")
-    return _features_of(transcripts)
+    """The transcripts of a BED file, or a UCSC table dump of one. With fewer than 12 columns, each is a single exon."""
+    top, lines = _lines_of(text)
+    if top and _is_binned_bed(top[0]):
+        lines = ((number, cells[1:]) for number, cells in lines)
+    return _features_of(_read_transcripts(text, lines, _parse_bed, _BED_COLUMNS, "BED with 4, 6 or 12 columns"))
 
 
 def read_genepred(text: Text) -> Features:
     """The transcripts of a genePred file, a refFlat file or a UCSC table dump."""
-    transcripts = _read_transcripts(text, _parse_genepred, _GENEPRED_COLUMNS, "genePred with 10 or more columns")
-    return _features_of(transcripts)
+    top, lines = _lines_of(text)
+    if _begin_with_bins(top):
+        lines = ((number, cells[1:]) for number, cells in lines)
+    wanted = "genePred with 10 or more columns"
+    return _features_of(_read_transcripts(text, lines, _parse_genepred, _GENEPRED_COLUMNS, wanted))
+
+
+def parser_of_table(head: bytes) -> Callable[[Text], Features] | None:
+    """The parser for a file with this start whose first line hides its format, by a header, a bin or quotes."""
+    lines = (line for line in head[:HEAD_SIZE].split(b"\n") if not is_remark(line.strip()))
+    rows = (_cells_of(decode(line.rstrip())) for line in lines)
+    first = next((cells for cells in rows if not _is_header(cells)), [])
+    for parse, read, cells in (
+        (_parse_genepred, read_genepred, first),
+        (_parse_genepred, read_genepred, first[1:]),
+        (_parse_bed, read_bed, first[1:] if _is_binned_bed(first) else first),
+    ):
+        with suppress(ValueError, IndexError):
+            if parse(cells).strand in STRANDS and len(cells) > _BED_STRAND:
+                return read
+    return None
+
+
+def _cells_of(line: str) -> list[str]:
+    """A line's cells, without the quotes that a spreadsheet may have added."""
+    return [cell.strip(' "') for cell in (line.split("\t") if "\t" in line else line.split())]
+
+
+def _is_header(cells: list[str]) -> bool:
+    """Whether a line has the columns' titles, or is a comment in quotes."""
+    return cells[0].startswith("#") or len(_TITLES.intersection(cells)) > 2
+
+
+def _lines_of(text: Text) -> tuple[list[list[str]], _Lines]:
+    """The cells of the first lines of data, and all lines of data."""
+    lines = dropwhile(lambda line: _is_header(line[1]), ((number, _cells_of(line)) for number, line in text.lines()))
+    top = list(islice(lines, _LINES_TO_JUDGE))
+    return [cells for _, cells in top], chain(top, lines)
+
+
+def _is_binned_bed(cells: list[str]) -> bool:
+    """Whether a line is a bin followed by BED. A chromosome may be a number too, and then the strand's place tells."""
+    if len(cells) <= _BED_NAME + 1 or not all(cells[i].isdecimal() for i in (0, _BED_START + 1, _BED_END + 1)):
+        return False
+    return not cells[_BED_START].isdecimal() or (len(cells) > _BED_STRAND + 1 and cells[_BED_STRAND + 1] in ("+", "-"))
+
+
+def _begin_with_bins(top: list[list[str]]) -> bool:
+    """Whether these lines of genePred have a bin in front. refFlat has a gene there, which may be a number too."""
+    whole = [cells for cells in top if len(cells) >= _REFFLAT_COLUMNS and cells[_GENEPRED_STRAND] not in STRANDS]
+    if not whole or not all(cells[0].isdecimal() for cells in whole):
+        return False
+    if len(whole[0]) > _REFFLAT_COLUMNS:
+        return True
+    n_right = 0
+    places = set()
+    for number, *cells in whole:
+        with suppress(ValueError):
+            n_right += int(number) == _bin_of(int(cells[_GENEPRED_START]), int(cells[_GENEPRED_END]))
+        places.add((number, cells[_GENEPRED_CHROMOSOME], cells[_GENEPRED_STRAND]))
+    # Bins go stale when coordinates are lifted. They still span both strands, which genes do not.
+    n_numbers = len({cells[0] for cells in whole})
+    return 2 * n_right >= len(whole) or 2 * len(places) >= 3 * n_numbers
+
+
+def _bin_of(start: int, end: int) -> int:
+    """The smallest of UCSC's bins that holds a range, or -1 past the reach of the standard bins."""
+    for first_bin, bits in _BIN_LEVELS:
+        if start >> bits == (end - 1) >> bits:
+            return first_bin + (start >> bits)
+    return -1
 
 
 def _read_transcripts(
-    text: Text, parse: Callable[[list[str]], _Transcript], n_standard_columns: int, wanted: str
+    text: Text, lines: _Lines, parse: Callable[[list[str]], _Transcript], n_standard_columns: int, wanted: str
 ) -> list[_Transcript]:
     """One checked transcript for each line. `parse` raises ValueError or IndexError at cells that it cannot read.
 
@@ -70,8 +154,7 @@ def _read_transcripts(
     """
     transcripts = []
     min_columns = 0
-    for number, line in text.lines():
-        cells = [cell.strip() for cell in line.split("\t")] if "\t" in line else line.split()
+    for number, cells in lines:
         if not min_columns:
             min_columns = min(len(cells), n_standard_columns)
         try:
@@ -130,12 +213,10 @@ def _parse_bed(cells: list[str]) -> _Transcript:
 
 def _parse_genepred(cells: list[str]) -> _Transcript:
     gene = ""
-    if cells[_GENEPRED_STRAND] not in STRANDS:  # there is a column in front: a table dump's bin or refFlat's gene
-        is_bin = re.fullmatch(r"\d+", cells[0]) and len(cells) > _REFFLAT_COLUMNS
-        if not is_bin:
-            gene = cells[0]
-        cells = cells[1:]
-    if len(cells) >= _EXTENDED_GENEPRED_COLUMNS:
+    if cells[_GENEPRED_STRAND] not in STRANDS:  # refFlat has the gene in front
+        gene, *cells = cells
+    has_score = len(cells) > _GENEPRED_GENE and cells[_GENEPRED_SCORE].isdecimal()
+    if has_score or len(cells) >= _EXTENDED_GENEPRED_COLUMNS:
         gene = cells[_GENEPRED_GENE]
     n_exons = int(cells[_GENEPRED_EXON_COUNT])
     return _Transcript(
@@ -150,7 +231,7 @@ def _parse_genepred(cells: list[str]) -> _Transcript:
 
 def _parse_numbers(cell: str, count: int) -> list[int]:
     """The one or more numbers in a cell such as `10,250,`. Raises ValueError unless there are `count` of them."""
-    numbers = [int(part) for part in cell.strip('"').rstrip(",").split(",")]
+    numbers = [int(part) for part in cell.rstrip(",").split(",")]
     if len(numbers) != count:
         raise ValueError
     return numbers

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.aliases import transcripts_named, with_spike_ins
 from isoem.formats.alignments import Header
 from isoem.formats.annotation import (
     PLUS,
-    UNKNOWN_STRAND,
     Annotation,
     Catalogue,
     Isoforms,
@@ -20,7 +20,7 @@ from isoem.formats.annotation import (
     single_exons,
 )
 from isoem.formats.genes import catalogue_of_headers
-from isoem.formats.names import match_chromosomes, match_transcripts
+from isoem.formats.names import match_chromosomes
 from isoem.formats.transcriptome import LONGEST_TRANSCRIPT, report_chromosomes
 from isoem.log import Log
 
@@ -56,10 +56,11 @@ def match_reference(
     # Spike-ins go by one name as chromosome and as transcript, and a transcriptome may have chromosomes as decoys.
     # So where the evidence for a genome is thin, the reading that explains more wins.
     if n_on_genome < 2 * len(header.names):
-        transcript = match_transcripts(header.names, catalogue.transcript_ids)
+        transcript = _transcripts_of_contigs(header, catalogue)
         n_transcripts = (transcript >= 0).sum()
         n_only_transcripts = (transcript[chromosome < 0] >= 0).sum()
         if max(n_transcripts, 2 * n_only_transcripts) > n_on_genome:
+            transcript = with_spike_ins(transcript, header.names, header.lengths, annotation)
             return _on_transcripts(header, source, annotation, annotation_name, transcript, polya, log)
     if not n_on_genome:
         raise IsoemError(
@@ -89,6 +90,15 @@ def reference_from_header(header: Header, source: str, gene_map: str | None, log
     return Reference(
         catalogue, chromosomes, isoforms, on_transcripts=True, of_contig=isoform, digest=annotation.digest()
     )
+
+
+def _transcripts_of_contigs(header: Header, catalogue: Catalogue) -> np.ndarray:
+    """For each contig the transcript that it is named after, or -1."""
+    transcript = transcripts_named(header.names, catalogue)
+    # A chromosome's short name may be a transcript's alias by chance.
+    longest = np.maximum(2 * catalogue.lengths[transcript], LONGEST_TRANSCRIPT)
+    transcript[header.lengths > longest] = -1
+    return transcript
 
 
 def _on_transcripts(
@@ -152,9 +162,7 @@ def _liftable_isoforms(isoforms: Isoforms, lengths: np.ndarray) -> Isoforms:
     """Of each transcript, the first isoform whose exons add up to the transcript's length in the header."""
     fitting = np.flatnonzero(isoforms.lengths == lengths[isoforms.transcript])
     _, first_of_each = np.unique(isoforms.transcript[fitting], return_index=True)
-    liftable = isoforms.take(np.sort(fitting[first_of_each]))
-    liftable.strand[liftable.strand == UNKNOWN_STRAND] = PLUS
-    return liftable
+    return isoforms.take(np.sort(fitting[first_of_each]))
 
 
 def _isoform_of_transcript(isoforms: Isoforms, n_transcripts: int) -> np.ndarray:

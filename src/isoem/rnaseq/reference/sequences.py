@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.aliases import places_of_transcripts
 from isoem.formats.annotation import PLUS, Annotation, Isoforms, single_exons
-from isoem.formats.names import match_chromosomes, match_transcripts
+from isoem.formats.names import match_chromosomes
 from isoem.formats.sequences import Bases, Sequences
 from isoem.formats.transcriptome import report_chromosomes
 from isoem.log import Log
@@ -60,7 +61,7 @@ def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms,
 
 def _own_records(fasta: Sequences, reference: Reference, molecules: Isoforms) -> np.ndarray:
     """For each target, the FASTA record with its transcript's name and length, or -1. A pre-mRNA has none."""
-    record = match_transcripts(reference.catalogue.transcript_ids, fasta.names)[molecules.transcript]
+    record = places_of_transcripts(reference.catalogue, fasta.names)[molecules.transcript]
     record[fasta.bases.lengths[record] != molecules.lengths] = -1
     record[len(reference.isoforms.transcript) :] = -1
     return record
