@@ -75,7 +75,7 @@ def _scan_chunks(text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect) 
         first_line += scanned.n_lines
         if scanned.status == gff_lines.AT_SEQUENCES:
             break
-    return np.concatenate(chunk_intervals), columns
+    return gff_lines.joined(chunk_intervals), columns
 
 
 def _continues_last_group(scanned: gff_lines.Scanned, earlier_intervals: np.ndarray, columns: Columns) -> bool:

@@ -119,6 +119,11 @@ def words_of(words: tuple[str, ...]) -> Words:
     return Words(text=as_bytes("".join(words).encode()), bounds=bounds_of(sizes))
 
 
+def joined(intervals: list[np.ndarray]) -> np.ndarray:
+    """A new array with all these INTERVALs. They are copied as bytes, which numpy does many times as fast."""
+    return np.concatenate([part.view(np.uint8) for part in intervals]).view(INTERVAL)
+
+
 def scan(chunk: bytes, dialect: Dialect) -> Scanned:
     """The intervals and groups in a chunk of whole lines, up to the first line that is faulty."""
     vocabulary = _Vocabulary(
@@ -136,7 +141,7 @@ def scan(chunk: bytes, dialect: Dialect) -> Scanned:
     return Scanned(
         status=status,
         n_lines=n_lines,
-        intervals=intervals[:n_intervals].copy(),
+        intervals=joined([intervals[:n_intervals]]),
         columns=[values[field::n_fields] for field in range(n_fields)],
     )
 

@@ -32,6 +32,8 @@ class Intervals(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Intervals":
         """The intervals that a mask or an array of indices picks."""
+        if chosen.dtype == bool:
+            chosen = np.flatnonzero(chosen)  # once, and not again for each column
         return Intervals._make(column[chosen] for column in self)
 
 
@@ -75,9 +77,8 @@ def shapes_of(rows: Intervals, transcript: np.ndarray) -> Shapes:
 
     # A stray row at another locus does not make a copy of a transcript that is described better elsewhere.
     lacks_exons = ~_at_any_locus(of_exons.exists, transcript)
-    parts = rows.take(rows.kind < TRANSCRIPT)
-    parts = _beyond(parts, of_exons)
-    parts = parts.take((of_exons.exists | lacks_exons)[parts.locus])
+    parts = _beyond(rows, of_exons)
+    parts = parts.take((parts.kind < TRANSCRIPT) & (of_exons.exists | lacks_exons)[parts.locus])
     exons = _with_added(exons, _without_short_gaps(parts))
 
     of_parts = _extents(exons, n_loci)
