@@ -326,3 +326,25 @@ def test_ucsc_tables(bench, table):
     annotation = read(bench, content)
     assert exons(annotation) == {"a": "101-400 701-1100", "b": "200001-200900"}
     assert genes(annotation) == expected_genes.split()
+
+
+def test_coordinates_as_r_and_pandas_write_them(bench):
+    assert exons(read(bench, gff(f"exon 1e+05 1.5e+05 {T} | exon 1.60001E+05 170000.0 {T}"))) == {
+        "t": "100000-150000 160001-170000"
+    }
+    assert exons(read(bench, BED.format("c", "c").replace("200000", "2e+05")))["b"] == "200001-200900"
+    with pytest.raises(IsoemError, match="whole numbers"):  # a spreadsheet has rounded it
+        read(bench, gff(f"exon 1 90 {T} | exon 1.23E+08 1.24E+08 {T}"))
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        (GENEPRED.format("G\t", "", "#N/A\t", ""), 2),
+        (BINNED.replace("b\tchr1", "b\t"), 2),
+        (BED.format("c", "c").replace("100", "NA", 1), 1),
+    ],
+)
+def test_a_damaged_row_of_a_ucsc_table_is_named(bench, content, line):
+    with pytest.raises(IsoemError, match=f"line {line}:"):
+        read(bench, content)

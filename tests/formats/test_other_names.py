@@ -135,3 +135,22 @@ def test_a_map_without_a_plain_gene_column_is_refused(bench, bam, row, reason):
 
 def test_a_gene_map_by_another_name(bench):
     assert genes_of(mapped(bench, "{t} x{g}", RENAMED["name"])) == [f"x{t.gene}" for t in T]
+
+
+def test_a_failed_look_up_is_no_gene(bench):
+    assert genes_of((str(bench.gtf()), str(bench.file("A1.1\tx\nA2.1\t#N/A\nB1.1\t#N/A\n"))))[:3] == ["x", "A", "B"]
+
+
+@pytest.mark.parametrize(("other", "is_suspect"), [("A2.1\tabc", True), ("A2.1\tAbc.", True), ("B1.1\tabc", False)])
+def test_one_gene_in_two_spellings(bench, bam, other, is_suspect):
+    warnings = bench.quantify(bam, "--gene-map", bench.file(f"A1.1\tAbc\n{other}\n")).warnings
+    assert ("spelled almost alike" in warnings) == is_suspect
+
+
+def test_an_accent_is_the_same_however_it_is_typed(bench):
+    gene_map = bench.file("A1.1\t\u00e9\nA2.1\te\u0301\n")
+    assert genes_of((str(bench.gtf()), str(gene_map)))[:2] == ["\u00e9", "\u00e9"]
+
+
+def test_a_gene_map_with_only_a_header(bench, bam):
+    assert "no row gives" in bench.quantify(bam, "--gene-map", bench.file("transcript_id,gene_id\n")).error

@@ -5,6 +5,7 @@ Titles say which column is which. Without them the contents do, and a table that
 
 import re
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from isoem.formats.aliases import places_of_transcripts
 from isoem.formats.annotation import Catalogue
 from isoem.formats.tables import Row, column_key, with_row_names_titled
 from isoem.formats.text import Text
+from isoem.log import Log
 
 # Column titles of a gene map, as `column_key` spells them
 _TRANSCRIPT_TITLE = re.compile(r"(ensembl)?(transcript|tx|isoform|target)(stable)?(ids?|names?)?(version)?")
@@ -31,7 +33,7 @@ _NOT_GENES = {
     ),
 }
 _CELLS_TO_JUDGE = 500  # a round figure; they are taken evenly from the whole column
-_MISSING = ("", "NA")  # NA is R's word for a missing value
+_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "NULL", "-", ".")  # as R, spreadsheets and databases leave a gap
 _GROUPING = 0.8  # a column groups the transcripts if it has at most this many distinct values for each
 _AGREEING = 0.9  # two columns group alike if each has at least this many distinct values for each distinct pair
 _HEADER_REMEDY = "Put a header above the table that names the columns transcript_id and gene_id."
@@ -63,13 +65,36 @@ def parse_gene_map(text: Text, rows: list[Row], catalogue: Catalogue) -> dict[st
         gene_id = row.cell(layout.gene)
         if not transcript or not gene_id:
             raise text.error(row.line, "expected a transcript and its gene. Mend or remove the line.")
-        if gene_id == "NA":  # R's word for a missing value
+        if gene_id in _MISSING:
             continue
+        gene_id = normalize("NFC", gene_id)  # an accent may be typed as a character of its own
         gene_name = "" if layout.gene_name is None else row.cell(layout.gene_name)
         earlier = gene_of.setdefault(transcript, Gene(id=gene_id, name=gene_name))
         if earlier.id != gene_id:
             raise text.error(row.line, f"{transcript} is in both {earlier.id} and {gene_id}. Keep one of the lines.")
+    if not gene_of:
+        raise text.error(rows[-1].line, "no row gives a transcript and its gene. Check the step that made the file.")
     return gene_of
+
+
+def warn_of_lookalikes(mapped: Catalogue, original: Catalogue, source: str, log: Log) -> None:
+    """Warn of genes in the map `source` that differ only by letter case, width or a last full stop.
+
+    Fly genes do differ by case, so nothing is said where the `original` genes are apart as well.
+    """
+    has_genes = original.gene_ids != original.transcript_ids
+    _, first_transcript = np.unique(mapped.gene, return_index=True)
+    first_spellings: dict[tuple[str, int], str] = {}
+    pairs = []
+    for gene_id, original_gene in zip(mapped.gene_ids, original.gene[first_transcript].tolist(), strict=True):
+        key = (normalize("NFKC", gene_id).casefold().rstrip("."), original_gene if has_genes else 0)
+        first = first_spellings.setdefault(key, gene_id)
+        if first != gene_id:
+            pairs.append(f"{first} and {gene_id}")
+    if pairs:
+        log.warn(
+            f"{source}: some genes are spelled almost alike ({examples(pairs)}). If they are one, use one spelling."
+        )
 
 
 def _without_row_numbers(rows: list[Row]) -> list[Row]:

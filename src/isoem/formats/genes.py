@@ -14,7 +14,7 @@ from isoem.errors import IsoemError, examples
 from isoem.formats.aliases import places_of_transcripts
 from isoem.formats.annotation import Annotation, Catalogue, catalogue_of, position_keys
 from isoem.formats.features import Features, build_annotation
-from isoem.formats.gene_maps import Gene, parse_gene_map
+from isoem.formats.gene_maps import Gene, parse_gene_map, warn_of_lookalikes
 from isoem.formats.gff import read_gff
 from isoem.formats.sniff import Kind, wrong_kind
 from isoem.formats.tables import read_table
@@ -121,21 +121,18 @@ def with_gene_map(catalogue: Catalogue, path: str, log: Log) -> Catalogue:
     with open_text(path) as text:
         rows = read_table(text, "a gene map (a table of transcript and gene)")
     gene_of = parse_gene_map(text, rows, catalogue)
-    return with_genes(catalogue, gene_of, text.name, log)
+    matches = places_of_transcripts(catalogue, list(gene_of)).tolist()
+    mapped = with_genes(catalogue, gene_of, matches, text.name, log)
+    warn_of_lookalikes(mapped, catalogue, text.name, log)
+    return mapped
 
 
-def with_genes(catalogue: Catalogue, gene_of: dict[str, Gene], source: str, log: Log) -> Catalogue:
+def with_genes(catalogue: Catalogue, gene_of: dict[str, Gene], matches: list[int], source: str, log: Log) -> Catalogue:
     """The catalogue regrouped by `gene_of`, which maps transcript ids to genes and comes from the file `source`.
 
-    Transcripts that it leaves out keep the gene that they had. Genes that it does not name keep their name.
+    `matches` has each transcript's place in `gene_of`, or -1. Transcripts that it leaves out keep the gene that they
+    had. Genes that it does not name keep their name.
     """
-    return with_matched_genes(catalogue, gene_of, places_of_transcripts(catalogue, list(gene_of)).tolist(), source, log)
-
-
-def with_matched_genes(
-    catalogue: Catalogue, gene_of: dict[str, Gene], matches: list[int], source: str, log: Log
-) -> Catalogue:
-    """As `with_genes`, where `matches` has each transcript's place in `gene_of` or -1."""
     ids = catalogue.transcript_ids
     if max(matches) < 0:
         raise IsoemError(

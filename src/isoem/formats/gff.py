@@ -13,8 +13,8 @@ from isoem.formats import gff_lines
 from isoem.formats.annotation import first_nonempty
 from isoem.formats.features import Features
 from isoem.formats.gff3 import read_gff3
+from isoem.formats.gff_cells import without_cell_quotes
 from isoem.formats.gff_groups import Groups, features_of, scan_groups
-from isoem.formats.gff_quotes import without_cell_quotes
 from isoem.formats.shapes import EXON, INTRON
 from isoem.formats.sniff import is_remark
 from isoem.formats.text import Text

@@ -13,7 +13,7 @@ from isoem.arrays import run_starts, take_rows
 from isoem.formats import gff_lines
 from isoem.formats.annotation import UNUSABLE
 from isoem.formats.features import Features
-from isoem.formats.gff_quotes import without_cell_quotes, without_value_quotes
+from isoem.formats.gff_cells import with_plain_numbers, without_cell_quotes, without_value_quotes
 from isoem.formats.shapes import OTHER
 from isoem.formats.text import Text
 
@@ -59,8 +59,8 @@ def _scan_chunks(text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect) 
     first_line = 1
     for chunk in text.chunks:
         scanned = gff_lines.scan(chunk, dialect)
-        if scanned.status in gff_lines.PROBLEMS:  # quoted cells stop the scan, so other files pay nothing for them
-            chunk = without_cell_quotes(chunk)
+        if scanned.status in gff_lines.PROBLEMS:  # such cells stop the scan, so other files pay nothing for them
+            chunk = with_plain_numbers(without_cell_quotes(chunk))
             scanned = gff_lines.scan(chunk, dialect)
         if scanned.status in gff_lines.PROBLEMS:
             raise text.error(first_line + scanned.n_lines, _problem(chunk, scanned, dialect))

@@ -57,7 +57,7 @@ NO_STRAND = 6
 OPEN_QUOTE = 7
 QUOTED_CELL = 8
 PROBLEMS = {
-    FEW_COLUMNS: "expected 9 columns separated by tabs. The line is cut short, or has spaces for tabs.",
+    FEW_COLUMNS: "expected 9 columns separated by tabs. The line is cut short, or has commas or spaces for tabs.",
     NO_NUMBER: "expected whole numbers from 1 up in columns 4 and 5 (start and end). Mend or remove the line.",
     BACKWARDS: "the end (column 5) is before the start (column 4). Mend or remove the line.",
     TOO_FAR: f"a coordinate is past the limit of {MAX_COORDINATE:,}. Split the chromosome.",

@@ -12,7 +12,7 @@ from isoem.errors import IsoemError, examples
 from isoem.formats.aliases import transcripts_named, with_spike_ins
 from isoem.formats.annotation import Annotation, Catalogue, Isoforms, annotation_of_sequences
 from isoem.formats.gene_maps import Gene
-from isoem.formats.genes import catalogue_of_headers, read_annotation, with_matched_genes
+from isoem.formats.genes import catalogue_of_headers, read_annotation, with_genes
 from isoem.formats.names import match_chromosomes
 from isoem.formats.sequences import Bases, Sequences
 from isoem.formats.streams import display_name
@@ -174,4 +174,4 @@ def _catalogue_of_fasta(sequences: Sequences, gtf: str | None, gene_map: str | N
     }
     ids = catalogue.transcript_ids
     matches = with_spike_ins(transcripts_named(ids, annotated), ids, lengths, annotation)
-    return with_matched_genes(catalogue, gene_of, matches.tolist(), display_name(gtf), log)
+    return with_genes(catalogue, gene_of, matches.tolist(), display_name(gtf), log)

@@ -4,6 +4,7 @@
 as the program is.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, dropwhile, islice
@@ -13,6 +14,7 @@ import numpy as np
 
 from isoem.formats.annotation import MAX_COORDINATE, STRANDS
 from isoem.formats.features import Features
+from isoem.formats.gff_cells import with_plain_numbers
 from isoem.formats.shapes import EXON
 from isoem.formats.sniff import HEAD_SIZE, is_remark
 from isoem.formats.text import Text, decode
@@ -46,6 +48,9 @@ _REFFLAT_COLUMNS = 11  # a gene name, then genePred
 # UCSC's bins, smallest first: the number of each level's first bin, and the log2 of its bins' size in bases
 _BIN_LEVELS = ((585, 17), (73, 20), (9, 23), (1, 26), (0, 29))
 _LINES_TO_JUDGE = 200  # a round figure, enough to tell bins from genes
+_LINES_TO_RECOGNISE = 5  # leaves room for a caption and a header
+# A spreadsheet's error in a row's first cell, which would pass for a comment
+_ERROR_CELL = re.compile(rb"(?m)^#(N/A|[A-Z/0]+[!?])\t")
 _TITLES = {"bin", "name", "chrom", "chromStart", "txStart", "strand"}  # of columns, of which a header has several
 
 _Lines = Iterator[tuple[int, list[str]]]  # each line's number and cells
@@ -80,18 +85,18 @@ def read_genepred(text: Text) -> Features:
 
 
 def parser_of_table(head: bytes) -> Callable[[Text], Features] | None:
-    """The parser for a file with this start whose first line hides its format, by a header, a bin or quotes."""
+    """The parser for a file with this start, whose first line hides its format by a header, a bin, quotes or damage."""
     lines = (line for line in head[:HEAD_SIZE].split(b"\n") if not is_remark(line.strip()))
-    rows = (_cells_of(decode(line.rstrip())) for line in lines)
-    first = next((cells for cells in rows if not _is_header(cells)), [])
-    for parse, read, cells in (
-        (_parse_genepred, read_genepred, first),
-        (_parse_genepred, read_genepred, first[1:]),
-        (_parse_bed, read_bed, first[1:] if _is_binned_bed(first) else first),
-    ):
-        with suppress(ValueError, IndexError):
-            if parse(cells).strand in STRANDS and len(cells) > _BED_STRAND:
-                return read
+    for line in islice(lines, _LINES_TO_RECOGNISE):
+        row = _cells_of(decode(line.rstrip()))
+        for parse, read, cells in (
+            (_parse_genepred, read_genepred, row),
+            (_parse_genepred, read_genepred, row[1:]),
+            (_parse_bed, read_bed, row[1:] if _is_binned_bed(row) else row),
+        ):
+            with suppress(ValueError, IndexError):
+                if parse(cells).strand in STRANDS and len(cells) > _BED_STRAND:
+                    return read
     return None
 
 
@@ -107,9 +112,22 @@ def _is_header(cells: list[str]) -> bool:
 
 def _lines_of(text: Text) -> tuple[list[list[str]], _Lines]:
     """The cells of the first lines of data, and all lines of data."""
+    text = text._replace(chunks=map(with_plain_numbers, _without_error_cells(text)))
     lines = dropwhile(lambda line: _is_header(line[1]), ((number, _cells_of(line)) for number, line in text.lines()))
     top = list(islice(lines, _LINES_TO_JUDGE))
     return [cells for _, cells in top], chain(top, lines)
+
+
+def _without_error_cells(text: Text) -> Iterator[bytes]:
+    """The file's chunks. Raises an error at a row that begins with a cell such as #N/A."""
+    first_line = 1
+    for chunk in text.chunks:
+        found = _ERROR_CELL.search(chunk) if b"#" in chunk else None
+        if found:
+            line = first_line + chunk.count(b"\n", 0, found.start())
+            raise text.error(line, "the first cell holds a spreadsheet's error. Mend or remove the line.")
+        first_line += chunk.count(b"\n")
+        yield chunk
 
 
 def _is_binned_bed(cells: list[str]) -> bool:
@@ -159,7 +177,8 @@ def _read_transcripts(
             min_columns = min(len(cells), n_standard_columns)
         try:
             transcript = parse(cells)
-            is_valid = len(cells) >= min_columns and transcript.strand in STRANDS and transcript.id != ""
+            has_names = transcript.id != "" and transcript.chromosome != ""
+            is_valid = len(cells) >= min_columns and transcript.strand in STRANDS and has_names
         except (ValueError, IndexError):
             is_valid = False
         if not is_valid:
