@@ -332,7 +332,8 @@ def test_coordinates_as_r_and_pandas_write_them(bench):
     assert exons(read(bench, gff(f"exon 1e+05 1.5e+05 {T} | exon 1.60001E+05 170000.0 {T}"))) == {
         "t": "100000-150000 160001-170000"
     }
-    assert exons(read(bench, BED.format("c", "c").replace("200000", "2e+05")))["b"] == "200001-200900"
+    bed = BED.format("c", "c").replace("200000", "2e+05").replace("\t100\t", "\t100.0\t")
+    assert exons(read(bench, bed)) == {"a": "101-400 701-1100", "b": "200001-200900"}
     with pytest.raises(IsoemError, match="whole numbers"):  # a spreadsheet has rounded it
         read(bench, gff(f"exon 1 90 {T} | exon 1.23E+08 1.24E+08 {T}"))
 

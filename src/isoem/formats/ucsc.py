@@ -88,7 +88,7 @@ def parser_of_table(head: bytes) -> Callable[[Text], Features] | None:
     """The parser for a file with this start, whose first line hides its format by a header, a bin, quotes or damage."""
     lines = (line for line in head[:HEAD_SIZE].split(b"\n") if not is_remark(line.strip()))
     for line in islice(lines, _LINES_TO_RECOGNISE):
-        row = _cells_of(decode(line.rstrip()))
+        row = _cells_of(decode(with_plain_numbers(line).rstrip()))
         for parse, read, cells in (
             (_parse_genepred, read_genepred, row),
             (_parse_genepred, read_genepred, row[1:]),
