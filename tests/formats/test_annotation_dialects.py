@@ -110,6 +110,11 @@ CENTRES = {
         {"a": "101-400", "b": "51-900"},
         "",
     ),
+    "coding isoforms of one gene": (
+        "CDS 101 400 Parent=a;gene_id=g | CDS 101 700 Parent=b;gene_id=g | CDS 1001 1300 Parent=c;gene_id=h",
+        {"a": "101-400", "b": "101-700", "c": "1001-1300"},
+        "c",
+    ),
     "prokka and bakta": (
         "CDS 101 400 ID=P_1;locus_tag=P_1 | tRNA 501 580 ID=P_2 | CDS 701 900 locus_tag=P_3"
         "| gene 1001 1300 ID=P_4_gene"

@@ -98,8 +98,11 @@ def build_annotation(features: Features, source: str, log: Log) -> Annotation:
     _warn_of(ids, is_repeated, "lie at several loci; the copies of each are summed in one row", source, log)
     _note_unused_spans([ids[i] for i in np.unique(loci.transcript[shapes.has_unused_span])], source, log)
     crosses_origin = (circumference[isoforms.chromosome] > 0) & (isoforms.ends > circumference[isoforms.chromosome])
-    catalogue = catalogue_of(ids, lengths, gene_ids, gene_names)._replace(
-        lacks_utrs=_mask_of(loci.transcript[shapes.lacks_utrs], len(ids)),
+    catalogue = catalogue_of(ids, lengths, gene_ids, gene_names)
+    # Isoforms are told apart by their ends, so only a gene's sole transcript is let run on past them.
+    is_sole = np.bincount(catalogue.gene)[catalogue.gene] == 1
+    catalogue = catalogue._replace(
+        lacks_utrs=_mask_of(loci.transcript[shapes.lacks_utrs & is_sole[loci.transcript]], len(ids)),
         crosses_origin=_mask_of(isoforms.transcript[crosses_origin], len(ids)),
         other_names=tuple(OtherNames(transcript, names) for names in features.other_names if any(names)),
     )
