@@ -1,18 +1,18 @@
 """Telling what a file is from its first bytes, to choose a parser or to say what was given by mistake.
 
-`text` and `alignments` call `kind_of` on each file that they open. A file's name plays no part.
+`text` and `alignments` call `kind_of` on each file that they open. A file's name plays no part. A format is known
+by its whole signature, since a table may begin with any name: CRAMP1 is a gene.
 """
 
 import re
 from enum import Enum
+from itertools import islice
 
 from isoem.errors import IsoemError
 
 HEAD_SIZE = 1 << 16  # bytes searched for a first line of data; a round figure that leaves room for comments
 _BINARY_TEST_SIZE = 4096  # bytes searched for a zero, which text does not have
-_MAGIC_SIZE = 4  # bytes
-_TAR_MAGIC = b"ustar"
-_TAR_MAGIC_OFFSET = 257  # bytes into a tar header
+_LINES_TO_JUDGE = 50  # a round figure, within which FASTA and FASTQ have a line of bases
 
 
 class Kind(Enum):
@@ -35,31 +35,40 @@ class Kind(Enum):
     TEXT = "plain text or a table"
 
 
+# Patterns for the first bytes of a binary file. Each holds a byte that text does not have.
 _KIND_OF_MAGIC = {
-    b"BAM\1": Kind.BAM,
-    b"CRAM": Kind.CRAM,
-    b"BAI\1": Kind.INDEX,
-    b"CSI\1": Kind.INDEX,
-    b"TBI\1": Kind.INDEX,
-    b"PK\3\4": Kind.ARCHIVE,  # zip, which includes .xlsx
-    b"\xd0\xcf\x11\xe0": Kind.ARCHIVE,  # .xls
+    rb"BAM\x01": Kind.BAM,
+    rb"CRAM[\x01-\x04]": Kind.CRAM,  # with the major version
+    rb"(BAI|CSI|TBI)\x01": Kind.INDEX,
+    rb"PK\x03\x04": Kind.ARCHIVE,  # zip, which includes .xlsx
+    rb"\xd0\xcf\x11\xe0": Kind.ARCHIVE,  # .xls
+    rb"(?s).{257}ustar(  )?\x00": Kind.ARCHIVE,  # tar, as POSIX or GNU writes it
 }
-# Patterns for the start of the first line of data. The first that matches decides.
+_SAM_HEADER_START = re.compile(rb"@(HD|SQ|RG|PG|CO)\t")
+_SAM_HEADER_FIELD = re.compile(rb"^@(HD|SQ|RG|PG)\t\w\w:", re.MULTILINE)
+_KIND_OF_RECORD_MARK = {b"@": Kind.FASTQ, b">": Kind.FASTA}
+_SEVERAL_CELLS = re.compile(rb"[\t,; ]")
+_SPACED_BASES = re.compile(rb"(?i)[ACGTUN]{3}[ACGTUN\s]*")
+# Chromosome, source, type, start, end, score, strand
+_GFF_LINE = rb"[^\t]+\t[^\t]*\t[^\t]+\t-?\d+\t-?\d+\t[^\t]*\t[-+.?]\t"
+_SPACED_GFF_LINE = rb"\S+\s+\S+\s+\S+\s+\d+\s+\d+\s+\S+\s+[-+.?]\s"  # with spaces for tabs, which the parser reports
+# Nine columns with a start and an end, whatever the others hold. A number for the type would make it BED.
+_NINE_COLUMNS = rb"[^\t]+\t[^\t]*\t(?!\d+\t)[^\t]*\t *-?\d+ *\t *-?\d+ *(\t[^\t]*){4}$"
+# Patterns for the start of the first line of data, without its quotes. The first that matches decides.
 _KIND_OF_FIRST_LINE = {
-    rb"@(HD|SQ|RG|PG|CO)\t": Kind.SAM,
-    rb"@": Kind.FASTQ,
-    rb">": Kind.FASTA,
-    rb"(?i)<(!doctype|html|\?xml|head|body)": Kind.HTML,
+    rb"(?i)<(!doctype +\w|\?xml +version|(html|head|body)(>(?![\t,;])| +[\w:-]+(=|>)|$))": Kind.HTML,
     # Read name, flag, reference, position, mapping quality, CIGAR
     rb"[^\t]+\t\d+\t[^\t]+\t\d+\t\d+\t(\*|(\d+[MIDNSHP=X])+)\t": Kind.HEADLESS_SAM,
     # Perhaps a bin, two or three names, strand, five numbers, exon starts, exon ends
     rb"(\d+\t)?[^\t]+\t[^\t]+\t([^\t]+\t)?[-+.]\t(\d+\t){5}[\d,]+\t[\d,]+": Kind.GENEPRED,
-    # Chromosome, source, type, start, end, score, strand
-    rb"[^\t]+\t[^\t]*\t[^\t]+\t-?\d+\t-?\d+\t[^\t]*\t[-+.?]\t": Kind.GFF,
+    _GFF_LINE: Kind.GFF,
+    _NINE_COLUMNS: Kind.GFF,
     # Chromosome, start, end
     rb"\S+\s+\d+\s+\d+(\s|$)": Kind.BED,
-    rb"\S+\s+\S+\s+\S+\s+\d+\s+\d+\s+\S+\s+[-+.?]\s": Kind.GFF,  # with spaces for tabs, which the parser reports
+    _SPACED_GFF_LINE: Kind.GFF,
 }
+# A line for a genome browser. One that goes on with a start and an end is of a chromosome with that name.
+_BROWSER_SETTING = re.compile(rb"(track|browser)[ \t](?!(.*\t)?\d+\s+\d+(\s|$))")
 _REMEDIES = {
     Kind.EMPTY: "Check the step that made it.",
     Kind.HTML: "Download the file itself again.",
@@ -68,33 +77,70 @@ _REMEDIES = {
 _USUAL_REMEDY = "Check the path and the order of the arguments."
 
 
+def is_comment(line: bytes) -> bool:
+    """Whether a stripped line is blank or a comment, which a spreadsheet may have put in quotes."""
+    return not line or line.startswith((b"#", b'"#'))
+
+
 def is_remark(line: bytes) -> bool:
-    """Whether a stripped line is blank, a comment or a genome browser's setting."""
-    return not line or line.startswith((b"#", b"track ", b"track\t", b"browser "))
+    """Whether a stripped line of an annotation is blank, a comment or a genome browser's setting."""
+    return is_comment(line) or _BROWSER_SETTING.match(line) is not None
 
 
 def kind_of(head: bytes) -> Kind:
     """The kind of a file that begins with these bytes, after decompression and any change of encoding."""
     head = head[:HEAD_SIZE]
-    magic = head[:_MAGIC_SIZE]
-    if magic in _KIND_OF_MAGIC:
-        return _KIND_OF_MAGIC[magic]
-    if head.startswith(_TAR_MAGIC, _TAR_MAGIC_OFFSET):
-        return Kind.ARCHIVE
+    for magic, kind in _KIND_OF_MAGIC.items():
+        if re.match(magic, head):
+            return kind
     if b"\0" in head[:_BINARY_TEST_SIZE]:
         return Kind.BINARY
-    for line in map(bytes.strip, head.split(b"\n")):
-        if not is_remark(line):
-            return _kind_of_line(line)
-    is_whole_file = len(head) < HEAD_SIZE  # otherwise data may follow the comments
-    return Kind.EMPTY if is_whole_file else Kind.TEXT
+    lines = _first_lines(head)
+    if not lines:
+        is_whole_file = len(head) < HEAD_SIZE  # otherwise data may follow the comments
+        is_empty = is_whole_file and all(is_comment(line.strip()) for line in head.split(b"\n"))
+        return Kind.EMPTY if is_empty else Kind.TEXT
+    if _SAM_HEADER_START.match(lines[0]) and _SAM_HEADER_FIELD.search(head):
+        return Kind.SAM
+    mark = lines[0][:1]
+    if mark in _KIND_OF_RECORD_MARK and not _are_rows(lines):
+        return _KIND_OF_RECORD_MARK[mark]
+    return _kind_of_line(lines[0])
+
+
+def may_be_table(kind: Kind, head: bytes) -> bool:
+    """Whether a file of this kind, which begins with these bytes, can be read as a table.
+
+    A name and two whole numbers look like BED, and a table of nine columns may look like GFF but for the strand.
+    """
+    if kind is Kind.GFF:
+        line = _unquoted(_first_lines(head[:HEAD_SIZE])[0])
+        return not re.match(_GFF_LINE, line) and not re.match(_SPACED_GFF_LINE, line)
+    return kind in (Kind.TEXT, Kind.BED)
+
+
+def _first_lines(head: bytes) -> list[bytes]:
+    """The first lines of data, stripped."""
+    lines = (line for line in map(bytes.strip, head.split(b"\n")) if not is_remark(line))
+    return list(islice(lines, _LINES_TO_JUDGE))
+
+
+def _are_rows(lines: list[bytes]) -> bool:
+    """Whether lines that begin like a record of FASTA or FASTQ go on as a table: with cells, and without bases."""
+    judged = lines[1:] or lines
+    return all(_SEVERAL_CELLS.search(line) and not _SPACED_BASES.fullmatch(line) for line in judged)
 
 
 def _kind_of_line(line: bytes) -> Kind:
+    line = _unquoted(line)
     for pattern, kind in _KIND_OF_FIRST_LINE.items():
         if re.match(pattern, line):
             return kind
     return Kind.TEXT
+
+
+def _unquoted(line: bytes) -> bytes:
+    return line.replace(b'"', b"")
 
 
 def wrong_kind(name: str, found: Kind, wanted: str) -> IsoemError:

@@ -8,6 +8,7 @@ import bz2
 import fcntl
 import lzma
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -35,13 +36,13 @@ _BGZF_FIELD_OFFSET = 12  # bytes into a block
 INFLATE_ERROR = cast(type[Exception], isal_zlib.error)
 _MAX_LAYERS = 3  # of compression: files do get compressed twice by mistake
 _MAGIC_SIZE = 16  # bytes, enough to tell each kind of compression
-# By the bytes that a compressed file begins with
+# By a pattern for the bytes that a compressed file begins with
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": lambda raw: igzip.GzipFile(fileobj=raw, mode="rb"),
-    b"BZh": bz2.BZ2File,
-    b"\xfd7zXZ\0": lzma.LZMAFile,
-    b"\x28\xb5\x2f\xfd": zstd.ZstdFile,
-    b"\x50\x2a\x4d\x18": zstd.ZstdFile,  # pzstd opens with a skippable frame
+    rb"\x1f\x8b": lambda raw: igzip.GzipFile(fileobj=raw, mode="rb"),
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.BZ2File,  # the block size, then the mark of a block or of the end
+    rb"\xfd7zXZ\x00": lzma.LZMAFile,
+    rb"\x28\xb5\x2f\xfd": zstd.ZstdFile,
+    rb"\x50\x2a\x4d\x18": zstd.ZstdFile,  # pzstd opens with a skippable frame
 }
 
 
@@ -155,7 +156,7 @@ def decompressed(stream: Stream) -> Stream:
 
 def _decompressor_for(head: bytes) -> Callable[[Any], Any] | None:
     for magic, decompressor in _DECOMPRESSORS.items():
-        if head.startswith(magic):
+        if re.match(magic, head):
             return decompressor
     return None
 
