@@ -15,7 +15,7 @@ _DECIMALS = {"features": 0, "r2": 4, "mpe": 2, "ef15": 2, "spearman": 4, "mard":
 _ERROR_THRESHOLDS = np.linspace(0, 1, 51)  # the relative errors at which the curves are drawn: every 2%
 _MOST_DOTS = 3000  # per scatter plot; a round figure that keeps the file small
 _TPM_OFFSET = 0.01  # added before taking logarithms, so that 0 can be drawn
-_LEGEND_CHARACTERS = 16  # of the end of an estimate's path, to fit in a legend
+_LEGEND_CHARACTERS = 16  # of an estimate's path, to fit in a legend
 _TITLE_CHARACTERS = 40  # the same, to fit in a title
 
 
@@ -43,24 +43,39 @@ def _formatted(accuracy: Accuracy) -> dict[str, str]:
 
 def accuracy_plot(comparisons: list[Comparison]) -> str:
     """An SVG file: the error fraction curves of each level, and then a scatter plot of each comparison."""
+    paths = [comparison.estimate_name for comparison in comparisons]
+    legend_labels = _short_labels(paths, _LEGEND_CHARACTERS)
+    title_labels = _short_labels(paths, _TITLE_CHARACTERS)
     charts = {}
     levels = dict.fromkeys(comparison.level for comparison in comparisons)  # each once, in order
     for level in levels:
-        curves = [_error_fraction_curve(comparison) for comparison in comparisons if comparison.level == level]
+        at_level = [comparison for comparison in comparisons if comparison.level == level]
+        curves = [_error_fraction_curve(comparison, legend_labels[comparison.estimate_name]) for comparison in at_level]
         chart = line_chart(curves, "Relative error, percent", "Percent with a larger error")
         charts[f"Error fraction of {level}s"] = chart
     for comparison in comparisons:
-        title = f"{comparison.estimate_name[-_TITLE_CHARACTERS:]}: {comparison.level}s"
+        title = f"{title_labels[comparison.estimate_name]}: {comparison.level}s"
         charts[title] = _scatter_plot(comparison)
     return chart_sheet(charts)
 
 
-def _error_fraction_curve(comparison: Comparison) -> Series:
+def _short_labels(paths: list[str], size: int) -> dict[str, str]:
+    """A label of about `size` characters for each path, all different.
+
+    It is the end of the path. If two of those are alike, each gets its estimate's number in front.
+    """
+    ends = {path: path[-size:] for path in paths}
+    if len(set(ends.values())) == len(ends):
+        return ends
+    return {path: f"{number}: {end}" for number, (path, end) in enumerate(ends.items(), 1)}
+
+
+def _error_fraction_curve(comparison: Comparison, label: str) -> Series:
     """The percentage of features whose relative error is above each threshold."""
     errors = np.sort(relative_errors(comparison.truth, comparison.estimate))
     n_within = np.searchsorted(errors, _ERROR_THRESHOLDS, side="right")
     percent_above = 100 - 100 * n_within / len(errors)
-    return Series(name=comparison.estimate_name[-_LEGEND_CHARACTERS:], x=100 * _ERROR_THRESHOLDS, y=percent_above)
+    return Series(name=label, x=100 * _ERROR_THRESHOLDS, y=percent_above)
 
 
 def _scatter_plot(comparison: Comparison) -> str:
