@@ -40,8 +40,8 @@ def compare(truth_path: str, estimate_paths: list[str], gene_map: str | None, lo
 
     Genes come from the gene map, the truth, or else the first estimate that names them.
     """
-    truth = read_abundances(truth_path)
-    estimates = [read_abundances(path) for path in estimate_paths]
+    truth = read_abundances(truth_path, log)
+    estimates = [read_abundances(path, log) for path in estimate_paths]
     if not truth.values.any():
         raise IsoemError(f"{truth.source}: all its amounts are 0. Check the table.")
     first_with_genes = next((table for table in (truth, *estimates) if table.genes), None)
@@ -57,7 +57,7 @@ def _compare_one(
 ) -> list[Comparison]:
     """One estimate's comparison at the truth's level. If that is isoforms with known genes, one for genes follows."""
     estimate_genes = _genes_of_estimate(estimate, gene_sources, log)
-    gene_table = _read_gene_table(path)
+    gene_table = _read_gene_table(path, log)
     if estimate.of_genes and truth.genes:  # the estimate has only genes, so the truth is summed to them
         gene_truth = _summed(truth, truth.genes)
         return [_comparison(path, "gene", gene_truth.values, _lined_up(gene_truth, estimate, log))]
@@ -109,11 +109,11 @@ def _comparison(name: str, level: str, truth: np.ndarray, estimate: np.ndarray) 
     )
 
 
-def _read_gene_table(path: str) -> Abundances | None:
+def _read_gene_table(path: str, log: Log) -> Abundances | None:
     """genes.tsv, if `path` is one of our output folders. With some baselines it is not the sum of the isoforms."""
     table_path = os.path.join(path, "genes.tsv")
     if os.path.isfile(table_path) and read_manifest(Path(path)):
-        return read_abundances(table_path)
+        return read_abundances(table_path, log)
     return None
 
 

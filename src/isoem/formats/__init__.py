@@ -6,7 +6,7 @@ Every input is opened by `streams`, and `sniff` tells what kind of file it is. T
   the arrays of `annotation`. `repeats` reads annotated repeats.
 - Sequences: `sequences` reads FASTA, and `transcriptome` pairs transcripts with their bases.
 - Reads: `alignments` reads SAM, BAM and CRAM, and `tags` reads DGE tags.
-- Small tables: `tables` splits them into cells, for gene maps, sample sheets and `abundances`.
+- Small tables: `tables` splits them into cells, for gene maps, sample sheets, `abundances` and `tag_tables`.
 
 `names` matches the chromosome and transcript names of one file to those of another.
 """

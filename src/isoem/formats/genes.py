@@ -42,6 +42,9 @@ def read_annotation(path: str, gene_map: str | None, log: Log) -> Annotation:
         raise IsoemError(f"{text.name}: no transcripts found. The annotation needs exon or CDS rows.")
     annotation = build_annotation(features, text.name, log)
     catalogue = annotation.catalogue
+    text.guess.warn_if_used(
+        catalogue.transcript_ids + catalogue.gene_ids + catalogue.gene_names + annotation.chromosomes, log
+    )
     if gene_map:
         return annotation._replace(catalogue=with_gene_map(catalogue, gene_map, log))
     if _needs_gene_map(annotation):
@@ -121,6 +124,7 @@ def with_gene_map(catalogue: Catalogue, path: str, log: Log) -> Catalogue:
     with open_text(path) as text:
         rows = read_table(text, "a gene map (a table of transcript and gene)")
     gene_of = parse_gene_map(text, rows, catalogue)
+    text.guess.warn_if_used((name for key, gene in gene_of.items() for name in (key, gene.id, gene.name)), log)
     matches = places_of_transcripts(catalogue, list(gene_of)).tolist()
     mapped = with_genes(catalogue, gene_of, matches, text.name, log)
     warn_of_lookalikes(mapped, catalogue, text.name, log)

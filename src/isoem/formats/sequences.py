@@ -22,6 +22,7 @@ from isoem.formats.annotation import MAX_COORDINATE, MINUS, Isoforms
 from isoem.formats.sniff import Kind, wrong_kind
 from isoem.formats.text import MAX_LINE, Text, decode, open_text
 from isoem.jit import inline, kernel
+from isoem.log import Log
 
 # Four-bit codes.
 BASE_A = 1
@@ -57,6 +58,7 @@ _IN_COMMENT = 3
 _AT_INVALID_BYTE = -1
 
 _NEWLINE = ord("\n")
+_GENE_TAGS = ("gene:", "gene=", "gene_symbol:", "gene_symbol=")  # the words of a header that name the gene
 _FASTA_WIDTH = 1 << 20  # bases in a line of `as_fasta`, which unpacks a line at a time
 
 
@@ -83,10 +85,10 @@ class Sequences:
     """The contents of a FASTA file.
 
     `name` is the file's, for messages. For each sequence, `headers` has its line without the '>', `names` the first
-    word of that, and `bases` its bases.
+    word of that, and `bases` its bases. `log` is warned if the spelling of a name rests on a guess at the encoding.
     """
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, log: Log | None = None) -> None:
         with open_text(path) as text, tempfile.TemporaryFile() as packed_file:
             if text.kind is not Kind.FASTA:
                 raise wrong_kind(text.name, text.kind, "sequences in FASTA format")
@@ -96,6 +98,8 @@ class Sequences:
             self._map = mmap.mmap(packed_file.fileno(), 0, access=mmap.ACCESS_READ)
         self.names = [header.split()[0] for header in self.headers]
         self.bases = Bases(packed=as_bytes(memoryview(self._map)), first=bounds[:-1], lengths=np.diff(bounds))
+        if log:
+            text.guess.warn_if_used(_naming_words(self.headers), log)
         self._check_names_and_lengths()
 
     def _check_names_and_lengths(self) -> None:
@@ -125,6 +129,14 @@ class Sequences:
                 skipped = start % 2  # the line may begin in the middle of a byte
                 yield letters[skipped : skipped + size] + b"\n"
                 self.release()
+
+
+def _naming_words(headers: list[str]) -> Iterator[str]:
+    """The words of the headers that name a sequence or its gene. The others only describe it."""
+    for header in headers:
+        name, *description = header.split()
+        yield name
+        yield from (word for word in description if word.startswith(_GENE_TAGS))
 
 
 def _letter_pairs() -> np.ndarray:

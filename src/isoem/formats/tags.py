@@ -4,7 +4,6 @@
 an int64, two bits each (A, C, G and T are 0 to 3), with the first base in the highest bits.
 """
 
-import re
 from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
@@ -14,14 +13,13 @@ import numpy as np
 from isoem.arrays import as_bytes
 from isoem.bits import find_byte, load_u8
 from isoem.errors import IsoemError
-from isoem.formats.sniff import Kind, wrong_kind
-from isoem.formats.tables import Row, column_key, first_data_row, read_table, refuse_thousands
+from isoem.formats.sniff import Kind
+from isoem.formats.tag_tables import read_tag_table
 from isoem.formats.text import MAX_LINE, Text
 from isoem.jit import inline, kernel
 
 MOST_BASES = 32  # kept of each read: as many as an int64 holds
 MAX_COUNT = 10**12  # reads in a table, in all: a round figure that is far past any library
-_WANTED = "tags (FASTQ, FASTA or a table of tag and count)"
 
 # The two-bit code of each byte in a line of bases, or one of these two, which are single bits above those codes.
 _UNKNOWN = 4
@@ -42,13 +40,6 @@ _SANGER_OFFSET = 33
 _OLD_ILLUMINA_OFFSET = 64
 _LOWEST_SOLEXA_SCORE = -5  # Solexa's scores have the offset 64, and go below 0
 _HIGHEST_LIKELY_SCORE = 50  # a round figure that is above what short-read sequencers give
-
-# The cells of a table.
-_TAG = re.compile(r"(?i)[ACGTUN.]{4,}")
-_COUNT = re.compile(r"\d{1,13}([.,]0*)?|\d(\.\d+)?[eE]\+?\d{1,2}")  # such as 12, 12.0, 12,0 or 1.2e+05
-_NUMBER = re.compile(r"[-\d.,eE+]*\d")  # anything like a number, whether or not it is a valid count
-_COUNT_TITLE = re.compile(r"(tag|read|raw)?(counts?|freq(uency)?|reads)")
-_BAD_ROW = "expected a tag and its count, a whole number. Mend or remove the line."
 
 # The status that a parsing kernel returns.
 _OK = 0
@@ -79,9 +70,7 @@ def read_tags(text: Text) -> Iterator[Reads]:
     """The reads of an open file, a chunk at a time. A table is one chunk."""
     if text.kind in (Kind.FASTQ, Kind.FASTA):
         return _read_records(text)
-    if text.kind in (Kind.TEXT, Kind.BED):
-        return iter([_read_count_table(text)])
-    raise wrong_kind(text.name, text.kind, _WANTED)
+    return iter([_read_count_table(text)])
 
 
 def phred_offset(lowest: int, highest: int) -> int:
@@ -258,21 +247,7 @@ def _copy_qualities(data: np.ndarray, at: int, size: int, out: Reads, read: int)
 
 def _read_count_table(text: Text) -> Reads:
     """The tags of a table, with their counts and without qualities."""
-    rows = read_table(text, _WANTED)
-    first = first_data_row(text, rows, _WANTED, _COUNT_TITLE.fullmatch, lambda cells: any(map(_TAG.fullmatch, cells)))
-    tag_column, count_column = _find_columns(text, rows, first)
-    tags = []
-    counts = []
-    for line, cells in rows[first:]:
-        if len(cells) <= max(tag_column, count_column):
-            raise text.error(line, _BAD_ROW)
-        tag = cells[tag_column]
-        count = cells[count_column]
-        if not _TAG.fullmatch(tag) or not _COUNT.fullmatch(count):
-            raise text.error(line, _BAD_ROW)
-        refuse_thousands(text, line, count, ",.")
-        tags.append(tag)
-        counts.append(float(count.replace(",", ".")))
+    tags, counts = read_tag_table(text)
     if sum(counts) > MAX_COUNT:
         raise IsoemError(f"{text.name}: the counts add up to more than the limit of {MAX_COUNT:,}. Check the table.")
 
@@ -280,26 +255,3 @@ def _read_count_table(text: Text) -> Reads:
     fasta = "".join(f">\n{tag}\n" for tag in [*tags, ""]).encode()
     _, reads, _ = _parse(fasta, is_fastq=False)
     return reads._replace(counts=np.round(counts).astype(np.int64))
-
-
-def _find_columns(text: Text, rows: list[Row], first: int) -> tuple[int, int]:
-    """The indices of the columns of tags and of counts, judged by the first row of data, `rows[first]`.
-
-    Among several columns of numbers, the titles in the row before must single one out.
-    """
-    cells = rows[first].cells
-    tag_columns = [i for i, cell in enumerate(cells) if _TAG.fullmatch(cell)]
-    count_columns = [i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell)]
-    if not tag_columns or not count_columns:
-        raise text.error(rows[first].line, _BAD_ROW)
-    if len(count_columns) > 1:
-        titles = rows[first - 1].cells if first else []
-        n_untitled = len(cells) - len(titles)  # R leaves its row names without a title
-        titled_as_counts = [
-            n_untitled + i for i, title in enumerate(titles) if _COUNT_TITLE.fullmatch(column_key(title))
-        ]
-        count_columns = [i for i in count_columns if i in titled_as_counts]
-        if len(count_columns) != 1:
-            problem = "expected one column of counts, or one with the title 'count'. Give each sample its own table."
-            raise text.error(rows[first].line, problem)
-    return tag_columns[0], count_columns[0]

@@ -4,12 +4,13 @@
 """
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from typing import NamedTuple
 
 from isoem.errors import IsoemError
+from isoem.formats.code_pages import Guess, decode_legacy, recording_guess
 from isoem.formats.sniff import Kind, is_remark, kind_of
 from isoem.formats.streams import Stream, damaged, decompressed, open_stream
 
@@ -37,14 +38,15 @@ class Text(NamedTuple):
     head: bytes  # the start of the file, which `chunks` gives too
     chunks: Iterator[bytes]
     stream: Stream  # its position shows the progress
+    guess: Guess  # of the encoding, where it is not UTF-8
 
-    def lines(self) -> Iterator[tuple[int, str]]:
-        """Each line with its number (from 1), without trailing blanks, and leaving out blank lines and comments."""
+    def lines(self, is_skipped: Callable[[bytes], bool] = is_remark) -> Iterator[tuple[int, str]]:
+        """Each line with its number (from 1), without trailing blanks. By default, remarks are left out."""
         number = 0
         for chunk in self.chunks:
             for line in chunk.split(b"\n")[:-1]:
                 number += 1
-                if not is_remark(line.strip()):
+                if not is_skipped(line.strip()):
                     yield number, decode(line.rstrip())
 
     def error(self, line: int, problem: str) -> IsoemError:
@@ -58,24 +60,24 @@ def open_text(path: str) -> Iterator[Text]:
 
     Chunks end at line ends, except in FASTA, where a line may hold a whole chromosome.
     """
-    with open_stream(path) as raw:
+    with open_stream(path) as raw, recording_guess(raw.name) as guess:
         stream = decompressed(raw)
         chunks = _with_unix_line_ends(_utf8_chunks(stream))
         head = next(chunks, b"")
         kind = kind_of(head)
         chunks = chain([head], chunks)
         chunks = chain(chunks, [b"\n"]) if kind is Kind.FASTA else _whole_lines(chunks, stream.name)
-        yield Text(name=stream.name, kind=kind, head=head, chunks=chunks, stream=stream)
+        yield Text(name=stream.name, kind=kind, head=head, chunks=chunks, stream=stream, guess=guess)
 
 
 def decode(data: bytes) -> str:
-    """The bytes as a string. Each line is read as UTF-8 if it is valid as that, and else as Windows' Latin-1."""
+    """The bytes as a string. Each line is read as UTF-8 if it is valid as that, and else as Windows-1252."""
     try:
         return data.decode()
     except UnicodeDecodeError:
         if b"\n" in data:
             return "\n".join(map(decode, data.split(b"\n")))
-        return data.decode("cp1252", "replace")
+        return decode_legacy(data)
 
 
 def _utf8_chunks(stream: Stream) -> Iterator[bytes]:

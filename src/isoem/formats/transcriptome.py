@@ -46,13 +46,13 @@ def read_transcriptome(
     if transcripts and genome:
         raise IsoemError("--transcripts and --genome both give the sequences. Give only one.")
     if transcripts:
-        sequences = Sequences(transcripts)
+        sequences = Sequences(transcripts, log)
         _check_transcript_lengths(sequences)
         annotation = annotation_of_sequences(_catalogue_of_fasta(sequences, gtf, gene_map, log))
         bases = sequences.bases
     elif gtf and genome:
         annotation = read_annotation(gtf, gene_map, log)
-        sequences = Sequences(genome)
+        sequences = Sequences(genome, log)
         bases = genome_bases(sequences, annotation, display_name(gtf), log)
         _warn_of_origins(annotation.catalogue, display_name(gtf), log)
     else:

@@ -33,7 +33,7 @@ def transcript_amounts(
 
 def _read_amounts(table: str, catalogue: Catalogue, log: Log) -> tuple[np.ndarray, bool]:
     """A table's amounts in the catalogue's order, and whether they are per gene and not per transcript."""
-    given = read_abundances(table)
+    given = read_abundances(table, log)
     row_of_transcript = match_transcripts(catalogue.transcript_ids, given.names)  # -1 if it is not listed
     row_of_gene = match_transcripts(catalogue.gene_ids, given.names)
     lists_genes = bool((row_of_gene >= 0).sum() > (row_of_transcript >= 0).sum())

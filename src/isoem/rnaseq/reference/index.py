@@ -66,8 +66,8 @@ class IndexBuilder:
         self.annotation: Future[Annotation | None] = workers.submit(
             lambda: read_annotation(settings.gtf, settings.gene_map, log) if settings.gtf else None
         )
-        self.fasta = Sequences(settings.fasta) if settings.fasta else None
-        self._repeats = read_repeats(settings.repeats) if settings.repeats else None
+        self.fasta = Sequences(settings.fasta, log) if settings.fasta else None
+        self._repeats = read_repeats(settings.repeats, log) if settings.repeats else None
         self._first_index: TranscriptIndex | None = None
 
     def reference_for(self, header: Header, source: str, log: Log) -> Reference:
