@@ -1,65 +1,116 @@
-"""The sample sheet of `isoem joint`: a table with the columns `sample` and `alignments`."""
+"""The sample sheet of `isoem joint`: a table of samples and their alignments.
+
+`sheet_columns` finds those two columns. This module checks the names and the paths, and pools the rows of one name.
+"""
 
 import os
 import unicodedata
-from typing import NamedTuple
 
-from isoem.errors import IsoemError
-from isoem.formats.tables import Row, column_key, read_table, with_row_names_titled
+from isoem.errors import IsoemError, examples
+from isoem.formats.tables import Row, read_table
 from isoem.formats.text import Text, open_text
+from isoem.joint.sheet_columns import ALIGN_FIRST, Sheet, is_filled, lay_out, lists_reads, telling_columns
+from isoem.log import Log
 
 _WANTED = "a sample sheet (a table with the columns sample and alignments)"
-_SAMPLE_TITLES = ("sample", "sampleid", "samplename", "name")
-_FILE_TITLES = ("alignments", "alignment", "bam", "file", "path")
-_TITLE_ROWS = 5  # among which the titles are looked for, since spreadsheets often have a heading above them
 _LONGEST_NAME = 200  # bytes; file systems allow 255
 
 
-class _Layout(NamedTuple):
-    """Where a sheet has what."""
-
-    sample_column: int = 0
-    file_column: int = 1
-    n_columns: int = 2
-    first_row: int = 0
-
-
-def read_sheet(path: str, reserved: tuple[str, ...]) -> dict[str, list[str]]:
+def read_sheet(path: str, reserved: tuple[str, ...], has_annotation: bool, log: Log) -> dict[str, list[str]]:
     """Each sample's files. A name becomes a folder, so it may be neither a path nor one of the `reserved` names."""
     with open_text(path) as text:
-        rows = with_row_names_titled(read_table(text, _WANTED))
-    layout = _layout_of(rows)
-    samples: dict[str, list[str]] = {}
-    line_of_file: dict[str, int] = {}
+        rows = read_table(text, _WANTED)
+    sheet = lay_out(text, rows, has_annotation)
+    used_cells = (row.cell(column) for row in sheet.rows for column in (sheet.sample_column, sheet.file_column))
+    text.guess.warn_if_used(used_cells, log)
+
+    rows_of_sample: dict[str, list[Row]] = {}
     spelling = {name.casefold(): "" for name in reserved}
-    for line, cells in rows[layout.first_row :]:
-        cells = cells + [""] * (layout.n_columns - len(cells))
-        if not cells[layout.sample_column] or not cells[layout.file_column]:
-            raise text.error(line, "expected a sample and its alignments. Mend or remove the line.")
-        if len(cells) > layout.n_columns:
-            raise text.error(line, "the row has more cells than the sheet has columns. Give each file its own row.")
-        name = _folder_name(cells[layout.sample_column], spelling, text, line)
-        file = os.path.join(os.path.dirname(path), cells[layout.file_column])
-        if "\0" in file or not os.path.exists(file):
-            raise text.error(line, f"there is no file {file}. Paths are relative to the sheet.")
-        first_line = line_of_file.setdefault(os.path.realpath(file), line)
-        if first_line != line:
-            raise text.error(line, f"{cells[layout.file_column]} is also on line {first_line}. List each file once.")
-        samples.setdefault(name, []).append("./-" if file == "-" else file)  # a bare - would be standard input
+    for row in sheet.rows:
+        _check_cells(text, sheet, row)
+        name = _folder_name(row.cell(sheet.sample_column), spelling, text, row.line)
+        rows_of_sample.setdefault(name, []).append(row)
+    file_of_line = _find_files(text, sheet, _base_folder(path, sheet, log))
+    samples = {
+        name: [file_of_line[row.line] for row in own_rows if row.line in file_of_line]
+        for name, own_rows in rows_of_sample.items()
+    }
     if len(samples) < 2:
         raise IsoemError(f"{text.name}: a coverage model needs two or more samples. For one, use isoem quantify.")
+    _tell_of_pooling(text, sheet, rows_of_sample, samples, log)
     return samples
 
 
-def _layout_of(rows: list[Row]) -> _Layout:
-    """The columns by their titles. A sheet without titles has the sample first and the file second."""
-    for number, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
-        keys = [column_key(cell) for cell in cells]
-        sample_columns = [keys.index(title) for title in _SAMPLE_TITLES if title in keys]
-        file_columns = [keys.index(title) for title in _FILE_TITLES if title in keys]
-        if sample_columns and file_columns:
-            return _Layout(sample_columns[0], file_columns[0], len(cells), number + 1)
-    return _Layout()
+def _check_cells(text: Text, sheet: Sheet, row: Row) -> None:
+    """Raise an error unless the row has one sample and one file of alignments."""
+    file = row.cell(sheet.file_column)
+    if lists_reads([file] if is_filled(file) else row.cells):
+        raise text.error(row.line, f"the row has a FASTQ file in the place of alignments. {ALIGN_FIRST}")
+    if not row.cell(sheet.sample_column) or not file:
+        raise text.error(row.line, "expected a sample and its alignments. Mend or remove the line.")
+    if len(row.cells) > len(sheet.titles):
+        remedy = "Give each file its own row." if any(sheet.titles) else "Add titles, and give each file its own row."
+        raise text.error(row.line, f"the row has more cells than the sheet has columns. {remedy}")
+
+
+def _base_folder(path: str, sheet: Sheet, log: Log) -> str:
+    """The folder that relative paths start from.
+
+    It is the sheet's, unless none of the files is there and all are in the working folder, from which Snakemake and
+    Nextflow count.
+    """
+    folder = os.path.dirname(path)
+    cells = [row.cell(sheet.file_column) for row in sheet.rows]
+    relative = [cell for cell in cells if not os.path.isabs(cell)]
+    if not relative or any(os.path.exists(os.path.join(folder, cell)) for cell in relative):
+        return folder
+    if not all(map(os.path.exists, relative)):
+        return folder
+    log.note(f"{path}: its files are not beside it, so its paths are taken from the working folder.")
+    return ""
+
+
+def _find_files(text: Text, sheet: Sheet, folder: str) -> dict[int, str]:
+    """The path of each file, by the line that first lists it.
+
+    A sheet with a row for each FASTQ file repeats a sample's merged alignments. Any other repeat is an error.
+    """
+    file_of_line = {}
+    first_rows: dict[str, Row] = {}
+    for row in sheet.rows:
+        cell = row.cell(sheet.file_column)
+        file = os.path.join(folder, cell)
+        if "\0" in file or not os.path.exists(file):
+            raise text.error(row.line, f"there is no file {file}. Paths are relative to the sheet.")
+        first = first_rows.setdefault(os.path.realpath(file), row)
+        is_same_sample = first.cell(sheet.sample_column) == row.cell(sheet.sample_column)
+        if first is row:
+            file_of_line[row.line] = "./-" if file == "-" else file  # a bare - would be standard input
+        elif not (is_same_sample and lists_reads(row.cells) and row.cells != first.cells):
+            raise text.error(row.line, f"{cell} is also on line {first.line}. List each file once.")
+    return file_of_line
+
+
+def _tell_of_pooling(
+    text: Text, sheet: Sheet, rows_of_sample: dict[str, list[Row]], samples: dict[str, list[str]], log: Log
+) -> None:
+    """Say which samples have several rows, and warn of those whose rows may be biological replicates."""
+    pooled = {name: rows for name, rows in rows_of_sample.items() if len(rows) > 1}
+    if not pooled:
+        return
+    sizes = [f"{name} ({len(rows)} rows)" for name, rows in pooled.items()]
+    has_repeats = any(len(rows) > len(samples[name]) for name, rows in pooled.items())
+    repeats = " A file that several rows list counts once." if has_repeats else ""
+    log.note(f"{text.name}: rows with the same name are pooled into one sample: {examples(sizes)}.{repeats}")
+
+    telling = {name: telling_columns(sheet, rows) for name, rows in pooled.items()}
+    doubtful = [name for name, titles in telling.items() if titles]
+    if doubtful:
+        titles = list(dict.fromkeys(f"'{title}'" for name in doubtful for title in telling[name]))
+        log.warn(
+            f"{text.name}: the rows of {examples(doubtful)} are pooled, though they differ in {examples(titles)}. "
+            "If they are biological replicates, give each its own sample name."
+        )
 
 
 def _folder_name(cell: str, spelling: dict[str, str], text: Text, line: int) -> str:

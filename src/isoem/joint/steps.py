@@ -33,7 +33,7 @@ _ODD_MARGIN = 0.03  # a relative error of 17%, so that no sample stands out wher
 
 def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bool, log: Log) -> None:
     """Quantify the sheet's samples into one folder each, with matrices of all and the coverage model beside them."""
-    samples = read_sheet(sheet, (*OWN_FILES, MANIFEST))
+    samples = read_sheet(sheet, (*OWN_FILES, MANIFEST), bool(options.gtf), log)
     outputs = [*OWN_FILES, *(f"{name}/{file}" for name in samples for file in (*MAIN_FILES, MANIFEST))]
     inputs = [sheet, *(path for paths in samples.values() for path in paths), *options.files]
     with (
