@@ -30,6 +30,7 @@ class Log:
 
     def __init__(self, quiet: bool = True, silent: bool = False) -> None:
         self.quiet = quiet
+        self._silent = silent
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._prefix = ""  # printed before each note and warning
@@ -37,7 +38,7 @@ class Log:
 
     def for_sample(self, name: str) -> "Log":
         """A log for one sample of many. It starts with what was said so far, and prints the sample's name."""
-        part = Log(self.quiet)
+        part = Log(self.quiet, self._silent)
         part.notes = list(self.notes)
         part.warnings = list(self.warnings)
         part._prefix = f"{name}: "
@@ -63,7 +64,7 @@ class Log:
     @contextmanager
     def progress(self, label: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
         """A progress bar, on a terminal only. Yields the function that advances it."""
-        if self.quiet or not sys.stderr.isatty():
+        if self.quiet or self._silent or not sys.stderr.isatty():
             yield lambda _: None
             return
         from tqdm import tqdm

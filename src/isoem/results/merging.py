@@ -88,7 +88,11 @@ def _read_run(folder: Path) -> dict[str, Any]:
     run = read_manifest(folder)
     if run:
         format_version = run.get("format_version")
-        if not isinstance(format_version, int) or format_version > FORMAT_VERSION:
+        if type(format_version) is not int:  # `isinstance` would let true and false through
+            raise IsoemError(
+                f"{folder / MANIFEST}: its format_version is missing or not a whole number. Quantify the sample again."
+            )
+        if format_version > FORMAT_VERSION:
             raise IsoemError(f"{folder}: it was written by a later version. Upgrade isoem.")
         needed_keys = {"annotation_digest", "warnings", "version", UNITS[run["program"]]}
         if needed_keys <= set(run):
