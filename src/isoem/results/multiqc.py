@@ -8,12 +8,18 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from isoem.results.expression import Curve, Quantification
 from isoem.results.folder import FileContents, json_bytes
 from isoem.results.summary import UNITS, fate_label, statistics_of
 
-_MOST_POINTS = 200  # per curve; a round figure that keeps a page of many samples small
+# Every sample's fragment lengths are drawn on one grid. Its steps are round figures that keep a large page small.
+_FINE_STEP = 5  # bases
+_FINE_LENGTHS = 1000  # bases; the fragments of ordinary libraries are shorter
+_COARSE_STEP = 100  # bases, beyond that
 _MOST_SITE_RANKS = 15  # sites shown, counting from the 3' end
+_DECIMALS = 6  # of a point's y; enough for the probability of one fragment length
 _HTML_CHARACTERS = re.compile(r"""[<>&"'`]""")
 
 # How MultiQC shows each statistic in its General Statistics table. Statistics not listed here are left out.
@@ -31,6 +37,9 @@ _CURVE_LABELS = {
     "coverage": ("Coverage along transcripts", "Percent from the 5' end", "Relative coverage"),
     "fragment_length": ("Fragment lengths", "Bases", "Probability"),
 }
+_FILE_NAME = "{program}_{key}_mqc.json"
+_SECTION_KEYS = ("statistics", "fates", *_CURVE_LABELS, "site_rank")
+MULTIQC_FILES = tuple(_FILE_NAME.format(program=program, key=key) for program in UNITS for key in _SECTION_KEYS)
 
 
 class _Section(NamedTuple):
@@ -39,7 +48,7 @@ class _Section(NamedTuple):
     key: str  # in the section's id and the file's name
     title: str
     plot_type: str  # MultiQC's name for the kind of plot
-    data: dict[Any, Any]  # values by name, or y by x
+    data: dict[str, Any] | list[list[float]]  # values by name, or the points of a line
     plot_settings: dict[str, Any]  # for MultiQC's `pconfig`
 
 
@@ -53,7 +62,7 @@ def multiqc_files(result: Quantification, sample: str) -> Iterator[FileContents]
     if tags_by_rank:
         sections.append(_site_rank_section(tags_by_rank))
     for section in sections:
-        yield f"{program}_{section.key}_mqc.json", json_bytes(_custom_content(section, program, sample))
+        yield _FILE_NAME.format(program=program, key=section.key), json_bytes(_custom_content(section, program, sample))
 
 
 def _statistics_section(run: dict[str, Any]) -> _Section:
@@ -75,28 +84,44 @@ def _fates_section(run: dict[str, Any]) -> _Section:
 
 def _curve_section(name: str, curve: Curve) -> _Section:
     title, x_label, y_label = _CURVE_LABELS[name]
-    step = len(curve.x) // _MOST_POINTS + 1
-    x = curve.x[::step].astype(int).tolist()
-    y = curve.y[::step].round(6).tolist()
+    if name == "fragment_length":
+        curve = _on_length_grid(curve)
     return _Section(
         key=name,
         title=title,
         plot_type="linegraph",
-        data=dict(zip(x, y, strict=True)),
+        data=_points(curve),
         plot_settings={"xlab": x_label, "ylab": y_label, "ymin": 0},
     )
 
 
 def _site_rank_section(tags_by_rank: list[float]) -> _Section:
-    total = sum(tags_by_rank)
-    shown = tags_by_rank[:_MOST_SITE_RANKS]
+    percent = 100 * np.array(tags_by_rank[:_MOST_SITE_RANKS]) / sum(tags_by_rank)
+    ranks = np.arange(1, len(percent) + 1)
     return _Section(
         key="site_rank",
         title="Tags by site rank",
         plot_type="linegraph",
-        data={rank: round(100 * count / total, 4) for rank, count in enumerate(shown, start=1)},
+        data=_points(Curve(ranks, percent)),
         plot_settings={"xlab": "Site from the 3' end", "ylab": "Percent"},
     )
+
+
+def _on_length_grid(curve: Curve) -> Curve:
+    """A curve of fragment lengths on the grid that all samples share. Each point is the mean of the nearest lengths."""
+    step = np.where(curve.x <= _FINE_LENGTHS, _FINE_STEP, _COARSE_STEP)
+    nearest = (curve.x + step // 2) // step * step
+    grid, point = np.unique(nearest, return_inverse=True)
+    return Curve(grid, np.bincount(point, curve.y) / np.bincount(point))
+
+
+def _points(curve: Curve) -> list[list[float]]:
+    """A curve as [x, y] pairs in order of x.
+
+    An object of y by x would not do: JSON's keys are text, which MultiQC sorts as such, with 100 before 20.
+    """
+    pairs = zip(curve.x.tolist(), curve.y.round(_DECIMALS).tolist(), strict=True)
+    return [list(pair) for pair in sorted(pairs)]
 
 
 def _custom_content(section: _Section, program: str, sample: str) -> dict[str, Any]:
@@ -110,6 +135,7 @@ def _custom_content(section: _Section, program: str, sample: str) -> dict[str, A
         "plot_type": section.plot_type,
     }
     if section.plot_type == "generalstats":
+        assert isinstance(section.data, dict)
         content["headers"] = {name: _STATISTIC_HEADERS[name] for name in section.data}
     else:
         content["pconfig"] = {
