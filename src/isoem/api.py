@@ -5,7 +5,6 @@ Like the commands, they turn their arguments into options, call `isoem.methods`,
 
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from isoem import methods
@@ -13,8 +12,7 @@ from isoem.dge import options as dge_options
 from isoem.errors import IsoemError
 from isoem.log import Log
 from isoem.results.expression import GeneTable, IsoformTable, Quantification
-from isoem.results.folder import OutputFolder
-from isoem.results.writing import MAIN_FILES, write_results
+from isoem.results.writing import results_folder, write_results
 from isoem.rnaseq import options as rnaseq_options
 
 __all__ = ["GeneTable", "IsoformTable", "Quantification", "quantify", "quantify_tags"]
@@ -102,7 +100,7 @@ def _run(
 
     if not output:
         return pipeline(paths, options, Log())
-    with OutputFolder(Path(output), MAIN_FILES, inputs=[*paths, *options.files]) as folder:
+    with results_folder(output, inputs=[*paths, *options.files]) as folder:
         result = pipeline(paths, options, Log())
         write_results(result, folder)
     return result

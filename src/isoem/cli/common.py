@@ -7,7 +7,6 @@ a command's library call. Nothing heavy is imported until a command runs.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,7 +14,7 @@ import click
 from isoem.cli.running import print_bytes
 from isoem.log import Log
 from isoem.options import CHOICES, RANGES
-from isoem.results.folder import OutputFile, OutputFolder
+from isoem.results.folder import OutputFile
 
 if TYPE_CHECKING:
     from isoem.results.expression import Quantification
@@ -173,14 +172,14 @@ def run_quantification(
     """
     from isoem.results.summary import summary_lines
     from isoem.results.tables import full_table
-    from isoem.results.writing import MAIN_FILES, write_results
+    from isoem.results.writing import results_folder, write_results
 
     if java_layout and not output:
         raise click.UsageError("--java-layout writes to the output folder. Give -o.")
     with command_log(quiet) as log, ExitStack() as stack:
         folder = None
         if output:
-            folder = stack.enter_context(OutputFolder(Path(output), MAIN_FILES, inputs))
+            folder = stack.enter_context(results_folder(output, inputs))
         if posterior_bam:
             if folder and posterior_bam.path:
                 folder.adopt(posterior_bam.path)

@@ -1,5 +1,6 @@
 """The `isoem evaluate` command, which hands its tables to `isoem.evaluation`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import click
@@ -31,9 +32,9 @@ def evaluate(truth: str, estimates: tuple[str, ...], gene_map: str | None, plot:
     from isoem.evaluation.comparison import compare
     from isoem.evaluation.output import accuracy_plot, accuracy_table
 
-    with common.command_log(quiet) as log:
+    plot_output = OutputFile(plot, [truth, *estimates, gene_map]) if plot else nullcontext()
+    with common.command_log(quiet) as log, plot_output as plot_file:
         comparisons = compare(truth, list(estimates), gene_map, log)
-        if plot:
-            with OutputFile(plot, [truth, *estimates]) as plot_file:
-                plot_file.write([accuracy_plot(comparisons).encode(errors="backslashreplace")])
-        print_bytes(accuracy_table(comparisons))
+        if plot_file:
+            plot_file.write([accuracy_plot(comparisons).encode(errors="backslashreplace")])
+    print_bytes(accuracy_table(comparisons))

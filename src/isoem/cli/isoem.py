@@ -19,6 +19,7 @@ from isoem.cli.running import run_and_exit
 from isoem.cli.simulate import simulate_reads
 from isoem.options import METHODS
 from isoem.results.folder import OutputFile
+from isoem.results.provenance import Alignments
 
 # The endings of an alignment file's name: its format, its compression, or both.
 _FILE_ENDINGS = re.compile(r"(\.(sam|bam|cram))?(\.(b?gz|bz2|xz|zst))?$", re.IGNORECASE)
@@ -122,7 +123,7 @@ def quantify(
     if posterior_bam == "-" and not output:
         raise click.UsageError("The table and the BAM cannot both go to standard output. Give -o.")
     inputs = [*alignments, *options.files]
-    bam_file = OutputFile(posterior_bam, inputs) if posterior_bam else None
+    bam_file = OutputFile(posterior_bam, inputs, replaces=Alignments.POSTERIOR) if posterior_bam else None
     common.run_quantification(
         lambda log, opened_bam: quantify_reads(list(alignments), options, log, opened_bam),
         inputs=inputs,

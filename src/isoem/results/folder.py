@@ -2,7 +2,8 @@
 
 Commands write through an `OutputFolder` or an `OutputFile`. A folder's files are first staged in a hidden folder inside
 it, and then renamed into place. Its run.json, the manifest, lists them, so that a rerun knows which files it may
-replace. The command line imports this module at start-up, so it uses the standard library only.
+replace. No run replaces one of its inputs (see `identity`), or alignments other than its own earlier ones (see
+`provenance`). The command line imports this module at start-up, so it must not need numpy or numba.
 """
 
 import errno
@@ -21,6 +22,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from isoem.errors import IsoemError
+from isoem.results.identity import STANDARD_STREAM, identity_of, input_files, standard_output_identity
+from isoem.results.provenance import Alignments, alignments_in
 
 FORMAT_VERSION = 1  # of the whole folder; recorded in the manifest
 MANIFEST = "run.json"
@@ -69,16 +72,23 @@ class OutputFolder:
     """A folder of results, as a context manager: `write` the files and then `commit`, or nothing is changed.
 
     Enter it before the long work, so that a path that cannot be written is reported at once. `expected` names files
-    that the run will write, which are checked then too. `inputs` are the run's input files, which it must not remove.
-    It replaces only the results of the same `command`.
+    that the run will write, and `possible` those that it may write, which are checked then too. `inputs` are the run's
+    input files and folders, which it must not remove. It replaces only the results of the same `command`.
     """
 
     def __init__(
-        self, path: Path, expected: Iterable[str] = (), inputs: Iterable[str | None] = (), command: str = "quantify"
+        self,
+        path: Path,
+        expected: Iterable[str] = (),
+        inputs: Iterable[str | None] = (),
+        command: str = "quantify",
+        possible: Iterable[str] = (),
     ) -> None:
         self.path = path
-        self._expected = expected
-        self._inputs = inputs
+        self._root = Path(os.path.realpath(path))  # `missing/../out` leads to the folder only after `mkdir`
+        self._expected = list(expected)
+        self._possible = list(possible)
+        self._inputs = input_files(inputs)
         self._command = command
         self._staged_names: list[str] = []
         self._adopted_names: list[str] = []
@@ -134,10 +144,13 @@ class OutputFolder:
 
     def adopt(self, path: Path) -> None:
         """List a file that this run writes by other means, if it is in the folder, so that a rerun removes it."""
-        file = path.resolve()
-        root = self.path.resolve()
-        if file.is_relative_to(root):
-            self._adopted_names.append(file.relative_to(root).as_posix())
+        file = Path(os.path.realpath(path))
+        if not file.is_relative_to(self._root):
+            return
+        name = file.relative_to(self._root).as_posix()
+        if name in (MANIFEST, *self._expected, *self._possible):
+            raise IsoemError(f"{path} is the name of another of the results. Choose another name for the output.")
+        self._adopted_names.append(name)
 
     def commit(self, run: dict[str, Any]) -> None:
         """Add `run` as run.json, and put all staged files in the place of the earlier run's.
@@ -155,24 +168,35 @@ class OutputFolder:
             _remove_if_empty(sorted(earlier_subfolders, reverse=True))  # each before its parent
 
     def _earlier_files(self) -> list[str]:
-        """The names of the earlier run's files that are still in the folder, run.json first."""
-        names = _listed_files(self.path)
+        """The names of the earlier run's files that are still in the folder, run.json first.
+
+        Alignments that have since taken the place of one, as by sorting it, are the user's and are left out.
+        """
+        names = _listed_files(self._root)
         # A subfolder with its own run.json may have been rerun since, and then has other files.
         subfolders = [name.removesuffix(MANIFEST) for name in names if name.endswith(f"/{MANIFEST}")]
         for subfolder in subfolders:
-            names += [subfolder + name for name in _listed_files(self.path / subfolder)]
+            names += [subfolder + name for name in _listed_files(self._root / subfolder)]
 
-        root = self.path.resolve()
         present = []
         for name in dict.fromkeys(names):  # each once, in order
-            file = root / name
-            if file.is_file() and file.parent.resolve().is_relative_to(root):  # a symbolic link could lead outside
+            file = self._root / name
+            is_inside = file.is_file() and file.parent.resolve().is_relative_to(self._root)  # a link could lead outside
+            if is_inside and not self._holds_users_alignments(file):
                 present.append(name)
         return present
 
+    def _holds_users_alignments(self, file: Path) -> bool:
+        """Whether a file holds other alignments than those that this command writes."""
+        found = alignments_in(file)
+        if found is Alignments.POSSIBLE:
+            return file.suffix == ".bam"  # a damaged table of ours must not stand in the way of the run that mends it
+        own = Alignments.SIMULATED if self._command == "simulate" else Alignments.POSTERIOR
+        return found not in (None, own)
+
     def _refuse_other_command(self) -> None:
         """Raise if the folder holds the results of another command."""
-        run = read_manifest(self.path)
+        run = read_manifest(self._root)
         if not run:
             return
         earlier_command = run.get("command", "quantify")  # quantify does not record its name
@@ -180,17 +204,21 @@ class OutputFolder:
             raise IsoemError(f"{self.path} holds the results of {run['program']} {earlier_command}. Choose another -o.")
 
     def _refuse_removing_inputs(self) -> None:
-        """Raise if one of this run's inputs is a file of the earlier run, which the commit would remove."""
-        earlier = {(self.path / name).resolve() for name in self._earlier_files()}
-        for name in self._inputs:
-            if name and Path(name).resolve() in earlier:
-                raise IsoemError(f"{name} is an input, and a run into {self.path} would remove it. Choose another -o.")
+        """Raise if an input is a file of the earlier run, which the commit removes, or has the name of a new one."""
+        for name in (*self._earlier_files(), *self._expected, *self._possible):
+            identity = identity_of(self._root / name)
+            if identity in self._inputs:
+                raise IsoemError(
+                    f"{self._inputs[identity]} is an input, and a run into {self.path} would remove it. "
+                    "Choose another -o."
+                )
 
     def _refuse_foreign_files(self, names: Iterable[str]) -> None:
-        """Raise if run.json or one of the names is taken by something that the earlier run did not write."""
+        """Raise if run.json or one of the names is taken by data that the earlier run did not write."""
         earlier = set(self._earlier_files())
         for name in (MANIFEST, *names):
-            if name not in earlier and os.path.lexists(self.path / name):
+            file = self._root / name
+            if name not in earlier and os.path.lexists(file) and not _is_empty_file(file):
                 raise IsoemError(
                     f"{self.path / name} is not from an earlier run into this folder. Move it, or choose another -o."
                 )
@@ -200,16 +228,23 @@ class OutputFile:
     """One file, as a context manager: it appears when the block ends without an error, and otherwise not at all.
 
     A path of None or - is standard output. That, a pipe or a device is written directly, without staging.
+
+    Making one raises if the file is among the run's `inputs`, or holds alignments other than those that it `replaces`.
     """
 
-    def __init__(self, path: str | None, inputs: Iterable[str | None] = ()) -> None:
-        if path == "-":
+    def __init__(self, path: str | None, inputs: Iterable[str | None] = (), replaces: Alignments | None = None) -> None:
+        if path == STANDARD_STREAM:
             path = None
         self.name = path or "standard output"  # for messages
         self.path = Path(path) if path else None
         self._staged: Path | None = None
-        if path and os.path.realpath(path) in [os.path.realpath(name) for name in inputs if name]:
-            raise IsoemError(f"{path} is also an input. Choose another name for the output.")
+        identity = identity_of(path) if path else standard_output_identity()
+        if identity in input_files(inputs):
+            raise IsoemError(f"{self.name} is also an input. Choose another name for the output.")
+        if path:
+            _refuse_replacing_alignments(path, replaces)
+        if identity and identity == standard_output_identity():
+            self.path = None  # such as /dev/stdout: a rename would lose what the file held before a `>>`
 
     def __enter__(self) -> "OutputFile":
         with writing_to(self.name):
@@ -239,6 +274,24 @@ class OutputFile:
                 self._staged.unlink()
             elif self._staged:
                 self._staged.rename(self.path)
+
+
+def _refuse_replacing_alignments(path: str, replaces: Alignments | None) -> None:
+    """Raise if an output's path holds alignments, as after `-o *.bam`, unless they are those that it `replaces`."""
+    file = os.path.realpath(path)
+    if not os.path.isfile(file):  # reading a pipe would block, or take its data
+        return
+    found = alignments_in(Path(file))
+    if found and found is not replaces:
+        raise IsoemError(
+            f"{path} holds {found.value}, which the output would replace. "
+            "Choose another name for the output, or remove the file first."
+        )
+
+
+def _is_empty_file(path: Path) -> bool:
+    """Whether a path is a file without bytes, such as a workflow leaves to stand for a result. A link is none."""
+    return path.is_file() and not path.is_symlink() and path.stat().st_size == 0
 
 
 def _listed_files(folder: Path) -> list[str]:

@@ -49,7 +49,8 @@ def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
             raise IsoemError(
                 f"{folder} and {folders[0]} were made with different annotations or gene maps. Quantify both with one."
             )
-    with OutputFolder(output, MATRIX_FILES, command="merge") as merged:
+    inputs = [str(folder) for folder in folders]
+    with OutputFolder(output, MATRIX_FILES, inputs, command="merge") as merged:
         for file_name, parts in matrix_files(names, folders, runs, log):
             merged.write(file_name, parts)
         merged.commit(
@@ -58,7 +59,7 @@ def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
                 "command": "merge",
                 "version": __version__,
                 "samples": names,
-                "inputs": [str(folder) for folder in folders],
+                "inputs": inputs,
                 "annotation_digest": digest,
             }
         )

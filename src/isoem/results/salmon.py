@@ -16,6 +16,9 @@ from isoem.results.tsv import Column, table_bytes
 _BOOTSTRAP_DTYPE = "<f8"  # salmon's bootstraps.gz holds little-endian float64
 _GZIP_LEVEL = 1  # a fast one
 _GZIP_WBITS = 31  # zlib's code for the largest window (15) with a gzip header and trailer (+16)
+_NAMES_FILE = "aux_info/bootstrap/names.tsv.gz"
+_COUNTS_FILE = "aux_info/bootstrap/bootstraps.gz"
+BOOTSTRAP_FILES = (_NAMES_FILE, _COUNTS_FILE)
 
 
 def salmon_files(result: Quantification) -> Iterator[FileContents]:
@@ -24,9 +27,9 @@ def salmon_files(result: Quantification) -> Iterator[FileContents]:
     yield "cmd_info.json", json_bytes({"program": run["program"], "version": run["version"], "auxDir": "aux_info"})
     yield "aux_info/meta_info.json", json_bytes(_meta_info(result))
     if result.replicates is not None:
-        yield "aux_info/bootstrap/names.tsv.gz", one_gzip_member(_names_line(result.isoforms.transcript_id))
+        yield _NAMES_FILE, one_gzip_member(_names_line(result.isoforms.transcript_id))
         rows = (np.asarray(counts, _BOOTSTRAP_DTYPE).tobytes() for counts in result.replicates)
-        yield "aux_info/bootstrap/bootstraps.gz", one_gzip_member(rows)
+        yield _COUNTS_FILE, one_gzip_member(rows)
 
 
 def _meta_info(result: Quantification) -> dict[str, object]:

@@ -25,6 +25,12 @@ DECIMALS = {
     "isoform_share": 6,
 }
 _BOOLEAN_WORDS = np.array(["false", "true"], object)
+JAVA_FILES = (
+    "output/Isoforms/iso_fpkm_estimates",
+    "output/Isoforms/iso_tpm_estimates",
+    "output/Genes/gene_fpkm_estimates",
+    "output/Genes/gene_tpm_estimates",
+)
 
 
 def full_table(table: IsoformTable | GeneTable) -> Iterator[bytes]:
@@ -72,10 +78,13 @@ def salmon_table(table: IsoformTable) -> Iterator[bytes]:
 
 def java_tables(isoforms: IsoformTable, genes: GeneTable) -> Iterator[FileContents]:
     """The Java IsoEM's four tables, which have two columns and no header."""
-    yield "output/Isoforms/iso_fpkm_estimates", _java_table(isoforms.transcript_id, isoforms.fpkm, DECIMALS["fpkm"])
-    yield "output/Isoforms/iso_tpm_estimates", _java_table(isoforms.transcript_id, isoforms.tpm, DECIMALS["tpm"])
-    yield "output/Genes/gene_fpkm_estimates", _java_table(genes.gene_id, genes.fpkm, DECIMALS["fpkm"])
-    yield "output/Genes/gene_tpm_estimates", _java_table(genes.gene_id, genes.tpm, DECIMALS["tpm"])
+    tables = (
+        _java_table(isoforms.transcript_id, isoforms.fpkm, DECIMALS["fpkm"]),
+        _java_table(isoforms.transcript_id, isoforms.tpm, DECIMALS["tpm"]),
+        _java_table(genes.gene_id, genes.fpkm, DECIMALS["fpkm"]),
+        _java_table(genes.gene_id, genes.tpm, DECIMALS["tpm"]),
+    )
+    return zip(JAVA_FILES, tables, strict=True)
 
 
 def _java_table(ids: np.ndarray, values: np.ndarray, decimals: int) -> Iterator[bytes]:

@@ -5,17 +5,25 @@ its samples. The layouts come from `tables`, `report`, `salmon` and `multiqc`.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from isoem.results.expression import Quantification
 from isoem.results.folder import FileContents, OutputFolder
-from isoem.results.multiqc import multiqc_files
+from isoem.results.multiqc import MULTIQC_FILES, multiqc_files
 from isoem.results.report import report_page
-from isoem.results.salmon import salmon_files
-from isoem.results.tables import curve_table, full_table, java_tables, salmon_table
+from isoem.results.salmon import BOOTSTRAP_FILES, salmon_files
+from isoem.results.tables import JAVA_FILES, curve_table, full_table, java_tables, salmon_table
 
 # Files that every run writes, so that a clash with a user's file can be reported before the work starts.
 MAIN_FILES = ("isoforms.tsv", "genes.tsv", "quant.sf", "report.html", "cmd_info.json", "aux_info/meta_info.json")
+# Files that only some runs write. An input may not have the place of one.
+_OCCASIONAL_FILES = ("curves.tsv", *BOOTSTRAP_FILES, *MULTIQC_FILES, *JAVA_FILES)
+
+
+def results_folder(output: str, inputs: Iterable[str | None]) -> OutputFolder:
+    """The output folder for one sample's results, not yet entered."""
+    return OutputFolder(Path(output), MAIN_FILES, inputs, possible=_OCCASIONAL_FILES)
 
 
 def write_results(result: Quantification, folder: OutputFolder, java_layout: bool = False) -> None:

@@ -1,6 +1,6 @@
 """The steps of `isoem simulate` and `dgeem simulate`: abundances, a library, its reads, and the table of the truth.
 
-The commands in `cli.studies` call `simulate` with one of the protocols of `libraries`.
+The commands in `cli.simulate` call `simulate` with one of the protocols of `libraries`.
 """
 
 from collections.abc import Iterator
@@ -54,12 +54,21 @@ class Settings:
     threads: int | None
     bam: bool = False  # write alignments in the place of FASTQ
 
+    @property
+    def files(self) -> list[str | None]:
+        """The input files that the settings name, which no output may replace."""
+        return [self.transcripts, self.gtf, self.genome, self.gene_map, self.abundances]
+
 
 def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log) -> None:
     """Write a folder with a simulated sample's reads, its truth.tsv and its run.json."""
     if settings.bam and settings.transcripts:
         raise IsoemError("--bam writes alignments to a genome. Give -G and --genome in the place of --transcripts.")
-    with OutputFolder(output, ["truth.tsv"], command="simulate") as folder, Workers(settings.threads) as workers:
+    read_files = _read_file_names(settings.bam, paired=isinstance(protocol, RnaSeq) and protocol.paired)
+    with (
+        OutputFolder(output, ["truth.tsv", *read_files], settings.files, command="simulate") as folder,
+        Workers(settings.threads) as workers,
+    ):
         reference = read_transcriptome(settings.transcripts, settings.gtf, settings.genome, settings.gene_map, log)
         rng = np.random.default_rng(settings.seed)
         amounts = transcript_amounts(
@@ -70,6 +79,7 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
         counts = _write_reads(
             library,
             folder,
+            read_files,
             n_fragments=settings.number,
             error_rate=settings.error_rate,
             seed=settings.seed,
@@ -89,6 +99,13 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
             "unspliced_fragments": int(pre_mrna_counts.sum()),
         }
         folder.commit(run)
+
+
+def _read_file_names(as_bam: bool, paired: bool) -> list[str]:
+    """The files that the reads go to: one BAM file, or a FASTQ file for each mate."""
+    if as_bam:
+        return ["genome.bam"]
+    return ["reads_1.fq.gz", "reads_2.fq.gz"] if paired else ["reads_1.fq.gz"]
 
 
 def _isoform_frequencies(reference: Transcriptome, amounts: np.ndarray) -> np.ndarray:
@@ -113,6 +130,7 @@ def _bam_header(reference: Transcriptome) -> bytes:
 def _write_reads(
     library: Library,
     folder: OutputFolder,
+    file_names: list[str],
     *,
     n_fragments: int,
     error_rate: float,
@@ -126,7 +144,6 @@ def _write_reads(
     profile = error_profile(library.read_length, error_rate)
     chunk_size = _BASES_PER_CHUNK // max(library.read_length, _LEAST_BASES_PER_READ)
     mates = range(2 if library.paired else 1)
-    file_names = ["genome.bam"] if bam_header else [f"reads_{mate + 1}.fq.gz" for mate in mates]
 
     def simulate_chunk(first: int) -> tuple[np.ndarray, list[bytes]]:
         """The molecule of each of a chunk's fragments, and the chunk's compressed bytes for each file."""
