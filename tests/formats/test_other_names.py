@@ -6,6 +6,7 @@ import toy
 
 from isoem.formats.aliases import places_of_transcripts, transcripts_named
 from isoem.formats.genes import read_annotation
+from isoem.formats.names import match_chromosomes, match_transcripts
 from isoem.log import Log
 
 T = toy.TRANSCRIPTS
@@ -154,3 +155,12 @@ def test_an_accent_is_the_same_however_it_is_typed(bench):
 
 def test_a_gene_map_with_only_a_header(bench, bam):
     assert "no row gives" in bench.quantify(bam, "--gene-map", bench.file("transcript_id,gene_id\n")).error
+
+
+@pytest.mark.parametrize(("name", "known"), [("caf\u00e9", "cafe\u0301"), ("cafe\u0301", "caf\u00e9")])
+def test_an_accent_matches_however_it_is_encoded(bench, name, known):
+    assert match_chromosomes([name], ["cafe", known]).tolist() == [1]
+    assert match_transcripts([f"{name}.2"], ["cafe", known]).tolist() == [1]
+    assert match_transcripts([name, known], [known, name]).tolist() == [1, 0]
+    annotation = read_annotation(str(bench.file(gff3(f"ID=rna{{n}};Name={known}{{n}}"))), None, Log(silent=True))
+    assert transcripts_named([f"{name}3"], annotation.catalogue).tolist() == [3]

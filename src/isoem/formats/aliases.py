@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from isoem.formats.annotation import MINUS, Annotation, Catalogue, OtherNames
-from isoem.formats.names import match_chromosomes, match_transcripts, without_version
+from isoem.formats.names import composed, match_chromosomes, match_transcripts, without_version
 
 # A feature's type in front of its id, as WormBase, Sol Genomics, Ensembl and NCBI write it
 _TYPE_PREFIX = re.compile(r"(?i)^(transcript|gene|pseudogene|cds|[a-z]{0,4}rna)[:-]")
@@ -100,7 +100,7 @@ def _ids_of_lone_genes(catalogue: Catalogue) -> OtherNames:
 def _listed(other_names: OtherNames, is_wanted: np.ndarray) -> list[tuple[str, int]]:
     """Each name of the wanted transcripts with its transcript, leaving out the names that others have too."""
     pairs = [
-        (unquote(name.strip()), transcript)
+        (composed(unquote(name.strip())), transcript)
         for cell, transcript in zip(other_names.names, other_names.transcript.tolist(), strict=True)
         if cell
         for name in cell.split(",")
@@ -121,7 +121,7 @@ def _owners(listed: list[tuple[str, int]], respell: _Respell) -> dict[str, int]:
 
 
 def _first_word(name: str) -> str:
-    return name.partition(" ")[0]
+    return composed(name).partition(" ")[0]
 
 
 def _bare(name: str) -> str:

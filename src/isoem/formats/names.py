@@ -4,6 +4,7 @@ It is used wherever two inputs meet: alignments and annotation, annotation and g
 """
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -53,6 +54,11 @@ def without_version(name: str) -> str:
     return _VERSION.sub("", name)
 
 
+def composed(name: str) -> str:
+    """A name in Unicode's form NFC. An accented letter may be one character or two, and the two look the same."""
+    return unicodedata.normalize("NFC", name)
+
+
 def _match(names: Sequence[str], known: Sequence[str], rules: list[_Rule]) -> np.ndarray:
     """For each name its index in `known`, or -1 (int32).
 
@@ -82,14 +88,14 @@ def _unique_spellings(names: Sequence[str], chosen: list[int], respell: Callable
 
 def _plain_chromosome(name: str) -> str:
     """A chromosome's name in upper case without `chr`, and `MT` for the mitochondrion."""
-    first_word = name.partition(" ")[0]  # some aligners keep the FASTA's description
+    first_word = composed(name).partition(" ")[0]  # some aligners keep the FASTA's description
     plain = first_word.upper().removeprefix("CHR")
     return "MT" if plain == "M" else plain
 
 
 def _bare_id(name: str) -> str:
     """A transcript's name without a description, later `|` fields or a GFF3 prefix."""
-    first_word = name.partition(" ")[0]
+    first_word = composed(name).partition(" ")[0]
     first_field = first_word.partition("|")[0]
     return FEATURE_PREFIX.sub("", first_field)
 
