@@ -354,3 +354,28 @@ def test_coordinates_as_r_and_pandas_write_them(bench):
 def test_a_damaged_row_of_a_ucsc_table_is_named(bench, content, line):
     with pytest.raises(IsoemError, match=f"line {line}:"):
         read(bench, content)
+
+
+@pytest.mark.parametrize("mistyped", ["exon.", "CDS,", "\uff45\uff58\uff4f\uff4e"])
+@pytest.mark.parametrize("attributes", ["Parent=t", 'gene_id "g"; transcript_id "t";'])
+def test_a_mistyped_type_is_named(bench, mistyped, attributes):
+    content = gff(f"exon 101 500 {attributes} | {mistyped} 901 1200 {attributes} | . 1 9 {attributes}")
+    log = Log(silent=True)
+    annotation = read_annotation(str(bench.file(content)), None, log)
+    assert exons(annotation) == {"t": "101-500"}
+    assert len(log.warnings) == 1
+    assert f"in 1 rows ('{mistyped}' on line 2)" in log.warnings[0]
+
+
+def test_a_mistyped_row_of_a_gtf_makes_no_transcript(bench):
+    content = gff('exon 101 500 transcript_id "t"; | gene. 1 900 gene_id "g"; | start_codon. 1 3 transcript_id "u";')
+    assert exons(read(bench, content)) == {"t": "101-500"}
+
+
+@pytest.mark.parametrize(("n_others", "is_warned"), [(10, True), (400, False)])
+def test_a_few_coding_parts_that_share_an_exon_need_no_gene_map(bench, n_others, is_warned):
+    rows = ["CDS 1 90 ID=a", "CDS 201 290 ID=a", "CDS 1 90 ID=b", "CDS 401 490 ID=b"]
+    rows += [f"CDS {1000 * n + 1} {1000 * n + 300} ID=c{n}" for n in range(1, n_others + 1)]
+    log = Log(silent=True)
+    read_annotation(str(bench.file(gff("|".join(rows)))), None, log)
+    assert any("--gene-map" in warning for warning in log.warnings) == is_warned

@@ -5,7 +5,12 @@
 
 import numpy as np
 
+from isoem.bits import load_u8
 from isoem.formats.shapes import CODING, EXON, INTRON, OTHER, TRANSCRIPT, UTR
+from isoem.jit import inline
+
+MISTYPED = OTHER + 1  # a kind that only the scanner gives; `gff_groups` notes such lines and makes them OTHER
+_LAST_ASCII = 0x7F
 
 # In any letter case. The commonest come first, since they are tried in turn.
 KIND_OF_TYPE = {
@@ -50,3 +55,15 @@ def _kinds_by_number() -> np.ndarray:
 
 
 KIND_OF_ACCESSION = _kinds_by_number()
+
+
+@inline
+def looks_mistyped(data: np.ndarray, start: int, end: int) -> bool:
+    """Whether the type data[start:end] is a word with a stop or comma after it, or has a character outside ASCII."""
+    for at in range(start, end):
+        if load_u8(data, at) > _LAST_ASCII:
+            return True
+    if end - start < 2:  # a lone `.` stands for no type
+        return False
+    last = load_u8(data, end - 1)
+    return last == ord(".") or last == ord(",") or last == ord(";") or last == ord(":")

@@ -47,6 +47,7 @@ class Features(NamedTuple):
     groups_are_loci: bool = False  # each group is a whole isoform, even where its id recurs nearby
     other_names: tuple[list[str], ...] = ()  # for each attribute that names transcripts too, a value per group or ""
     circles: dict[str, int] | None = None  # the length of each chromosome that is circular
+    mistyped: list[str] | None = None  # the type and line number of each row whose type looks like a slip
 
 
 class _Groups(NamedTuple):

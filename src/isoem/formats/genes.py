@@ -25,6 +25,7 @@ from isoem.log import Log
 _PARSERS = {Kind.GFF: read_gff, Kind.BED: read_bed, Kind.GENEPRED: read_genepred}
 _WANTED = "an annotation (GTF, GFF3, BED12 or genePred)"
 _GFF_ATTRIBUTE = re.compile(rb"transcript_id |\bID=|\bParent=")
+_FEW_SHARING = 0.01  # of the transcripts; in yeast 0.2% share a splice site, as genes within mitochondrial introns do
 
 # GENCODE names a sequence transcript|gene|havana gene|havana transcript|transcript name|gene name|length|...
 _GENCODE_TRANSCRIPT = 0
@@ -38,6 +39,11 @@ def read_annotation(path: str, gene_map: str | None, log: Log) -> Annotation:
     with open_text(path) as text:
         parse = _parser_for(text)
         features = parse(text)
+    if features.mistyped:
+        log.warn(
+            f"{text.name}: the type in column 3 looks mistyped in {len(features.mistyped):,} rows "
+            f"({examples(features.mistyped)}). They are not read as exons, CDS or UTRs. If they are such, mend them."
+        )
     if not len(features.group):
         raise IsoemError(f"{text.name}: no transcripts found. The annotation needs exon or CDS rows.")
     annotation = build_annotation(features, text.name, log)
@@ -55,7 +61,7 @@ def read_annotation(path: str, gene_map: str | None, log: Log) -> Annotation:
 def _needs_gene_map(annotation: Annotation) -> bool:
     """Whether every transcript is its own gene, in an annotation that may have isoforms.
 
-    One of coding parts, as for bacteria, is taken to have none unless two transcripts share a splice site.
+    One of coding parts, as for bacteria, is taken to have none if hardly any transcripts share a splice site.
     """
     catalogue, _, isoforms = annotation
     if len(catalogue.gene_ids) < 2 or catalogue.gene_ids != catalogue.transcript_ids:
@@ -69,7 +75,9 @@ def _needs_gene_map(annotation: Annotation) -> bool:
         position_keys(chromosome, isoforms.exon_end[before_intron]),
         position_keys(chromosome, isoforms.exon_start[before_intron + 1]),
     ]
-    return len(np.unique(sites)) < len(sites)
+    _, site, n_uses = np.unique(sites, return_inverse=True, return_counts=True)
+    sharing = np.unique(np.tile(isoform[before_intron], 2)[n_uses[site] > 1])
+    return len(sharing) > _FEW_SHARING * len(isoforms.transcript)
 
 
 def _parser_for(text: Text) -> Callable[[Text], Features]:

@@ -69,7 +69,7 @@ def _gtf_features(text: Text, groups: Groups, name_keys: tuple[str, ...]) -> Fea
     gene_ids = columns["gene_id"]
     gene_names = first_nonempty(columns["gene_name"], columns["gene_symbol"], columns["gene"])
     transcript_ids = _without_placeholders(columns["transcript_id"], gene_ids)
-    if all(transcript_ids) and not (intervals["kind"] == INTRON).any():
+    if all(transcript_ids) and not (intervals["kind"] >= INTRON).any():
         return Features(
             transcript_ids=transcript_ids,
             gene_ids=gene_ids,
@@ -91,8 +91,8 @@ def _gtf_features(text: Text, groups: Groups, name_keys: tuple[str, ...]) -> Fea
         if not has_id.any():
             problem = 'no line has transcript_id "..." or gene_id "..." in column 9. Convert the file to GTF or GFF3.'
         raise text.error(intervals["line"][is_faulty.argmax()], problem)
-    # Introns alone make no transcript, and have no say in the order of the transcripts.
-    is_intron = groups.best_kinds() == INTRON
+    # Introns alone make no transcript, and have no say in the order of the transcripts. Nor do mistyped rows.
+    is_intron = groups.best_kinds() >= INTRON
     kept = np.flatnonzero(has_id & ~is_intron)
     known = {transcript_ids[group] for group in kept}
     introns = [group for group in np.flatnonzero(is_intron) if transcript_ids[group] in known]

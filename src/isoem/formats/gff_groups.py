@@ -12,10 +12,11 @@ import numpy as np
 from isoem.arrays import run_starts, take_rows
 from isoem.formats import gff_lines
 from isoem.formats.annotation import UNUSABLE
+from isoem.formats.feature_types import MISTYPED
 from isoem.formats.features import Features
 from isoem.formats.gff_cells import with_plain_numbers, without_cell_quotes, without_value_quotes
 from isoem.formats.shapes import OTHER
-from isoem.formats.text import Text
+from isoem.formats.text import Text, decode
 
 _TRANS_SPLICED = "trans-splicing"  # in NCBI's `exception` attribute
 _LINES_ALIKE = 5  # a fault in this many lines running is the file's own way, and no slip
@@ -32,6 +33,7 @@ class Groups(NamedTuple):
     bounds: np.ndarray  # group i has intervals[bounds[i]:bounds[i + 1]]
     strands: np.ndarray  # per group
     columns: Columns
+    mistyped: list[str]  # see `Features`
 
     def best_kinds(self) -> np.ndarray:
         """For each group, the lowest kind among its intervals."""
@@ -42,20 +44,24 @@ class Groups(NamedTuple):
 
 def scan_groups(text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect) -> Groups:
     """The file's groups of lines, with their values of the attributes `keys`, which are those of the dialect."""
-    intervals, columns = _scan_chunks(text, keys, dialect)
+    intervals, columns, mistyped = _scan_chunks(text, keys, dialect)
     columns = {key: without_value_quotes(values) for key, values in columns.items()}
     first_interval = np.flatnonzero(run_starts(intervals["group"]))
     strands = intervals["strand"][first_interval]
     if any(columns["exception"]):
         is_trans_spliced = [_TRANS_SPLICED in exception for exception in columns["exception"]]
         strands[is_trans_spliced] = UNUSABLE
-    return Groups(intervals=intervals, bounds=np.r_[first_interval, len(intervals)], strands=strands, columns=columns)
+    bounds = np.r_[first_interval, len(intervals)]
+    return Groups(intervals=intervals, bounds=bounds, strands=strands, columns=columns, mistyped=mistyped)
 
 
-def _scan_chunks(text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect) -> tuple[np.ndarray, Columns]:
-    """The intervals and columns of all chunks, with groups and lines numbered through the whole file."""
+def _scan_chunks(
+    text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect
+) -> tuple[np.ndarray, Columns, list[str]]:
+    """The intervals, columns and mistyped lines of all chunks. Groups and lines are numbered through the whole file."""
     columns: Columns = {key: [] for key in ("chromosome", *keys)}
     chunk_intervals: list[np.ndarray] = []
+    mistyped: list[str] = []
     first_line = 1
     for chunk in text.chunks:
         scanned = gff_lines.scan(chunk, dialect)
@@ -64,6 +70,7 @@ def _scan_chunks(text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect) 
             scanned = gff_lines.scan(chunk, dialect)
         if scanned.status in gff_lines.PROBLEMS:
             raise text.error(first_line + scanned.n_lines, _problem(chunk, scanned, dialect))
+        mistyped += _set_aside_mistyped(chunk, scanned.intervals, first_line)
         n_shared_groups = 0
         if chunk_intervals and _continues_last_group(scanned, chunk_intervals[-1], columns):
             n_shared_groups = 1
@@ -75,7 +82,21 @@ def _scan_chunks(text: Text, keys: tuple[str, ...], dialect: gff_lines.Dialect) 
         first_line += scanned.n_lines
         if scanned.status == gff_lines.AT_SEQUENCES:
             break
-    return gff_lines.joined(chunk_intervals), columns
+    return gff_lines.joined(chunk_intervals), columns, mistyped
+
+
+def _set_aside_mistyped(chunk: bytes, intervals: np.ndarray, first_line: int) -> list[str]:
+    """Each of a chunk's types that looks mistyped, with its line number. Their intervals get the kind OTHER."""
+    mistyped = np.flatnonzero(intervals["kind"] == MISTYPED)
+    if not len(mistyped):
+        return []
+    intervals["kind"][mistyped] = OTHER
+    lines = chunk.split(b"\n")
+    described = []
+    for line in intervals["line"][mistyped].tolist():
+        feature_type = decode(lines[line].strip().split(b"\t")[gff_lines.TYPE_COLUMN])
+        described.append(f"'{feature_type}' on line {first_line + line}")
+    return described
 
 
 def _continues_last_group(scanned: gff_lines.Scanned, earlier_intervals: np.ndarray, columns: Columns) -> bool:
@@ -125,4 +146,5 @@ def features_of(
         kind=groups.intervals["kind"][rows],
         start=groups.intervals["start"][rows],
         end=groups.intervals["end"][rows],
+        mistyped=groups.mistyped,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from isoem.arrays import as_bytes, bounds_of
 from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix, same_bytes, wide
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND, UNUSABLE
-from isoem.formats.feature_types import KIND_OF_ACCESSION, KIND_OF_TYPE, N_EXACT_TYPES
+from isoem.formats.feature_types import KIND_OF_ACCESSION, KIND_OF_TYPE, MISTYPED, N_EXACT_TYPES, looks_mistyped
 from isoem.formats.shapes import EXON, INTRON, OTHER
 from isoem.formats.text import decode
 from isoem.jit import inline, kernel
@@ -24,7 +24,7 @@ INTERVAL = np.dtype([("line", "i4"), ("group", "i4"), ("start", "i4"), ("end", "
 
 # Columns, counted from 0
 _CHROMOSOME_COLUMN = 0
-_TYPE_COLUMN = 2
+TYPE_COLUMN = 2
 _START_COLUMN = 3
 _END_COLUMN = 4
 _STRAND_COLUMN = 6
@@ -275,7 +275,7 @@ def _read_fixed_columns(
         if column == _CHROMOSOME_COLUMN:
             fields[0, 0] = start
             fields[0, 1] = end
-        elif column == _TYPE_COLUMN:
+        elif column == TYPE_COLUMN:
             interval["kind"] = _parse_kind(data, start, end, vocabulary)
         elif column == _START_COLUMN:
             first_base = _parse_number(data, start, end)
@@ -314,7 +314,7 @@ def _parse_kind(data: np.ndarray, start: int, end: int, vocabulary: _Vocabulary)
         number = _parse_number(data, digits, end)
         if 0 <= number < len(vocabulary.kind_of_accession):
             return wide(vocabulary.kind_of_accession[number])
-    return OTHER
+    return MISTYPED if looks_mistyped(data, start, end) else OTHER
 
 
 @inline
