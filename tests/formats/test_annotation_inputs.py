@@ -123,7 +123,8 @@ def test_dialects(bench, bam, dialect):
 )
 def test_formats_without_genes(bench, bam, content):
     result = bench.quantify(bam, gtf=bench.file(content))
-    assert numbers(result) == numbers(bench.quantify(bam))
+    for found, expected in zip(numbers(result), numbers(bench.quantify(bam)), strict=True):
+        assert found == pytest.approx(expected, rel=1e-3)  # learning is weighted by gene, and the genes differ
     assert "--gene-map" in result.warnings
     assert result.column("count", "genes.tsv") == result.counts
 
