@@ -55,6 +55,11 @@ def extended(known: Annotation, new: Isoforms) -> Annotation:
         [old.gene_ids[gene] for gene in old_genes] + gene_ids,
         [old.gene_names[gene] for gene in old_genes] + gene_names,
     )
+    is_sole = np.bincount(catalogue.gene)[catalogue.gene] == 1  # isoforms of one gene are told apart by their ends
+    catalogue = catalogue._replace(
+        lacks_utrs=None if old.lacks_utrs is None else np.pad(old.lacks_utrs, (0, len(transcript_ids))) & is_sole,
+        crosses_origin=None if old.crosses_origin is None else np.pad(old.crosses_origin, (0, len(transcript_ids))),
+    )
     n_known = len(old.transcript_ids)
     numbered = new._replace(transcript=np.arange(n_known, n_known + len(transcript_ids), dtype=np.int32))
     return Annotation(catalogue, known.chromosomes, known.isoforms.joined(numbered))

@@ -150,6 +150,7 @@ def _well_expressed(
     """The known isoforms and the new ones that get enough reads, with counts summed over the samples."""
     n_known = len(samples.known.catalogue.transcript_ids)
     new = without_strandless_copies(new, samples.known.isoforms)
+    new = _without_wrapped_copies(new, samples.known, samples.sizes)
     too_few = IsoemError(f"{samples.all[0].input.name}: no transcript could be assembled. There are too few reads.")
     if not n_known + len(new.strand):
         raise too_few
@@ -171,6 +172,22 @@ def _well_expressed(
         fpkm=fpkm[is_kept] / len(samples.all),
     )
     return extended(samples.known, new.take(np.flatnonzero(is_kept[n_known:]))), expression
+
+
+def _without_wrapped_copies(new: Isoforms, known: Annotation, sizes: np.ndarray) -> Isoforms:
+    """The new isoforms, less those that are mostly the part of a known one past the origin of a circular chromosome.
+
+    The graph is linear, so the reads of that part look like a gene of their own at the chromosome's start.
+    """
+    if known.catalogue.crosses_origin is None:
+        return new
+    crossing = known.isoforms.take(np.flatnonzero(known.catalogue.crosses_origin[known.isoforms.transcript]))
+    middle = new.starts + (new.ends - new.starts) // 2
+    is_copy = np.zeros(len(middle), bool)
+    for chromosome, strand, end in zip(crossing.chromosome, crossing.strand, crossing.ends, strict=True):
+        strands_agree = (new.strand == strand) | (new.strand == UNKNOWN_STRAND) | (strand == UNKNOWN_STRAND)
+        is_copy |= (new.chromosome == chromosome) & strands_agree & (middle < end - sizes[chromosome])
+    return new.take(np.flatnonzero(~is_copy))
 
 
 def _report(annotation: Annotation, known: Annotation, chosen: Selection, log: Log) -> None:

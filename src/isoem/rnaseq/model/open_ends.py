@@ -13,7 +13,9 @@ from isoem.rnaseq.model.fragment_lengths import FragmentLengths
 from isoem.rnaseq.reference.sequences import TargetSequences
 
 _LEAST_CROSSING = 0.005  # of the fragments on such genes; clipped bases alone make fewer seem to cross
-_PRIOR_FRAGMENTS = 20  # inside a gene, at which its own reads count as much as the sample's mean
+_PRIOR_FRAGMENTS = 50  # inside a gene, at which its own reads count as much as the mean of its kind
+_PRIOR_WEIGHT = 0.05  # of the mean of all genes in that of a kind; a tenth of what one well covered gene weighs
+_TINY_WEIGHT = 1e-3  # so that the mean is 1 in a sample without fragments inside genes
 
 
 def places_across_ends(
@@ -39,10 +41,23 @@ def places_across_ends(
 
     # The share of the places across the ends that are in use is their density of fragments over that inside.
     like_inside = n_across * places_inside / places_across
-    weight = 1 / (n_inside + like_inside + _PRIOR_FRAGMENTS)  # so that abundant genes do not set the mean
-    mean_share = ((weight * like_inside).sum() + 1e-3) / ((weight * n_inside).sum() + 1e-3)
+    mean_share = _mean_shares(like_inside, n_inside, sequences.n_close_neighbours)
     share = (like_inside + _PRIOR_FRAGMENTS * mean_share) / (n_inside + _PRIOR_FRAGMENTS)
     return is_open * share * places_across
+
+
+def _mean_shares(like_inside: np.ndarray, n_inside: np.ndarray, n_close_neighbours: np.ndarray) -> np.ndarray:
+    """For each target, the mean share of its kind: the genes with as many close neighbours.
+
+    A short gene has few fragments inside, and so takes this mean. Within an operon all places are in use, and at a lone
+    gene only those in its UTRs, so one mean for both would raise the short genes of operons.
+    """
+    weight = 1 / (n_inside + like_inside + _PRIOR_FRAGMENTS)  # so that abundant genes do not set the mean
+    across = np.bincount(n_close_neighbours, weight * like_inside)
+    inside = np.bincount(n_close_neighbours, weight * n_inside)
+    mean_of_all = (across.sum() + _TINY_WEIGHT) / (inside.sum() + _TINY_WEIGHT)
+    mean_of_kind = (across + _PRIOR_WEIGHT * mean_of_all) / (inside + _PRIOR_WEIGHT)
+    return mean_of_kind[n_close_neighbours]
 
 
 def wholly_inside(placed: PlacedFragments, sequences: TargetSequences) -> PlacedFragments:

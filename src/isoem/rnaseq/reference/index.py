@@ -26,6 +26,7 @@ from isoem.rnaseq.reference.targets import Targets, lay_out, with_flanks
 from isoem.workers import Workers
 
 _OPEN_FLANK = 500  # bases past an open end; a fragment whose middle is inside reaches no further
+_OPERON_GAP = 100  # bases; genes on one strand that lie closer than this are mostly transcribed together
 
 
 class TranscriptIndex(NamedTuple):
@@ -95,14 +96,15 @@ class IndexBuilder:
         molecules = isoforms.joined(pre_mrnas_of(isoforms)) if with_pre_mrna else isoforms
         targets = lay_out(molecules, len(reference.chromosomes), reference.tail_lengths(self._settings.polya))
 
+        sequences = TargetSequences(targets.table, n_isoforms, _loci(reference, molecules))
         swept_targets = targets
         lacks_utrs = reference.catalogue.lacks_utrs
         if lacks_utrs is not None and self._settings.with_open_ends and not reference.on_transcripts:
             targets.table["has_open_ends"][:n_isoforms] = lacks_utrs[isoforms.transcript]
             flanks = np.where(targets.table["has_open_ends"], _OPEN_FLANK, 0)
             swept_targets = with_flanks(targets, molecules, flanks, flanks)
+            sequences = sequences._replace(n_close_neighbours=_close_neighbours(molecules, flanks > 0))
 
-        sequences = TargetSequences(targets.table, n_isoforms, _loci(reference, molecules))
         if with_pre_mrna:
             sequences = sequences._replace(intron_shares=intron_shares(targets, n_isoforms))
         if self.fasta and with_bases and self._settings.with_bases:
@@ -117,6 +119,18 @@ def _loci(reference: Reference, molecules: Isoforms) -> np.ndarray:
     locus = reference.catalogue.gene[molecules.transcript]
     mitochondrion = match_chromosomes(["MT"], reference.chromosomes)[0]
     return np.where(molecules.chromosome == mitochondrion, len(reference.catalogue.gene_ids), locus).astype(np.int32)
+
+
+def _close_neighbours(molecules: Isoforms, is_open: np.ndarray) -> np.ndarray:
+    """For each target with open ends, at how many of them another such target follows closely on the same strand."""
+    order = np.lexsort((molecules.ends, molecules.starts, molecules.strand, molecules.chromosome))
+    order = order[is_open[order]]
+    left = order[:-1]
+    right = order[1:]
+    is_close = molecules.starts[right] - molecules.ends[left] < _OPERON_GAP
+    is_close &= molecules.chromosome[left] == molecules.chromosome[right]
+    is_close &= molecules.strand[left] == molecules.strand[right]
+    return np.bincount(np.r_[left[is_close], right[is_close]], minlength=len(is_open))
 
 
 def _have_same_isoforms(one: Reference, other: Reference) -> bool:

@@ -27,6 +27,7 @@ class TargetSequences(NamedTuple):
     bases: PackedBases = NO_PACKED_BASES  # only with a FASTA file
     mask: RepeatMask | None = None  # only with --repeats
     intron_shares: np.ndarray = np.zeros(0)  # per pre-mRNA
+    n_close_neighbours: np.ndarray = np.zeros(0, np.int64)  # per target, from 0 to 2; only where ends are open
 
     @property
     def has_bases(self) -> bool:
