@@ -14,7 +14,7 @@ from conftest import TABLES, read_tsv
 from results.test_outputs import check_posteriors, tagged
 
 from isoem.formats.genes import read_annotation
-from isoem.joint.learning import _smooth
+from isoem.rnaseq.model.coverage.learning import _smooth
 from isoem.log import Log
 from isoem.rnaseq.model.coverage.bins import BIN_SIZE, coverage_bins
 from isoem.rnaseq.reference.targets import lay_out

@@ -134,7 +134,7 @@ class Samples:
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
             pipeline = self._pipeline(reads, index, own_strandedness)
             pipeline.train()
-            solution = pipeline.solve(pipeline.assign())
+            solution = pipeline.solve(pipeline.assign().classes)
             if solution.estimate.counts[: index.sequences.n_isoforms].sum() < 1:
                 log.warn(f"{reads.input.name}: none of its reads fits a transcript. Check the sample.")
                 continue

@@ -107,8 +107,11 @@ class ClassTable:
         self._index = np.zeros(1, np.int32)
         self._lock = threading.Lock()
 
-    def add(self, fragments: FragmentWeights) -> None:
-        """Count each fragment in its class, which is made if it is new."""
+    def add(self, fragments: FragmentWeights) -> np.ndarray:
+        """Count each fragment in its class, which is made if it is new. Returns the class of each that counts.
+
+        Those numbers are in the order in which the classes were made; see `placed_classes`.
+        """
         new = _new_rows(len(fragments.multiplicity), len(fragments.items))
         most_entries = int(np.diff(fragments.bounds).max(initial=0))
         n_new = _fragments_to_rows(fragments, np.empty(most_entries, np.float64), new)
@@ -116,9 +119,14 @@ class ClassTable:
             n_entries = self._rows.bounds[self._n_classes] + new.bounds[n_new]
             self._reserve(self._n_classes + n_new, n_entries)
             self._n_classes = _insert(new, n_new, self._rows, self._n_classes, self._index, self._owner, self._parent)
+        return new.hashes[:n_new]
 
     def classes(self) -> ReadClasses:
         """The classes so far, in an order that depends on their contents alone."""
+        return self.placed_classes()[0]
+
+    def placed_classes(self) -> tuple[ReadClasses, np.ndarray]:
+        """The `classes`, and the place among them of each number that `add` has returned."""
         rows = self._rows
         n_classes = self._n_classes
         n_targets = len(self._parent)
@@ -138,7 +146,9 @@ class ClassTable:
         weights = np.empty(bounds[-1], np.float32)
         _copy_in_order(rows, order, slot_of_target[self._owner], items, slots, weights)
         component_classes = np.asarray(np.searchsorted(first_slots[order], component_slots))
-        return ReadClasses(
+        place = np.empty(n_classes, np.int32)
+        place[order] = np.arange(n_classes)
+        classes = ReadClasses(
             bounds=bounds,
             items=items,
             slots=slots,
@@ -150,6 +160,7 @@ class ClassTable:
             ceilings=np.full(len(members), np.inf),
             n_targets=n_targets,
         )
+        return classes, place
 
     def _reserve(self, n_rows: int, n_entries: int) -> None:
         """Make room for this many classes and entries in all, since the kernel that inserts them cannot allocate."""
@@ -236,7 +247,10 @@ def _log_of_sum(a: float, b: float) -> float:
 def _insert(
     new: _Rows, n_new: int, table: _Rows, n_classes: int, index: np.ndarray, owner: np.ndarray, parent: np.ndarray
 ) -> int:
-    """Add the first `n_new` rows of `new` to their classes in `table`, and return its new number of classes."""
+    """Add the first `n_new` rows of `new` to their classes in `table`, and return its new number of classes.
+
+    Each row's hash in `new` is replaced by the number of its class.
+    """
     mask = len(index) - 1
     for row in range(n_new):
         _prefetch_classes(new.hashes, row, n_new - 1, table, index)
@@ -260,6 +274,7 @@ def _insert(
             index[place] = n_classes
 
         found = index[place] - 1
+        new.hashes[row] = found
         table.counts[found] += new.counts[row]
         at = table.bounds[found]
         for i in range(n_items):

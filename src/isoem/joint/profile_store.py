@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,10 @@ class _StoredProfile(NamedTuple):
     class_arrays: dict[str, _StoredArray]  # by field of ReadClasses
     n_targets: int
     piece_lengths: _StoredArray
+    in_bins: _StoredArray
 
 
-class ProfileStore:
+class ProfileStore(Sequence[CoverageProfile]):
     """Profiles by their number, in the order in which they were added. Any thread may load them."""
 
     def __init__(self) -> None:
@@ -42,13 +44,15 @@ class ProfileStore:
         arrays = profile.classes._asdict()
         n_targets = arrays.pop("n_targets")
         class_arrays = {name: self._write(array) for name, array in arrays.items()}
-        self._profiles.append(_StoredProfile(class_arrays, n_targets, self._write(profile.piece_lengths)))
+        piece_lengths = self._write(profile.piece_lengths)
+        self._profiles.append(_StoredProfile(class_arrays, n_targets, piece_lengths, self._write(profile.in_bins)))
         self._file.flush()
 
-    def load(self, number: int) -> CoverageProfile:
+    def __getitem__(self, number: int) -> CoverageProfile:  # type: ignore[override]  # no slices
         stored = self._profiles[number]
         arrays = {name: self._read(array) for name, array in stored.class_arrays.items()}
-        return CoverageProfile(ReadClasses(**arrays, n_targets=stored.n_targets), self._read(stored.piece_lengths))
+        classes = ReadClasses(**arrays, n_targets=stored.n_targets)
+        return CoverageProfile(classes, self._read(stored.piece_lengths), self._read(stored.in_bins))
 
     def _write(self, array: np.ndarray) -> _StoredArray:
         stored = _StoredArray(self._file.tell(), array.dtype, len(array))

@@ -1,7 +1,7 @@
 """The steps of `isoem joint`.
 
-Each sample goes through the pipeline (`rnaseq/pipeline.py`) as far as its read classes. The coverage model is learned
-from all of them, and each is then solved under it.
+The samples are read once to find their real ends together. Each then goes through the pipeline (`rnaseq/pipeline.py`)
+as far as its read classes. The coverage model is learned from all of them, and each is then solved under it.
 """
 
 from pathlib import Path
@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from isoem import __version__
-from isoem.joint.learning import Learned, learn_coverage
-from isoem.joint.loci import loci_of, locus_table
+from isoem.joint.loci import locus_table
 from isoem.joint.profile_store import ProfileStore
 from isoem.joint.sheet import read_sheet
 from isoem.log import Log
@@ -20,9 +19,12 @@ from isoem.results.merging import MATRIX_FILES, matrix_files
 from isoem.results.writing import MAIN_FILES, result_files
 from isoem.rnaseq.model.coverage import stored
 from isoem.rnaseq.model.coverage.bins import CoverageBins, coverage_bins
+from isoem.rnaseq.model.coverage.learning import Learned, learn_coverage
 from isoem.rnaseq.model.coverage.profile import CoverageFit
+from isoem.rnaseq.model.ends.finding import EndFinder
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.pipeline import Pipeline, index_builder, read_sample
+from isoem.rnaseq.reference.index import IndexBuilder
 from isoem.workers import Workers
 
 OWN_FILES = (*MATRIX_FILES, "loci.tsv", stored.FILE_NAME)
@@ -41,27 +43,29 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         Workers(options.threads) as workers,
         ProfileStore() as store,
     ):
-        bins, pipelines = _read_all(samples, store, options, workers, log)
+        builder = index_builder(options, workers, log)
+        builder.annotation.result()  # so that each sample's log starts with the annotation's warnings
+        _find_real_ends(samples, builder, options, workers, log)
+        bins, pipelines = _read_all(samples, builder, store, options, workers, log)
         index = next(iter(pipelines.values())).sample.index
-        locus = loci_of(bins)
-        learned = learn_coverage(store, bins, locus, workers, log)
+        learned = learn_coverage(store, bins, np.ones(len(bins.keys) + 1), workers, log)
         _tell_of_odd_samples(learned, pipelines, log)
-        model = stored.coverage_model_of(index.reference, bins, learned.log_intensity, options.coverage_settings)
+        model = stored.coverage_model_of(index, bins, learned.log_intensity, options.coverage_settings)
         intensity = model.intensities(index.reference, bins)  # as stored, so that a later run gives the same
 
-        fit_sums = np.zeros((len(CoverageFit._fields), len(locus)))
+        fit_sums = np.zeros((len(CoverageFit._fields), len(bins.keys)))
         runs = []
         for number, (name, pipeline) in enumerate(pipelines.items()):
-            solution, fit = pipeline.solve_under(store.load(number), intensity)
+            solution, fit = pipeline.solve_with_coverage(store[number], intensity)
             result = pipeline.results(solution, samples[name], fit)
             folder.write_run(name, result_files(result, name, java_layout), result.run)
-            fit_sums += fit
+            fit_sums += np.array(fit)
             runs.append(result.run)
         total_fit = CoverageFit._make(fit_sums)
 
         for name, parts in matrix_files(list(samples), [folder.staged(name) for name in samples], runs, log):
             folder.write(name, parts)
-        folder.write("loci.tsv", locus_table(index, bins, locus, total_fit))
+        folder.write("loci.tsv", locus_table(index, bins, total_fit))
         folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
         folder.commit(_run_summary(sheet, list(samples), model.digest, learned, log))
     n_bins = max(total_fit.is_used.sum(), 1)
@@ -71,12 +75,37 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
     )
 
 
+def _find_real_ends(
+    samples: dict[str, list[str]], builder: IndexBuilder, options: Options, workers: Workers, log: Log
+) -> None:
+    """Give the builder's index the real ends that all samples show together, if their ends may move."""
+    all_paths = [path for paths in samples.values() for path in paths]
+    if not options.moves_ends:
+        return
+    if not all(Path(path).is_file() for path in all_paths):
+        log.note("Some alignments come through pipes and cannot be read twice, so the annotated ends are used.")
+        return
+    finder = None
+    for number, (name, paths) in enumerate(samples.items(), start=1):
+        log.say(f"Looking for transcript ends in {name} ({number} of {len(samples)})")
+        with read_sample(paths, builder, options, workers, Log(silent=True)) as pipeline:  # it is read again
+            if not pipeline.has_real_ends:
+                return
+            finder = finder or EndFinder(pipeline.sample.index, len(samples), workers)
+            pipeline.show_ends(finder)
+    assert finder
+    builder.use_real_ends(finder.real_ends())
+
+
 def _read_all(
-    samples: dict[str, list[str]], store: ProfileStore, options: Options, workers: Workers, log: Log
+    samples: dict[str, list[str]],
+    builder: IndexBuilder,
+    store: ProfileStore,
+    options: Options,
+    workers: Workers,
+    log: Log,
 ) -> tuple[CoverageBins, dict[str, Pipeline]]:
     """Take each sample as far as its coverage profile, which goes to the store. Only one's rows are held at a time."""
-    builder = index_builder(options, workers, log)
-    builder.annotation.result()  # so that each sample's log starts with the annotation's warnings
     bins = None
     pipelines: dict[str, Pipeline] = {}
     for name, paths in samples.items():
@@ -84,8 +113,8 @@ def _read_all(
         with read_sample(paths, builder, options, workers, log.for_sample(name)) as pipeline:
             bins = bins or coverage_bins(pipeline.sample.index.targets)
             pipeline.train()
-            classes = pipeline.assign(bins)
-        store.add(pipeline.coverage_profile(classes))
+            assigned = pipeline.assign(bins)
+        store.add(pipeline.coverage_profile(assigned))
         pipelines[name] = pipeline
     assert bins
     return bins, pipelines
@@ -118,8 +147,7 @@ def _run_summary(sheet: str, names: list[str], digest: str, learned: Learned, lo
         "samples": names,
         "annotation_digest": digest,
         "coverage": {
-            "log_variance": round(learned.prior.variance, 4),
-            "correlation": round(learned.prior.correlation, 4),
+            **learned.prior.summary(),
             "dispersions": dict(zip(names, learned.dispersions.round(4).tolist(), strict=True)),
         },
         "warnings": log.warnings,

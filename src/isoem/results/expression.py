@@ -59,6 +59,33 @@ class GeneTable:
 Table = TypeVar("Table", IsoformTable, GeneTable)
 
 
+class EndTable(NamedTuple):
+    """The rows of ends.bed: the real ends that differ from the annotation, one for each terminal exon that has it."""
+
+    chromosome: np.ndarray
+    position: np.ndarray  # of the transcripts' outermost base, zero-based
+    strand: np.ndarray  # +, - or .
+    gene_name: np.ndarray
+    end: np.ndarray  # 5_prime or 3_prime; left or right if there is no strand
+    shift: np.ndarray  # bases from the annotated end; above 0 if the transcripts are longer
+    fragments: np.ndarray  # from the molecules that end here
+    share: np.ndarray  # of the molecules with this terminal exon
+    transcript_ids: np.ndarray  # joined by commas
+
+
+class JunctionTable(NamedTuple):
+    """The rows of junctions.tsv: introns that are rivals for one splice site, at the sites with enough reads."""
+
+    site: np.ndarray  # a number that is equal for rivals, which follow each other
+    gene_name: np.ndarray
+    chromosome: np.ndarray
+    start: np.ndarray  # the intron's first base, counted from 1
+    end: np.ndarray  # its last
+    reads: np.ndarray
+    observed: np.ndarray  # its share of the site's reads
+    implied: np.ndarray  # its share of the TPM of the isoforms that use the site
+
+
 class Curve(NamedTuple):
     """The points of a function learned from the library, such as its fragment lengths or a bias."""
 
@@ -75,6 +102,8 @@ class Quantification:
     run: dict[str, Any]  # the contents of run.json
     curves: dict[str, Curve] = field(default_factory=dict)  # the contents of curves.tsv
     replicates: np.ndarray | None = None  # the bootstraps' counts, of shape (bootstraps, transcripts)
+    ends: EndTable | None = None  # None if real ends were not looked for
+    junctions: JunctionTable | None = None  # RNA-Seq only
 
 
 def expression_of(

@@ -16,6 +16,7 @@ import numpy as np
 from isoem.arrays import bounds_of, row_of_each
 from isoem.results.charts import Series, bar_chart, line_chart
 from isoem.results.expression import Curve, IsoformTable, Quantification
+from isoem.results.junction_use import junction_panels
 from isoem.results.summary import UNITS, fate_label, statistics_of
 
 _MOST_TABLE_BYTES = 8_000_000  # of the gene table's JSON; a round figure that keeps the page light enough to open
@@ -57,6 +58,7 @@ def report_page(result: Quantification, sample: str) -> str:
     messages = [f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in run["warnings"]]
     messages += [f'<p class="note"><b>Note:</b> {escape(text)}</p>' for text in run["notes"]]
     charts = [f"<figure><h3>{escape(title)}</h3>{chart}</figure>" for title, chart in _charts(run, result.curves)]
+    charts += [f"<figure><h3>{title}</h3>{panel}</figure>" for title, panel in junction_panels(result.junctions)]
     gene_json = json.dumps(_gene_data(result), separators=(",", ":"))
     gene_json = gene_json.replace("<", "\\u003c")  # so that no name can close the <script> element
 

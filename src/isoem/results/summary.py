@@ -89,6 +89,16 @@ def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
     if corrected:
         labels = [kind.replace("_", " ").replace("gc", "GC") for kind in corrected]
         lines.append(f"Bias corrected: {', '.join(labels)}")
+    if run.get("local_coverage"):
+        lines.append(f"Local coverage: corrected for bumps of about {run['local_coverage']['log_variance'] ** 0.5:.0%}")
+    if run.get("real_ends"):
+        lines.append(f"Transcript ends that differ from the annotation: {run['real_ends']:,}")
+    fit = run.get("junction_fit")
+    if fit:
+        lines.append(
+            f"Junction use: the estimates are {fit['gap']:.1f} points from the reads at {fit['sites']:,} splice sites "
+            f"(chance alone gives {fit['chance']:.1f})"
+        )
     return lines
 
 

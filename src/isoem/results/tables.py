@@ -8,7 +8,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from isoem.results.expression import Curve, GeneTable, IsoformTable
+from isoem.results.expression import Curve, EndTable, GeneTable, IsoformTable, JunctionTable
 from isoem.results.folder import FileContents
 from isoem.results.tsv import TEXT, Column, table_bytes
 
@@ -23,7 +23,10 @@ DECIMALS = {
     "tpm_high": 6,
     "fpkm": 6,
     "isoform_share": 6,
+    "observed": 4,
+    "implied": 4,
 }
+_BED_SCORE = 1000  # the highest that BED allows
 _BOOLEAN_WORDS = np.array(["false", "true"], object)
 JAVA_FILES = (
     "output/Isoforms/iso_fpkm_estimates",
@@ -61,6 +64,30 @@ def curve_table(curves: dict[str, Curve]) -> Iterator[bytes]:
     x = np.concatenate([curve.x for curve in curves.values()])
     y = np.concatenate([curve.y for curve in curves.values()])
     return table_bytes([Column("curve", names), Column("x", x, decimals=1), Column("y", y, decimals=8)])
+
+
+def end_bed(ends: EndTable) -> Iterator[bytes]:
+    """ends.bed: the six columns of BED, whose score is the share in thousandths, and five more."""
+    return table_bytes(
+        [
+            Column("#chromosome", ends.chromosome),
+            Column("start", ends.position, decimals=0),
+            Column("end", ends.position + 1, decimals=0),
+            Column("gene_name", ends.gene_name),
+            Column("score", np.round(_BED_SCORE * ends.share), decimals=0),
+            Column("strand", ends.strand),
+            Column("transcript_end", ends.end),
+            Column("shift", ends.shift, decimals=0),
+            Column("fragments", ends.fragments, decimals=1),
+            Column("share", ends.share, decimals=3),
+            Column("transcript_ids", ends.transcript_ids),
+        ]
+    )
+
+
+def junction_table(junctions: JunctionTable) -> Iterator[bytes]:
+    """junctions.tsv."""
+    return table_bytes([_column(title, values) for title, values in junctions._asdict().items()])
 
 
 def salmon_table(table: IsoformTable) -> Iterator[bytes]:

@@ -13,12 +13,12 @@ from isoem.results.folder import FileContents, OutputFolder
 from isoem.results.multiqc import MULTIQC_FILES, multiqc_files
 from isoem.results.report import report_page
 from isoem.results.salmon import BOOTSTRAP_FILES, salmon_files
-from isoem.results.tables import JAVA_FILES, curve_table, full_table, java_tables, salmon_table
+from isoem.results.tables import JAVA_FILES, curve_table, end_bed, full_table, java_tables, junction_table, salmon_table
 
 # Files that every run writes, so that a clash with a user's file can be reported before the work starts.
 MAIN_FILES = ("isoforms.tsv", "genes.tsv", "quant.sf", "report.html", "cmd_info.json", "aux_info/meta_info.json")
 # Files that only some runs write. An input may not have the place of one.
-_OCCASIONAL_FILES = ("curves.tsv", *BOOTSTRAP_FILES, *MULTIQC_FILES, *JAVA_FILES)
+_OCCASIONAL_FILES = ("curves.tsv", "ends.bed", "junctions.tsv", *BOOTSTRAP_FILES, *MULTIQC_FILES, *JAVA_FILES)
 
 
 def results_folder(output: str, inputs: Iterable[str | None]) -> OutputFolder:
@@ -41,6 +41,10 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
     yield "quant.sf", salmon_table(result.isoforms)
     if result.curves:
         yield "curves.tsv", curve_table(result.curves)
+    if result.ends:
+        yield "ends.bed", end_bed(result.ends)
+    if result.junctions and len(result.junctions.site):
+        yield "junctions.tsv", junction_table(result.junctions)
     yield "report.html", [report_page(result, sample).encode(errors="backslashreplace")]
     yield from salmon_files(result)
     yield from multiqc_files(result, sample)

@@ -30,6 +30,16 @@ class Options(CommonOptions):
         return [*super().files, self.repeats, self.coverage_model]
 
     @property
+    def learns_coverage(self) -> bool:
+        """Whether a sample may learn its own coverage. Without an annotation, no two isoforms share a bin."""
+        return self.bias != "none" and bool(self.gtf) and not self.endseq
+
+    @property
+    def moves_ends(self) -> bool:
+        """Whether real ends are used. A tail is at the annotated end, and reads dropped in repeats look like a step."""
+        return self.learns_coverage and not self.polya and not self.repeats
+
+    @property
     def coverage_settings(self) -> list[str]:
         """Those of the given options that change what a coverage model has to explain, as a user would write them."""
         corrects_bias = self.bias != "none"

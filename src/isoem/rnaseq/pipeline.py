@@ -1,4 +1,4 @@
-"""The pipeline of RNA-Seq: read ► train ► assign ► solve ► results.
+"""The pipeline of RNA-Seq: read ► find real ends ► train ► assign ► solve ► results.
 
 This is the only place that wires the steps. It holds all the options, and hands each step the few values that it
 needs. `quantify` runs it from end to end. `joint`, `assemble` and the baselines use the same `Pipeline`, and put steps
@@ -20,31 +20,37 @@ from isoem.log import Log
 from isoem.results.estimates import TableRows, quantification_of
 from isoem.results.expression import Curve, Quantification
 from isoem.results.folder import OutputFile
+from isoem.results.junction_use import junction_fit
 from isoem.results.summary import summary_of
 from isoem.rnaseq import qc
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
-from isoem.rnaseq.compatibility.training_sample import take_training_sample
-from isoem.rnaseq.model.assignment import assign_fragments
+from isoem.rnaseq.compatibility.training_sample import TrainingSample, take_training_sample
+from isoem.rnaseq.end_support import end_table
+from isoem.rnaseq.junctions import JunctionTally
+from isoem.rnaseq.model.assignment import Assignment, assign_fragments
 from isoem.rnaseq.model.coverage import profile as coverage
-from isoem.rnaseq.model.coverage.bins import CoverageBins, by_piece, coverage_bins, sorted_by_item
+from isoem.rnaseq.model.coverage.anchors import Anchoring, anchoring_of, by_piece, sorted_by_item
+from isoem.rnaseq.model.coverage.bins import CoverageBins, coverage_bins
+from isoem.rnaseq.model.coverage.learning import Prior, learn_coverage
 from isoem.rnaseq.model.coverage.profile import CoverageFit, CoverageProfile
 from isoem.rnaseq.model.coverage.stored import read_coverage_model
+from isoem.rnaseq.model.ends.evidence import library_of
+from isoem.rnaseq.model.ends.finding import EndFinder
 from isoem.rnaseq.model.protocols.choice import choose_protocol
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
 from isoem.rnaseq.model.strandedness import SENSE_SHARE, Strandedness, detect_strandedness
+from isoem.rnaseq.model.training import first_fragment_lengths
 from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.posteriors import posterior_records
-from isoem.rnaseq.reads import fates
-from isoem.rnaseq.reads.aligner_checks import warn_of_lost_placements, warn_of_split_reads
 from isoem.rnaseq.reads.filters import Filters
 from isoem.rnaseq.reads.hexamers import hexamer_weights
-from isoem.rnaseq.reads.name_anomalies import TWICE_PRIMARY, warn_of_name_anomalies
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
+from isoem.rnaseq.reference.ends import RealEnds
 from isoem.rnaseq.reference.index import IndexBuilder, IndexSettings, TranscriptIndex
 from isoem.rnaseq.reference.repeats import RepeatMask, repeats_on_targets
 from isoem.rnaseq.reference.sequences import TargetSequences
@@ -58,25 +64,45 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         spool = held.enter_context(RecordSpool()) if posterior_bam else None
         builder = index_builder(options, workers, log)
         pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool))
+        reference = pipeline.sample.index.reference
+        real_ends = None
         if saved_model:  # before the work, so that a model of another annotation is refused early
-            bins = coverage_bins(pipeline.sample.index.targets)
+            saved_model.chromosomes_in(reference)
             saved_model.warn_of_other_options(options.coverage_settings, log)
-            intensity = saved_model.intensities(pipeline.sample.index.reference, bins)
+            real_ends = saved_model.real_ends_in(reference)
+        is_even = _use_real_ends(pipeline, builder, real_ends, workers) if pipeline.has_real_ends else False
 
         pipeline.train()
-        classes = pipeline.assign(bins if saved_model else None)
+        has_bins = saved_model or (pipeline.has_own_coverage and not is_even)
+        bins = coverage_bins(pipeline.sample.index.targets) if has_bins else None
+        assigned = pipeline.assign(bins)
         if not posterior_bam:
             held.close()  # frees the rows
-        if saved_model:
-            solution, fit = pipeline.solve_under(pipeline.coverage_profile(classes), intensity)
-            result = pipeline.results(solution, paths, fit)
+        if bins:
+            shared = saved_model.intensities(reference, bins) if saved_model else None
+            solution, fit = pipeline.solve_with_coverage(pipeline.coverage_profile(assigned), shared)
         else:
-            solution = pipeline.solve(classes)
-            result = pipeline.results(solution, paths)
+            solution = pipeline.solve(assigned.classes)
+            fit = None
+        result = pipeline.results(solution, paths, fit)
 
         if posterior_bam and spool:
             posterior_bam.write(pipeline.posterior_records(solution, spool))
         return result
+
+
+def _use_real_ends(pipeline: "Pipeline", builder: IndexBuilder, saved: RealEnds | None, workers: Workers) -> bool:
+    """Give a sample the saved real ends, or else its own. Returns whether its coverage was seen to be even."""
+    real_ends = saved
+    is_even = False
+    if real_ends is None:
+        finder = EndFinder(pipeline.sample.index, 1, workers)
+        pipeline.show_ends(finder)
+        real_ends = finder.real_ends()
+        is_even = finder.has_even_coverage
+        del finder  # before the new index takes its memory
+    pipeline.use_index(builder.use_real_ends(real_ends))
+    return is_even
 
 
 def index_builder(options: Options, workers: Workers, log: Log) -> IndexBuilder:
@@ -129,6 +155,7 @@ def read_sample(
 class Pipeline:
     """One sample on its way from rows to results. Call `train`, `assign`, `solve` and `results`, in that order."""
 
+    _training_sample: TrainingSample | None = None  # kept between the stages that need it
     # Set by `train`.
     strandedness: Strandedness
     model: LibraryModel
@@ -137,8 +164,10 @@ class Pipeline:
     # Set by `assign`.
     _fate_counts: np.ndarray
     _bins: CoverageBins | None = None
-    # Set by `solve_under`.
+    _junctions: JunctionTally
+    # Set by `solve_with_coverage`.
     _intensity: np.ndarray
+    _own_coverage: Prior | None = None
 
     def __init__(
         self,
@@ -159,26 +188,43 @@ class Pipeline:
         filters = Filters(options.ignore_duplicates, options.max_mismatches, index.repeats, options.repeat_threshold)
         self.sample = Sample(summary, partitions, index, filters, geometry, self._protocol.fit_rule)
 
+    @property
+    def has_own_coverage(self) -> bool:
+        return self._options.learns_coverage and not self._protocol.counts_molecules
+
+    @property
+    def has_real_ends(self) -> bool:
+        return self._options.moves_ends and not self._protocol.counts_molecules
+
+    def show_ends(self, finder: EndFinder) -> None:
+        """Stage 2, optional: add the sample's fragments to the evidence for real ends."""
+        silent = Log(silent=True)  # `train` says the same again
+        sequences = self.sample.index.sequences
+        parts = self._take_training_sample().parts
+        strandedness = self._detect_strandedness(parts, silent).type
+        lengths = first_fragment_lengths(parts, strandedness, sequences, self._training_settings(), silent)
+        finder.add(self.sample, library_of(parts, strandedness, lengths, self.sample, finder.layout))
+
+    def use_index(self, index: TranscriptIndex) -> None:
+        """Go on with an index that has the real ends."""
+        if index.targets is not self.sample.index.targets:
+            self._training_sample = None
+        self.sample = replace(self.sample, index=index)
+
     def train(self) -> None:
-        """Stage 2: learn the strandedness and the protocol's model from the training sample."""
-        options = self._options
-        parts, self._already_swept = take_training_sample(self.sample, self._workers)
-        stated = None if options.library == "auto" else options.library
-        self.strandedness = detect_strandedness(parts, self.sample.index.sequences, stated, self.log)
+        """Stage 3: learn the strandedness and the protocol's model from the training sample."""
+        parts, self._already_swept = self._take_training_sample()
+        self._training_sample = None
+        self.strandedness = self._detect_strandedness(parts, self.log)
         self._tell_of_input()
-        settings = TrainingSettings(
-            fragment_mean=options.fragment_mean,
-            fragment_std_dev=options.fragment_std_dev,
-            with_bias=options.bias != "none",
-            with_end_sequences=not options.hexamer_weights,
-        )
+        settings = self._training_settings()
         sequences = self._masked_sequences()
         trained = self._protocol.train(parts, self.strandedness.type, sequences, settings, self._workers, self.log)
         self.model = trained.model
         self._curves = qc.report_curves(trained)
 
-    def assign(self, bins: CoverageBins | None = None) -> ReadClasses:
-        """Stage 3: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
+    def assign(self, bins: CoverageBins | None = None) -> Assignment:
+        """Stage 4: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
         sample = self.sample
         self._bins = bins
 
@@ -188,40 +234,55 @@ class Pipeline:
 
         table = ClassTable(len(sample.index.targets.table), bins.piece_target if bins else None)
         by_hexamer = hexamer_weights(sample.input.hexamers) if self._options.hexamer_weights else None
-        classes, self._fate_counts, anomalies = assign_fragments(
-            sample, self._already_swept, weigh_in_order, table, by_hexamer, self._workers, self.log
+        self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
+        assigned = assign_fragments(
+            sample,
+            self._already_swept,
+            weigh_in_order,
+            table,
+            len(bins.keys) if bins else 0,
+            self._junctions.add,
+            by_hexamer,
+            self._workers,
+            self.log,
         )
-        n_mapped = int(fates.among_mapped(self._fate_counts).sum())
-        on_transcripts = sample.index.reference.on_transcripts
-        warn_of_name_anomalies(anomalies, n_mapped, on_transcripts, self.log)
-        warn_of_lost_placements(sample.input, anomalies[TWICE_PRIMARY], on_transcripts, self.log)
-        has_introns = len(sample.index.targets.exons) > len(sample.index.targets.table)
-        if has_introns and not on_transcripts and not sample.input.has_long_reads:
-            warn_of_split_reads(sample.input, self.log)
-        return classes
+        self._fate_counts = assigned.fate_counts
+        qc.warn_of_input(sample, assigned, self.log)
+        return assigned
 
     def solve(self, classes: ReadClasses) -> em.Solution:
-        """Stage 4: run EM, with the model's effective lengths."""
+        """Stage 5: run EM, with the model's effective lengths."""
         lengths = self.model.effective_lengths(self._workers)
         estimate = em.estimate(classes, lengths, em.Settings(self._options.prior), self._workers)
         return em.Solution(classes, lengths, estimate)
 
-    def coverage_profile(self, classes: ReadClasses) -> CoverageProfile:
-        """What `solve_under` needs, from classes that were assigned to bins."""
+    def coverage_profile(self, assigned: Assignment) -> CoverageProfile:
+        """What `solve_with_coverage` needs, from fragments that were assigned to bins."""
         assert self._bins
         model = self._short_read_model()
         qc.require_assigned(self._fate_counts, self.sample.input.name)
-        return coverage.profile_of(classes, model, self._bins, self._workers)
+        return coverage.profile_of(assigned, model, self._bins, self._anchoring(), self._workers)
 
-    def solve_under(self, profile: CoverageProfile, intensity: np.ndarray) -> tuple[em.Solution, CoverageFit]:
-        """Stage 4 with a coverage model: run EM under the intensity of each bin, and measure how well that fits."""
+    def solve_with_coverage(
+        self, profile: CoverageProfile, shared: np.ndarray | None
+    ) -> tuple[em.Solution, CoverageFit | None]:
+        """Stage 5 with bins: run EM under the `shared` intensities, if any, times those that the sample itself shows.
+
+        Also returns how well the shared ones fit.
+        """
         assert self._bins
-        solution = coverage.solve_under(profile, self._bins, intensity, em.Settings(self._options.prior), self._workers)
+        bins = self._bins
+        intensity = np.ones(len(bins.keys) + 1) if shared is None else shared.copy()
+        if self.has_own_coverage:
+            learned = learn_coverage([profile], bins, intensity, self._workers, self.log)
+            intensity[:-1] *= np.exp(learned.log_intensity)
+            self._own_coverage = learned.prior if learned.log_intensity.any() else None
         self._intensity = intensity
-        return solution, coverage.coverage_fit(solution, profile, self._bins, intensity)
+        solution = coverage.solve_under(profile, bins, intensity, em.Settings(self._options.prior), self._workers)
+        return solution, None if shared is None else coverage.coverage_fit(solution, profile, bins, shared)
 
     def results(self, solution: em.Solution, inputs: list[str], fit: CoverageFit | None = None) -> Quantification:
-        """Stage 5: the tables, with bootstraps if asked for, and the run's summary. `inputs` are listed in it."""
+        """Stage 6: the tables, with bootstraps if asked for, and the run's summary. `inputs` are listed in it."""
         options = self._options
         index = self.sample.index
         catalogue = index.reference.catalogue
@@ -230,6 +291,7 @@ class Pipeline:
 
         fragments = qc.final_fates(self._fate_counts, pre_mrna_counts.sum(), self.sample.input.name, self.log)
         details = qc.run_details(self.sample, self.strandedness, self.model, fragments)
+        details["local_coverage"] = self._own_coverage and self._own_coverage.summary()
         if fit:
             details["coverage_fit"] = qc.coverage_fit_summary(fit, self.log)
         settings = options.as_recorded(self._workers.threads)
@@ -243,7 +305,11 @@ class Pipeline:
         )
         unspliced = np.bincount(catalogue.gene[transcript[n_isoforms:]], pre_mrna_counts, len(catalogue.gene_ids))
         genes = replace(result.genes, unspliced_count=unspliced.astype(float))
-        return replace(result, genes=genes, curves=self._curves)
+        junctions = self._junctions.table(index.reference, result.isoforms)
+        run["junction_fit"] = junction_fit(junctions)
+        ends = end_table(index.variants, index.reference, solution.estimate) if index.variants else None
+        run["real_ends"] = None if ends is None else len(ends.position)
+        return replace(result, genes=genes, curves=self._curves, junctions=junctions, ends=ends)
 
     def posterior_records(self, solution: em.Solution, spool: RecordSpool) -> Iterator[bytes]:
         """The bytes of the BAM file for --posterior-bam. The sample's rows must still be held."""
@@ -259,10 +325,31 @@ class Pipeline:
         weighed = self.model.weigh(found)
         if not self._bins:
             return weighed
-        model = self._short_read_model()
-        usual_length = round(model.fragment_lengths.mean)
-        return weighed._replace(
-            weights=by_piece(weighed.weights, found, self._bins, model.sequences.table, usual_length)
+        weights, shared_bin = by_piece(
+            weighed.weights, found, self._bins, self.model.sequences.table, self._anchoring()
+        )
+        return Weighed(weights, weighed.fates, shared_bin)
+
+    def _anchoring(self) -> Anchoring:
+        reads = self.sample.input
+        mean_length = self._short_read_model().fragment_lengths.mean
+        return anchoring_of(reads.read_length, mean_length, reads.paired_share, SENSE_SHARE[self.strandedness.type])
+
+    def _take_training_sample(self) -> TrainingSample:
+        self._training_sample = self._training_sample or take_training_sample(self.sample, self._workers)
+        return self._training_sample
+
+    def _detect_strandedness(self, parts: list[Compatibilities], log: Log) -> Strandedness:
+        stated = None if self._options.library == "auto" else self._options.library
+        return detect_strandedness(parts, self.sample.index.sequences, stated, log)
+
+    def _training_settings(self) -> TrainingSettings:
+        options = self._options
+        return TrainingSettings(
+            fragment_mean=options.fragment_mean,
+            fragment_std_dev=options.fragment_std_dev,
+            with_bias=options.bias != "none",
+            with_end_sequences=not options.hexamer_weights,
         )
 
     def _short_read_model(self) -> FragmentedModel:

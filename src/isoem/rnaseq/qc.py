@@ -11,6 +11,7 @@ from isoem.errors import IsoemError
 from isoem.log import Log
 from isoem.results.expression import Curve
 from isoem.rnaseq.compatibility.sample import Sample
+from isoem.rnaseq.model.assignment import Assignment
 from isoem.rnaseq.model.bias import factors
 from isoem.rnaseq.model.bias.fitting import PlacedFragments
 from isoem.rnaseq.model.coverage.profile import CoverageFit
@@ -19,6 +20,8 @@ from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
 from isoem.rnaseq.model.strandedness import Strandedness
 from isoem.rnaseq.reads import fates
+from isoem.rnaseq.reads.aligner_checks import warn_of_lost_placements, warn_of_split_reads
+from isoem.rnaseq.reads.name_anomalies import TWICE_PRIMARY, warn_of_name_anomalies
 from isoem.rnaseq.reference.bases import CONTEXT_INSIDE, CONTEXT_OUTSIDE
 from isoem.rnaseq.reference.sequences import TargetSequences
 
@@ -30,6 +33,17 @@ _COVERAGE_BINS = 25  # from 5' to 3'
 _SHORTEST_COVERED = 1000  # bases; on shorter isoforms the fall at both ends hides the shape of coverage
 _N_DISTANCES = 60  # points on a curve of distance
 _PLACE_STEP = 8  # entries of the table of relative place from one point to the next
+
+
+def warn_of_input(sample: Sample, assigned: Assignment, log: Log) -> None:
+    """Warn of what the pass over all fragments has shown to be wrong with the alignments."""
+    n_mapped = int(fates.among_mapped(assigned.fate_counts).sum())
+    on_transcripts = sample.index.reference.on_transcripts
+    warn_of_name_anomalies(assigned.name_anomalies, n_mapped, on_transcripts, log)
+    warn_of_lost_placements(sample.input, assigned.name_anomalies[TWICE_PRIMARY], on_transcripts, log)
+    has_introns = len(sample.index.targets.exons) > len(sample.index.targets.table)
+    if has_introns and not on_transcripts and not sample.input.has_long_reads:
+        warn_of_split_reads(sample.input, log)
 
 
 def final_fates(fate_counts: np.ndarray, n_unspliced: float, source: str, log: Log) -> dict[str, int]:

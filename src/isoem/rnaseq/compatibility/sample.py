@@ -39,6 +39,14 @@ class Sample:
     geometry: Geometry
     fit_rule: FitRule
 
+    @property
+    def chromosome_of(self) -> np.ndarray:
+        """The chromosome of each contig of a swept batch's rows, or -1."""
+        reference = self.index.reference
+        return (
+            np.arange(len(reference.chromosomes), dtype=np.int32) if reference.on_transcripts else reference.of_contig
+        )
+
     def sweep_batch(self, batch: range) -> SweptBatch:
         """Load one of `partitions.batches()`, and sweep it."""
         return self.sweep_fragments(self.grouped(self.partitions.load(batch)))
@@ -50,10 +58,9 @@ class Sample:
     def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:
         """Lift the fragments to the genome if they are on transcripts, filter them, and sweep them."""
         reference = self.index.reference
-        chromosome_of = reference.of_contig
+        chromosome_of = self.chromosome_of
         if reference.on_transcripts:
-            fragments = lift(fragments, reference.of_contig, self.index.targets)
-            chromosome_of = np.arange(len(reference.chromosomes), dtype=np.int32)
+            fragments = lift(fragments, reference.of_contig, self.index.contig_targets)
         fragments = filtered(fragments, chromosome_of, self.filters)
         circles = circles_of(self.input, self.index)
         if circles:

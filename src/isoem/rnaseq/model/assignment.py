@@ -1,5 +1,6 @@
 """The pass over all of a sample's fragments: each batch is swept, weighed and added to the read classes."""
 
+import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
 from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.reads import fates, name_anomalies
+from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.hexamers import multiplicities
 from isoem.workers import Workers
 
@@ -22,6 +24,7 @@ class Assignment(NamedTuple):
     classes: ReadClasses
     fate_counts: np.ndarray
     name_anomalies: np.ndarray
+    in_bins: np.ndarray  # per bin of a coverage model, the fragments whose classes do not say so
 
 
 def assign_fragments(
@@ -29,21 +32,32 @@ def assign_fragments(
     already_swept: dict[range, SweptBatch],
     weigh: Callable[[Compatibilities], Weighed],
     table: ClassTable,
+    n_bins: int,
+    observe: Callable[[Fragments], None],
     hexamer_weights: np.ndarray | None,
     workers: Workers,
     log: Log,
 ) -> Assignment:
-    """Weigh every fragment into the table. Batches are taken out of `already_swept` as they are used."""
+    """Weigh every fragment into the table. Batches are taken out of `already_swept` as they are used.
+
+    `observe` is shown each batch, on any thread.
+    """
+    in_bins = np.zeros(n_bins + 1, np.int64)  # the last is the neutral bin
+    lock = threading.Lock()
 
     def add_batch(batch: range) -> tuple[np.ndarray, np.ndarray]:
         fragments, parts = already_swept.pop(batch) if batch in already_swept else sample.sweep_batch(batch)
         multiplicity = None if hexamer_weights is None else multiplicities(fragments, hexamer_weights)
         for part in parts:
-            weights, part_fates = weigh(part)
+            weights, part_fates, shared_bin = weigh(part)
             if multiplicity is not None:
                 weights = weights._replace(multiplicity=multiplicity[part.fragment])
             table.add(weights)
             fragments.fates[part.fragment] = part_fates
+            if len(shared_bin):
+                with lock:
+                    np.add.at(in_bins, shared_bin, weights.multiplicity)
+        observe(fragments)
         return fates.count_fates(fragments.fates), fragments.name_anomalies
 
     batches = sample.partitions.batches()
@@ -56,6 +70,9 @@ def assign_fragments(
             advance(1)
 
     classes = table.classes()
+    scale = 1.0
     if hexamer_weights is not None and len(classes.counts):  # the weights move counts, and keep their sum
-        classes = classes._replace(counts=classes.counts * (fate_counts[fates.ASSIGNED] / classes.counts.sum()))
-    return Assignment(with_pre_mrna_ceilings(classes, sample.index.sequences.intron_shares), fate_counts, anomalies)
+        scale = fate_counts[fates.ASSIGNED] / classes.counts.sum()
+        classes = classes._replace(counts=classes.counts * scale)
+    classes = with_pre_mrna_ceilings(classes, sample.index.sequences.intron_shares)
+    return Assignment(classes, fate_counts, anomalies, in_bins[:-1] * scale)

@@ -29,13 +29,8 @@ def places_across_ends(
         return None
     extent = sequences.table["extent"]
     places_inside = lengths.start_positions(extent)
-    places_across = np.maximum(extent - places_inside, 1)  # if the RNA ran on for ever
-
-    # A single read counts as inside by the chance that its fragment is.
-    room = np.where(placed.flags & KNOWN_START, extent[placed.target] - placed.start, placed.end)
-    cumulative = np.cumsum(lengths.probability)
-    chance_inside = np.where(placed.flags & PAIRED == PAIRED, 1, cumulative[np.minimum(room, len(cumulative) - 1)])
-    chance_inside[crosses] = 0
+    places_across = _places_if_endless(extent, lengths)
+    chance_inside = _chance_inside(placed, extent, lengths)
     n_inside = np.bincount(placed.target, chance_inside, len(extent))
     n_across = np.bincount(placed.target, 1 - chance_inside, len(extent))
 
@@ -60,7 +55,30 @@ def _mean_shares(like_inside: np.ndarray, n_inside: np.ndarray, n_close_neighbou
     return mean_of_kind[n_close_neighbours]
 
 
-def wholly_inside(placed: PlacedFragments, sequences: TargetSequences) -> PlacedFragments:
-    """The fragments that surely cross no open end. The others would pass for a bias near the ends."""
-    is_sure = (sequences.table["has_open_ends"][placed.target] == 0) | (placed.flags & PAIRED == PAIRED)
-    return placed.take(np.flatnonzero(is_sure))
+def wholly_inside(
+    placed: PlacedFragments, places_across: np.ndarray, lengths: FragmentLengths, sequences: TargetSequences
+) -> PlacedFragments:
+    """The fragments that cross no open end, for learning the bias. The others would pass for a bias near the ends.
+
+    A single read near an end is kept by the chance that its fragment is inside.
+    """
+    extent = sequences.table["extent"]
+    share_in_use = places_across / _places_if_endless(extent, lengths)
+    inside = _chance_inside(placed, extent, lengths)
+    across = (1 - inside) * share_in_use[placed.target]
+    draws = np.random.default_rng(0).random(len(inside))
+    is_open = sequences.table["has_open_ends"][placed.target] > 0
+    return placed.take(np.flatnonzero(~is_open | (draws * (inside + across) < inside)))
+
+
+def _places_if_endless(extent: np.ndarray, lengths: FragmentLengths) -> np.ndarray:
+    """For each target, the places for a fragment across its ends if its RNA ran on for ever."""
+    return np.maximum(extent - lengths.start_positions(extent), 1)
+
+
+def _chance_inside(placed: PlacedFragments, extent: np.ndarray, lengths: FragmentLengths) -> np.ndarray:
+    """For each fragment, the chance that it ends within its target. Only a single read leaves that in doubt."""
+    room = np.where(placed.flags & KNOWN_START, extent[placed.target] - placed.start, placed.end)
+    cumulative = np.cumsum(lengths.probability)
+    chance = np.where(placed.flags & PAIRED == PAIRED, 1, cumulative[np.minimum(room, len(cumulative) - 1)])
+    return np.where(placed.flags & CROSSES_END, 0, chance)

@@ -32,6 +32,7 @@ class Weighed(NamedTuple):
 
     weights: FragmentWeights
     fates: np.ndarray
+    shared_bin: np.ndarray = np.zeros(0, np.int32)  # per fragment, with a coverage model: see coverage/anchors.py
 
 
 class WeightTables(NamedTuple):

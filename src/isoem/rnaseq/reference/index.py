@@ -18,6 +18,7 @@ from isoem.formats.sequences import Sequences
 from isoem.formats.streams import display_name
 from isoem.log import Log
 from isoem.rnaseq.reference.bases import pack_bases
+from isoem.rnaseq.reference.ends import RealEnds, Variants, variants_of
 from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
 from isoem.rnaseq.reference.repeats import Intervals, repeats_on_chromosomes
@@ -38,6 +39,8 @@ class TranscriptIndex(NamedTuple):
     swept_targets: Targets  # the same for the line sweep: those with open ends have flanks
     sequences: TargetSequences  # for the model
     repeats: Intervals | None  # on the chromosomes
+    contig_targets: Targets  # what alignments to transcripts are on: the targets without any real ends
+    variants: Variants | None = None  # once real ends have been looked for, the isoforms among the targets are these
 
     def for_contigs(self, of_contig: np.ndarray) -> "TranscriptIndex":
         """The same index for a sample whose header numbers the contigs in another way."""
@@ -64,6 +67,7 @@ class IndexBuilder:
         """One thread starts on the annotation, while the caller goes on."""
         self._settings = settings
         self._workers = workers
+        self._log = log  # of the whole run, since what is wrong with the reference files concerns every sample
         self.annotation: Future[Annotation | None] = workers.submit(
             lambda: read_annotation(settings.gtf, settings.gene_map, log) if settings.gtf else None
         )
@@ -83,10 +87,23 @@ class IndexBuilder:
         """The index for a sample with this header. Later samples of a run share what was built for the first."""
         reference = self.reference_for(header, source, log)
         if self._first_index is None:
-            self._first_index = self.build(reference, log)
+            self._first_index = self.build(reference, self._log)
         if not _have_same_isoforms(reference, self._first_index.reference):
             raise IsoemError(f"{source}: it is on other sequences than the first sample. Align all to one reference.")
         return self._first_index.for_contigs(reference.of_contig)
+
+    def use_real_ends(self, real_ends: RealEnds) -> TranscriptIndex:
+        """Build the run's index again, with a variant of each isoform for each pair of its ends, and return it."""
+        assert self._first_index
+        index = self._first_index
+        reference = index.reference
+        variants = variants_of(reference.isoforms, real_ends)
+        if len(real_ends.position):
+            index = self.build(reference._replace(isoforms=variants.molecules, has_tail=None), Log(silent=True))
+        if reference.on_transcripts:
+            index = index._replace(contig_targets=self._first_index.contig_targets)
+        self._first_index = index._replace(reference=reference, variants=variants)
+        return self._first_index
 
     def build(self, reference: Reference, log: Log, with_bases: bool = True) -> TranscriptIndex:
         """A new index of the reference's isoforms."""
@@ -111,7 +128,7 @@ class IndexBuilder:
             bases, places = locate_in_fasta(self.fasta, reference, molecules, log)
             sequences = sequences._replace(bases=pack_bases(self.fasta, bases, places, targets.table, self._workers))
         repeats = repeats_on_chromosomes(self._repeats, reference.chromosomes) if self._repeats else None
-        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats)
+        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats, targets)
 
 
 def _loci(reference: Reference, molecules: Isoforms) -> np.ndarray:

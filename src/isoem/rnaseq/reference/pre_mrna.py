@@ -25,7 +25,7 @@ def pre_mrnas_of(isoforms: Isoforms) -> Isoforms:
     """
     starts = isoforms.starts.astype(np.int64)
     ends = isoforms.ends.astype(np.int64)
-    locus = _loci(isoforms, starts, ends)
+    locus = overlap_loci(isoforms)
     order = np.lexsort((starts - ends, locus))
     leader = np.empty(len(order), np.int64)
     _find_leaders(run_starts(locus[order]), order, starts, ends, np.empty(len(order), np.int64), leader)
@@ -57,8 +57,10 @@ def intron_shares(targets: Targets, n_isoforms: int) -> np.ndarray:
     return shares
 
 
-def _loci(isoforms: Isoforms, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def overlap_loci(isoforms: Isoforms) -> np.ndarray:
     """A number for each isoform, equal for those that overlaps on one strand of one chromosome join."""
+    starts = isoforms.starts.astype(np.int64)
+    ends = isoforms.ends.astype(np.int64)
     _, track = np.unique(isoforms.chromosome.astype(np.int64) * 3 + isoforms.strand + 1, return_inverse=True)
     locus_track, locus_start, _ = merge_intervals(track, starts, ends)
     return np.searchsorted(locus_track << 31 | locus_start, track << 31 | starts, "right")

@@ -25,12 +25,21 @@ _LENGTH_STEP = 1.03  # between the transcript lengths that are worked out where 
 _LONGEST_MASKED = 8 * LONGEST_TRANSCRIPT  # bases of a pre-mRNA in which repeats are counted; it bounds the scratch room
 
 
+# The base by which a fragment is put in a piece, in halves of its length from its 5' end.
+AT_START = 0
+AT_MIDDLE = 1
+AT_END = 2
+
+
 class Pieces(NamedTuple):
-    """Stretches of each target, and what the fragments whose middle is in each add to the target's mean factor."""
+    """Stretches of each target, and what the fragments that are anchored in each add to the target's mean factor."""
 
     bounds: np.ndarray  # per target
     start: np.ndarray  # from the target's 5' end
     factors: np.ndarray
+    anchor: int = AT_MIDDLE
+    offset: int = 0  # bases from there to the anchor, towards the 3' end
+    share: float = 1.0  # of the fragments, that are anchored so
 
 
 class _Pairing(NamedTuple):
@@ -58,7 +67,7 @@ class _Scratch(NamedTuple):
 
     starts: np.ndarray  # per block, the sum of the factors of fragments' starts
     ends: np.ndarray
-    middles: np.ndarray  # per half block, the sum over the fragments whose middle is in it
+    middles: np.ndarray  # per half block, the sum over the fragments whose middle, or other anchor, is in it
     gc: np.ndarray  # per block, the G and C before its centre
     masked: np.ndarray  # per base, the bases in repeats before it
 
@@ -197,7 +206,7 @@ def _add_means(
     for i in range(len(targets)):
         n_blocks = (extents[i] + block - 1) // block
         _sum_blocks(bias, block, bases, dropping, targets[i], extents[i], scratch)
-        _pair_blocks(bias, pairing, n_blocks, scratch)
+        _pair_blocks(bias, pairing, n_blocks, pieces.anchor, scratch)
         biased = 0.0
         for half in range(2 * n_blocks):
             scratch.middles[half] *= at_place(bias, 0, (half + 1) * block / 2, extents[i])
@@ -205,7 +214,7 @@ def _add_means(
         plain = _plain_sum(pairing, n_blocks, extents[i])
         out[i] += share * (biased / plain if plain > 0 else 1)
         if len(pieces.factors) and plain > 0:
-            _share_among_pieces(scratch.middles, block, extents[i], share / plain, pieces, targets[i])
+            _share_among_pieces(scratch.middles, block, extents[i], pieces.share * share / plain, pieces, targets[i])
 
 
 @inline
@@ -268,8 +277,8 @@ def _count_masked(dropping: _Dropping, target: int, extent: int, masked: np.ndar
 
 
 @inline
-def _pair_blocks(bias: Bias, pairing: _Pairing, n_blocks: int, scratch: _Scratch) -> None:
-    """Sum the fragments by the half block that their middle is in. Unsigned indices let the loop be vectorised."""
+def _pair_blocks(bias: Bias, pairing: _Pairing, n_blocks: int, anchor: int, scratch: _Scratch) -> None:
+    """Sum the fragments by the half block that their anchor is in. Unsigned indices let the loop be vectorised."""
     for half in range(2 * n_blocks):
         scratch.middles[half] = 0
     for number in range(n_blocks):
@@ -281,7 +290,10 @@ def _pair_blocks(bias: Bias, pairing: _Pairing, n_blocks: int, scratch: _Scratch
             if bias.has_gc:
                 percent = (scratch.gc[first + apart] - gc_before) * pairing.percent[apart] + np.float32(0.5)
                 mass *= bias.gc[np.uint32(np.int32(percent))]
-            scratch.middles[first + first + apart] += mass
+            if anchor == AT_MIDDLE:
+                scratch.middles[first + first + apart] += mass
+            else:
+                scratch.middles[first + first + apart * np.uint64(anchor)] += mass
 
 
 @inline
@@ -291,11 +303,13 @@ def _share_among_pieces(
     """Spread each half block's fragments evenly over it, and add them to the pieces that it overlaps."""
     piece = pieces.bounds[target]
     last_piece = pieces.bounds[target + 1] - 1
-    for half in range(2 * ((extent + block - 1) // block)):
-        low = (half + 0.5) * block / 2
-        high = (half + 1.5) * block / 2
+    stride = 1 if pieces.anchor == AT_MIDDLE else 2  # starts and ends are only known by their whole block
+    width = stride * block / 2
+    for half in range(0, 2 * ((extent + block - 1) // block), stride):
+        low = (half + 1) * block / 2 - width / 2 + pieces.offset
+        high = low + width
         while low < high:
             edge = min(high, pieces.start[piece + 1]) if piece < last_piece else high
-            pieces.factors[piece] += scale * middles[half] * max(edge - low, 0) * 2 / block
+            pieces.factors[piece] += scale * middles[half] * max(edge - low, 0) / width
             piece += edge < high
             low = max(low, edge)

@@ -1,5 +1,6 @@
 """The coverage model: an intensity for each short bin of the genome, which multiplies the weight of its fragments.
 
-`isoem joint` learns one from many samples, and `isoem quantify --coverage-model` uses it again. `bins.py` lays out the
-bins, `profile.py` applies the intensities to one sample, and `stored.py` is the file.
+Each sample learns its own. `isoem joint` first learns what many samples share, which `--coverage-model` uses again.
+`bins.py` lays out the bins, `anchors.py` puts fragments in them, `profile.py` applies intensities to one sample,
+`learning.py` fits them, and `stored.py` is the file.
 """

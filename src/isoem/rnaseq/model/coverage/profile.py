@@ -1,7 +1,7 @@
 """One sample under a coverage model.
 
 The intensity c of a fragment's bin multiplies its weight, and a target's effective length becomes the sum over its
-pieces of c times the piece's part of the length. Arrays of intensities have one more value at the end, for pre-mRNAs.
+pieces of c times the piece's part of the length. Arrays of intensities end with that of the neutral bin.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,16 @@ import numpy as np
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
 from isoem.jit import kernel
-from isoem.rnaseq.model.bias.effective_lengths import Pieces, add_piece_factors
+from isoem.rnaseq.model.assignment import Assignment
+from isoem.rnaseq.model.bias.effective_lengths import AT_END, AT_MIDDLE, AT_START, Pieces, add_piece_factors
+from isoem.rnaseq.model.coverage.anchors import Anchoring
 from isoem.rnaseq.model.coverage.bins import CoverageBins
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.workers import Workers
 
 _LEAST_EXPECTED = 1.0  # fragments in a bin, from which it counts in a chi-squared
-_LEAST_FACTOR = np.float32(1e-9)  # of each piece, so that a target with none has its length spread evenly
+_RAREST_ANCHOR = 0.02  # of the fragments; a few lone mates among pairs are not worth a pass of their own
+_LEAST_FACTOR = 1e-11  # of each base, so that a target with none has its length spread evenly
 _ROUGH_EM = em.Settings(prior=False, tolerance=0.02)  # for the comparison with uniform coverage
 
 
@@ -26,6 +29,7 @@ class CoverageProfile(NamedTuple):
 
     classes: ReadClasses  # whose items are pieces
     piece_lengths: np.ndarray  # each piece's part of its target's effective length; float32
+    in_bins: np.ndarray  # per bin, the fragments whose classes have neutral pieces
 
 
 class BinCounts(NamedTuple):
@@ -44,14 +48,25 @@ class CoverageFit(NamedTuple):
     chi2_learned: np.ndarray
 
 
-def profile_of(classes: ReadClasses, model: FragmentedModel, bins: CoverageBins, workers: Workers) -> CoverageProfile:
+def profile_of(
+    assigned: Assignment, model: FragmentedModel, bins: CoverageBins, anchoring: Anchoring, workers: Workers
+) -> CoverageProfile:
     """The profile of a sample whose classes are over pieces."""
-    pieces = Pieces(bins.piece_bounds, bins.piece_start, np.zeros(len(bins.piece_start), np.float32))
-    isoforms = classes.members[model.sequences.table["is_pre_mrna"][classes.members] == 0]
-    add_piece_factors(model.tables.bias, model.fragment_lengths, model.sequences, isoforms, pieces, workers)
-    shares = pieces.factors + _LEAST_FACTOR
-    scale = model.effective_lengths(workers) / np.add.reduceat(shares, bins.piece_bounds[:-1], dtype=np.float64)
-    return CoverageProfile(classes, shares * scale.astype(np.float32)[bins.piece_target])
+    table = model.sequences.table
+    classes = assigned.classes
+    isoforms = classes.members[table["is_pre_mrna"][classes.members] == 0]
+    piece_lengths = np.zeros(len(bins.piece_start), np.float32)
+    single_share = 1 - anchoring.paired_share
+    for anchor, offset, share in (
+        (AT_MIDDLE, 0, anchoring.paired_share),
+        (AT_START, anchoring.read_offset, single_share * anchoring.start_share),
+        (AT_END, -anchoring.read_offset, single_share * (1 - anchoring.start_share)),
+    ):
+        if share > _RAREST_ANCHOR:
+            pieces = Pieces(bins.piece_bounds, bins.piece_start, piece_lengths, anchor, offset, share)
+            add_piece_factors(model.tables.bias, model.fragment_lengths, model.sequences, isoforms, pieces, workers)
+    _scale_to_lengths(table, model.effective_lengths(workers), bins, piece_lengths)
+    return CoverageProfile(classes, piece_lengths, assigned.in_bins)
 
 
 def solve_under(
@@ -76,23 +91,43 @@ def bin_counts(solution: em.Solution, profile: CoverageProfile, bins: CoverageBi
     rates = solution.estimate.rates[solution.classes.members]
     densities = solution.estimate.counts / solution.lengths
     _count(solution.classes, rates, densities, profile.piece_lengths, bins, counts)
-    return BinCounts(counts.observed[:-1], (counts.expected * intensity)[:-1])
+    return BinCounts(counts.observed[:-1] + profile.in_bins, (counts.expected * intensity)[:-1])
 
 
 def coverage_fit(
     solution: em.Solution, profile: CoverageProfile, bins: CoverageBins, intensity: np.ndarray
 ) -> CoverageFit:
-    """Pearson's chi-squared with uniform and with learned coverage, each at its own estimate."""
-    level = np.ones(len(intensity))
-    plain = solve_under(profile, bins, level, _ROUGH_EM, None, solution.estimate.counts + 1)
-    uniform = bin_counts(plain, profile, bins, level)
-    learned = bin_counts(solution, profile, bins, intensity)
+    """Pearson's chi-squared with uniform coverage and with `intensity`, each at its own estimate near `solution`."""
+
+    def counts_under(assumed: np.ndarray) -> BinCounts:
+        refitted = solve_under(profile, bins, assumed, _ROUGH_EM, None, solution.estimate.counts + 1)
+        return bin_counts(refitted, profile, bins, assumed)
+
+    uniform = counts_under(np.ones(len(intensity)))
+    learned = counts_under(intensity)
     is_used = uniform.expected + learned.expected >= 2 * _LEAST_EXPECTED
 
     def chi2(counts: BinCounts) -> np.ndarray:
         return is_used * (counts.observed - counts.expected) ** 2 / np.maximum(counts.expected, _LEAST_EXPECTED / 2)
 
     return CoverageFit(learned.observed, is_used.astype(float), chi2(uniform), chi2(learned))
+
+
+@kernel
+def _scale_to_lengths(targets: np.ndarray, lengths: np.ndarray, bins: CoverageBins, factors: np.ndarray) -> None:
+    """Turn the pieces' factors into their parts of the effective lengths. A pre-mRNA's fragments are spread evenly."""
+    for number, target in enumerate(targets):
+        first = bins.piece_bounds[number]
+        neutral = bins.piece_bounds[number + 1] - 1
+        total = 0.0
+        for piece in range(first, neutral):
+            factors[piece] += bins.piece_size[piece] * (1.0 if target["is_pre_mrna"] else _LEAST_FACTOR)
+            total += factors[piece]
+        if target["is_pre_mrna"]:
+            factors[neutral] = target["length"] - total
+            total = target["length"]
+        for piece in range(first, neutral + 1):
+            factors[piece] *= lengths[number] / total
 
 
 @kernel

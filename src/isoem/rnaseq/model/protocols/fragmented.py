@@ -80,7 +80,9 @@ class FragmentedModel(LibraryModel):
         for turn in range(_BIAS_ROUNDS if settings.with_bias else 0):
             if turn:
                 explained = model._with(fitted)._explain(sample, explained.counts + 1, workers)
-            placed = explained.placed if across_ends is None else wholly_inside(explained.placed, sequences)
+            placed = explained.placed
+            if across_ends is not None:
+                placed = wholly_inside(placed, across_ends, lengths, sequences)
             fitted = fit_bias(placed, fitted, sequences, settings.with_end_sequences)
             if not fitted.curves:
                 break

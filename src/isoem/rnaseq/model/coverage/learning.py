@@ -1,32 +1,40 @@
-"""Learning the coverage model: fitting the bins' intensities and the samples' abundances in turn.
+"""Learning the coverage model: fitting the bins' intensities and the abundances in turn, for one sample or many.
 
-Log intensity has a Gaussian prior that correlates neighbours along the genome. Its variance and its correlation come
-from how far different samples depart from uniform coverage in the same way, so without shared bumps nothing is
-learned. Each round is a Newton step of a variational posterior, solved by a pass each way along the bins.
+A bin with log intensity x, in which the abundances lead one to expect e fragments, has Poisson(e exp x) of them. The x
+have a Gaussian prior with variance v, in which bins d apart along the genome are correlated by r^d. Both v and r come
+from how far the samples depart from the coverage expected so far, so without bumps nothing is learned.
+
+Each round runs EM, and then takes a Newton step for x: a bin with o fragments, and e now with its intensity, counts as
+a measurement x + (o - e) / e with precision e. A pass each way along the bins joins those with the prior.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from isoem.inference import em
 from isoem.jit import kernel
-from isoem.joint.profile_store import ProfileStore
 from isoem.log import Log
 from isoem.rnaseq.model.coverage.bins import CoverageBins
-from isoem.rnaseq.model.coverage.profile import BinCounts, bin_counts, solve_under
+from isoem.rnaseq.model.coverage.profile import BinCounts, CoverageProfile, bin_counts, solve_under
 from isoem.workers import Workers
 
-_ROUNDS = 20  # each runs EM on every sample
+_SHARED_ROUNDS = 20  # each runs EM on every sample
+_OWN_ROUNDS = 10  # for one sample, whose abundances and intensities pin each other down less, and settle sooner
 _MOMENTUM = 0.8  # the share of its last move that a log intensity makes again, since plain turns creep
 _PLAIN_ROUNDS = 3  # without momentum, at the start and at the end
-_ROUNDS_AT_FULL_WEIGHT = 2  # until then a sample's dispersion still holds the shared bumps
+_ROUNDS_BEFORE_WEIGHING = 2  # of the samples by their dispersions, which until then still hold the shared bumps
+# However deep a bin is, its counts weigh at most this many times the prior. Reads also clump within bins, and with no
+# limit a deep gene would buy a better fit of those clumps with absurd intensities.
+_MOST_WEIGHT = 100
 _ROUGH_EM = em.Settings(tolerance=0.05)  # each round goes on from the last one's counts
 _RESTART_COUNT = 0.01  # fragments added to those, since a count of 0 would never recover
 _FULL_WEIGHT = 50  # expected fragments from which a bin's weight in a variance levels off
 _STANDARD_DEVIATIONS = 3  # by which the samples must agree beyond chance
 _LEAST_VARIANCE = 1e-3  # of log intensity; bumps of 3% are not worth a model
+_LEAST_OWN_VARIANCE = 5e-3  # the same for one sample, in which small errors of the other models give up to 5%
+_HIDDEN_VARIANCE = 1.5  # times what one sample shows, since its abundances were fitted to the same bumps
 _LEAST_CORRELATION = 0.5  # between bins that touch, which share most of their fragments
 _MOST_CORRELATION = 0.95  # so that the chain still lets a locus have bumps
 _LAG = 4  # bins, about a fragment's length; bumps are smooth within it, so nearer ones overstate their reach
@@ -38,58 +46,77 @@ class Prior(NamedTuple):
     variance: float
     correlation: float  # between bins that touch
 
+    def summary(self) -> dict[str, float]:
+        """As in run.json."""
+        return {"log_variance": round(self.variance, 4), "correlation": round(self.correlation, 4)}
+
 
 class Learned(NamedTuple):
     """What the samples show together."""
 
-    log_intensity: np.ndarray  # per bin
+    log_intensity: np.ndarray  # per bin, on top of the intensities that were known before
     prior: Prior
     dispersions: np.ndarray  # per sample: the squared relative error that the model leaves, beyond counting noise
 
 
-def learn_coverage(store: ProfileStore, bins: CoverageBins, locus: np.ndarray, workers: Workers, log: Log) -> Learned:
-    """The intensities that fit all stored samples best. `locus` is per bin."""
+def learn_coverage(
+    profiles: Sequence[CoverageProfile], bins: CoverageBins, known: np.ndarray, workers: Workers, log: Log
+) -> Learned:
+    """The intensities that fit the samples best, as factors of the `known` ones."""
     n_bins = len(bins.keys)
-    intensity = np.ones(n_bins + 1)
-    dispersions = np.zeros(len(store))
+    is_alone = len(profiles) == 1
+    intensity = known.copy()
+    dispersions = np.zeros(len(profiles))
     last_counts: dict[int, np.ndarray] = {}
 
     def solve(sample: int) -> BinCounts:
-        profile = store.load(sample)
-        solution = solve_under(profile, bins, intensity, _ROUGH_EM, None, last_counts.get(sample))
+        profile = profiles[sample]
+        own_workers = workers if is_alone else None
+        solution = solve_under(profile, bins, intensity, _ROUGH_EM, own_workers, last_counts.get(sample))
         last_counts[sample] = (solution.estimate.counts + _RESTART_COUNT).astype(np.float32)
         counts = bin_counts(solution, profile, bins, intensity)
         dispersions[sample] = _dispersion(counts)
         return counts
 
-    def pooled_counts(allow_for_dispersion: bool) -> BinCounts:
+    def solve_all() -> Iterator[BinCounts]:
+        each: Callable[..., Iterator[BinCounts]] = map if is_alone else workers.map
+        return each(solve, range(len(profiles)))
+
+    def pooled_counts(least_dispersion: float, weighs_samples: bool) -> BinCounts:
         """The sum over the samples. One that the model fits badly weighs less, as in a negative binomial."""
         observed = np.zeros(n_bins)
         expected = np.zeros(n_bins)
-        for sample, counts in enumerate(workers.map(solve, range(len(store)))):
-            weight = 1 / (1 + dispersions[sample] * counts.expected * allow_for_dispersion)
+        for sample, counts in enumerate(solve_all()):
+            dispersion = max(dispersions[sample] * weighs_samples, least_dispersion)
+            weight = 1 / (1 + dispersion * counts.expected)
             observed += weight * counts.observed
             expected += weight * counts.expected
         return BinCounts(observed, expected)
 
-    prior = _estimate_prior(workers.map(solve, range(len(store))), bins.keys)
-    if prior.variance < _LEAST_VARIANCE:
+    prior = _estimate_prior(solve_all(), bins.keys, is_alone)
+    if prior.variance < (_LEAST_OWN_VARIANCE if is_alone else _LEAST_VARIANCE):
         return Learned(np.zeros(n_bins), prior, dispersions)
+    if is_alone:
+        prior = prior._replace(variance=_HIDDEN_VARIANCE * prior.variance)
 
     # The correlation of each bin with the one before, and none past either end.
-    links = np.r_[0, (locus[1:] == locus[:-1]) * prior.correlation ** np.diff(bins.keys).astype(float), 0]
+    has_one_locus = bins.locus[1:] == bins.locus[:-1]
+    links = np.r_[0, has_one_locus * prior.correlation ** np.diff(bins.keys).astype(float), 0]
     mean = np.zeros(n_bins)  # of log intensity, counted from the prior's mean
     previous = np.zeros(n_bins)
-    with log.progress("Learning", _ROUNDS, "round") as advance:
-        for done in range(_ROUNDS):
-            counts = pooled_counts(allow_for_dispersion=done >= _ROUNDS_AT_FULL_WEIGHT)
-            fitted, variance = _newton_step(mean, counts, links, locus, prior.variance)
-            has_momentum = _PLAIN_ROUNDS <= done < _ROUNDS - _PLAIN_ROUNDS
+    n_rounds = _OWN_ROUNDS if is_alone else _SHARED_ROUNDS
+    with log.progress("Learning coverage", n_rounds, "round") as advance:
+        for done in range(n_rounds):
+            weighs_samples = not is_alone and done >= _ROUNDS_BEFORE_WEIGHING
+            counts = pooled_counts(prior.variance / _MOST_WEIGHT, weighs_samples)
+            fitted, variance = _newton_step(mean, counts, links, bins.locus, prior.variance)
+            has_momentum = _PLAIN_ROUNDS <= done < n_rounds - _PLAIN_ROUNDS
             mean = fitted + _MOMENTUM * (fitted - previous) * has_momentum
             previous = fitted
-            intensity[:-1] = np.exp(mean + (variance - prior.variance) / 2)
+            log_intensity = mean + (variance - prior.variance) / 2  # of the posterior's mean over the prior's
+            intensity[:-1] = known[:-1] * np.exp(log_intensity)
             advance(1)
-    return Learned(np.log(intensity[:-1]), prior, dispersions)
+    return Learned(log_intensity, prior, dispersions)
 
 
 def _newton_step(
@@ -112,8 +139,11 @@ def _newton_step(
     return fitted - shift[locus] * set_by_counts, variance
 
 
-def _estimate_prior(samples: Iterable[BinCounts], keys: np.ndarray) -> Prior:
-    """The prior, from products of two different samples' excesses. Those hold no counting noise, nor one's quirks."""
+def _estimate_prior(samples: Iterable[BinCounts], keys: np.ndarray, is_alone: bool) -> Prior:
+    """The prior, from products of two different samples' excesses. Those hold no counting noise, nor one's quirks.
+
+    A sample that is alone is multiplied with itself, and its counting noise is taken off.
+    """
 
     def products(values: np.ndarray) -> np.ndarray:
         """The product of each bin with itself, and with the bin _LAG further on."""
@@ -125,13 +155,17 @@ def _estimate_prior(samples: Iterable[BinCounts], keys: np.ndarray) -> Prior:
     for observed, expected in samples:
         values = np.array([observed - expected, expected]) / (1 + expected / _FULL_WEIGHT)
         sums += values
-        within_samples += products(values)
+        if is_alone:
+            within_samples[0, 0] += observed / (1 + expected / _FULL_WEIGHT) ** 2
+        else:
+            within_samples += products(values)
     same_bin, lagged = products(sums) - within_samples
     if same_bin[0].sum() <= _STANDARD_DEVIATIONS * np.sqrt((same_bin[0] ** 2).sum()):
         return Prior(0, 0)
     variance = _log_covariance(same_bin)
     covariance = _log_covariance(lagged[:, np.roll(keys, -_LAG) == keys + _LAG])
-    return Prior(variance, float(np.clip((covariance / variance) ** (1 / _LAG), _LEAST_CORRELATION, _MOST_CORRELATION)))
+    correlation = (covariance / variance) ** (1 / _LAG)
+    return Prior(variance, float(np.clip(correlation, _LEAST_CORRELATION, _MOST_CORRELATION)))
 
 
 def _log_covariance(products: np.ndarray) -> float:

@@ -1,0 +1,150 @@
+"""A check of the estimates that needs no truth: the use of junctions that they imply, against what the reads show.
+
+Where annotated introns are rivals for one splice site, the reads across them show how often each is used, with little
+bias. The pipeline tallies those reads as it assigns the fragments. Nothing here changes an estimate.
+"""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.arrays import row_of_each, run_starts
+from isoem.bits import mix
+from isoem.formats.annotation import Isoforms
+from isoem.jit import inline, kernel
+from isoem.results.expression import IsoformTable, JunctionTable
+from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
+from isoem.rnaseq.reference.matching import Reference
+
+_FEWEST_READS = 30  # at a site, to judge it by
+_LEAST_OVERHANG = 10  # bases of a read on both sides of an intron; aligners place fewer by the annotation
+_LEAST_TPM = 1e-9  # of an intron, so that a site of silent isoforms is shared evenly
+_FREE = -1  # a place in the hash table
+_PLACES_PER_INTRON = 2  # of the isoforms, so that the table stays under half full
+
+
+class _Introns(NamedTuple):
+    """A hash table of the annotated introns, with open addressing."""
+
+    places: np.ndarray  # an intron's row, or _FREE; a power of two of them
+    rows: np.ndarray  # (introns, 3): chromosome, start and end
+
+
+class JunctionTally:
+    """Counts the reads across each annotated intron."""
+
+    def __init__(self, isoforms: Isoforms, chromosome_of: np.ndarray) -> None:
+        """`chromosome_of` is by the contig of the rows that will be added."""
+        self._chromosome_of = chromosome_of
+        self._introns, _ = _introns_of(isoforms)
+        self._reads = np.zeros(len(self._introns.rows), np.int32)
+        self._lock = threading.Lock()
+
+    def add(self, fragments: Fragments) -> None:
+        """Count the reads of the fragments that have only one placement."""
+        with self._lock:
+            _count(fragments, self._chromosome_of, self._introns, self._reads)
+
+    def table(self, reference: Reference, estimates: IsoformTable) -> JunctionTable:
+        """The rivals at each splice site that has enough reads."""
+        isoforms = reference.isoforms
+        rows = self._introns.rows
+        _, intron = _introns_of(isoforms)
+        transcript = np.repeat(isoforms.transcript, np.diff(isoforms.exon_bounds) - 1)
+        tpm = np.bincount(intron, estimates.tpm[transcript] + _LEAST_TPM, len(rows))
+        gene = np.zeros(len(rows), np.int64)
+        gene[intron] = reference.catalogue.gene[transcript]
+
+        # Each intron is at two sites. From here on, arrays are per intron at a site.
+        chromosome = rows[:, 0].astype(np.int64) << 33
+        keys = np.r_[chromosome | rows[:, 1].astype(np.int64) << 1, chromosome | rows[:, 2].astype(np.int64) << 1 | 1]
+        intron = np.tile(np.arange(len(rows)), 2)
+        is_near_reads = np.isin(keys, keys[self._reads[intron] > 0])
+        order = np.flatnonzero(is_near_reads)[np.argsort(keys[is_near_reads], kind="stable")]
+        intron = intron[order]
+        site = np.cumsum(run_starts(keys[order])) - 1
+        site_reads = np.bincount(site, self._reads[intron])[site]
+        site_tpm = np.bincount(site, tpm[intron])[site]
+        is_shown = (np.bincount(site)[site] > 1) & (site_reads >= _FEWEST_READS)
+
+        intron = intron[is_shown]
+        return JunctionTable(
+            site=np.cumsum(run_starts(site[is_shown])),
+            gene_name=np.array(reference.catalogue.gene_names, object)[gene[intron]],
+            chromosome=np.array(reference.chromosomes, object)[rows[intron, 0]],
+            start=rows[intron, 1] + 1,
+            end=rows[intron, 2],
+            reads=self._reads[intron],
+            observed=self._reads[intron] / site_reads[is_shown],
+            implied=tpm[intron] / site_tpm[is_shown],
+        )
+
+
+def _introns_of(isoforms: Isoforms) -> tuple[_Introns, np.ndarray]:
+    """The distinct introns, and the number among them of each intron of each isoform."""
+    isoform = row_of_each(isoforms.exon_bounds)
+    before = np.flatnonzero(isoform[:-1] == isoform[1:])  # the exons that an intron follows
+    rows = np.empty((len(before), 3), np.int32)
+    rows[:, 0] = isoforms.chromosome[isoform[before]]
+    rows[:, 1] = isoforms.exon_end[before]
+    rows[:, 2] = isoforms.exon_start[before + 1]
+    places = np.full(1 << (_PLACES_PER_INTRON * len(rows)).bit_length(), _FREE, np.int32)
+    numbers = np.empty(len(rows), np.int32)
+    n_distinct = _enter(_Introns(places, rows), numbers)
+    return _Introns(places, rows[:n_distinct].copy()), numbers
+
+
+@inline
+def _place_of(introns: _Introns, chromosome: int, start: int, end: int) -> int:
+    """The place of an intron in the table, or the free one where it would be."""
+    mask = len(introns.places) - 1
+    place = mix(mix(0, chromosome), start << 32 | end) & mask
+    while introns.places[place] != _FREE:
+        row = introns.places[place]
+        if introns.rows[row, 1] == start and introns.rows[row, 2] == end and introns.rows[row, 0] == chromosome:
+            break
+        place = (place + 1) & mask
+    return place
+
+
+@kernel
+def _enter(introns: _Introns, numbers: np.ndarray) -> int:
+    """Enter all rows in the table, and move the distinct ones to the front. Returns how many those are."""
+    rows = introns.rows
+    n_distinct = 0
+    for row in range(len(rows)):
+        place = _place_of(introns, rows[row, 0], rows[row, 1], rows[row, 2])
+        if introns.places[place] == _FREE:
+            for column in range(3):
+                rows[n_distinct, column] = rows[row, column]
+            introns.places[place] = n_distinct
+            n_distinct += 1
+        numbers[row] = introns.places[place]
+    return n_distinct
+
+
+@kernel
+def _count(fragments: Fragments, chromosome_of: np.ndarray, introns: _Introns, reads: np.ndarray) -> None:
+    placements = fragments.placements
+    for at, placement in enumerate(placements):
+        follows_another = at > 0 and placements[at - 1]["fragment"] == placement["fragment"]
+        precedes_another = at + 1 < len(placements) and placements[at + 1]["fragment"] == placement["fragment"]
+        if not (follows_another or precedes_another):
+            _count_read(fragments, placement["first"], chromosome_of, introns, reads)
+            if placement["second"] != NO_MATE:
+                _count_read(fragments, placement["second"], chromosome_of, introns, reads)
+
+
+@inline
+def _count_read(
+    fragments: Fragments, index: int, chromosome_of: np.ndarray, introns: _Introns, reads: np.ndarray
+) -> None:
+    for own in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
+        row = fragments.rows[index]
+        start = fragments.introns[own, 0]
+        end = fragments.introns[own, 1]
+        if row["contig"] >= 0 and min(start - row["start"], row["end"] - end) >= _LEAST_OVERHANG:
+            intron = introns.places[_place_of(introns, chromosome_of[row["contig"]], start, end)]
+            if intron != _FREE:
+                reads[intron] += 1

@@ -1,0 +1,13 @@
+"""Real ends: where a sample's first and last exons begin and end, short of the annotation or past it.
+
+    layout.py    stretches each isoform by two flanks, so that the sweep finds the reads past its ends
+    evidence.py  keeps, for the fragments of one or more samples, their two ends and the isoforms that they fit
+    bumps.py     measures how uneven coverage is, which a step must stand out from
+    steps.py     finds where the fragments' ends thin out: the candidates
+    offers.py    offers each terminal exon the steps that could be its end, each at a charge
+    mixture.py   fits a locus's isoforms and ends together, and drops each end that does not earn its charge
+    locus.py     takes one locus from its fragments to its real ends
+    finding.py   does so for all loci, and learns how often the annotation is wrong
+
+The result is a `RealEnds` (`reference/ends.py`), with which the pipeline builds the index again.
+"""

@@ -1,0 +1,52 @@
+"""How bumpy a sample's coverage is, measured before its ends or its isoforms' levels are known."""
+
+import numpy as np
+
+from isoem.arrays import bounds_of, stable_order
+from isoem.rnaseq.model.ends.evidence import LocusFragments
+from isoem.rnaseq.model.ends.layout import EndLayout
+from isoem.rnaseq.model.ends.steps import WINDOW
+from isoem.rnaseq.reference.ends import RIGHT
+
+_FEWEST_IN_WINDOWS = 20  # fragments in two windows that are compared
+_FEWEST_WINDOW_PAIRS = 8  # to tell from
+_MEDIAN_CHI2 = 0.455  # of one degree of freedom
+
+
+def dispersion_of(held: LocusFragments, loci: np.ndarray, layout: EndLayout) -> float | None:
+    """The squared relative size of the bumps in these loci, or None if they have too few fragments to tell.
+
+    Neighbouring windows with no exon's edge in them should have equal counts. The dispersion is the one at which their
+    median chi-squared is as chance would have it, so the few windows with a real end hardly count.
+    """
+    exons = layout.stretched.exons
+    exons = exons[np.isin(layout.locus, loci)[exons["target"]]]
+    exon_locus = layout.locus[exons["target"]]
+    exons = exons[stable_order(exon_locus)]
+    bounds = bounds_of(np.bincount(exon_locus, minlength=layout.n_loci))
+    pairs = [np.zeros((2, 0))]
+    for locus in loci:
+        own = exons[bounds[locus] : bounds[locus + 1]]
+        annotated_ends = np.abs(layout.exons["end"][:, own["target"]]).ravel()
+        edges = np.unique(np.concatenate([own["start"], own["end"], annotated_ends]))
+        pairs.append(_window_pairs(np.sort(held.of_locus(locus)["ends"][:, RIGHT]), edges))
+
+    counts = np.concatenate(pairs, axis=1)
+    first, second = counts[:, (counts.sum(axis=0) >= _FEWEST_IN_WINDOWS) & counts.all(axis=0)]
+    if len(first) < _FEWEST_WINDOW_PAIRS:
+        return None
+    total = first + second
+    # Each pair's own solution of (first - second)^2 / (total + dispersion * total^2 / 2) = _MEDIAN_CHI2.
+    solutions = ((first - second) ** 2 / _MEDIAN_CHI2 - total) * 2 / total**2
+    return max(float(np.median(solutions)), 0.0)
+
+
+def _window_pairs(ends: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The fragments' ends in each two neighbouring windows that are clear of the edges, of shape (2, pairs).
+
+    The ends also take a while to reach their level after an edge, so half a window before the two must be clear too.
+    """
+    starts = np.arange(edges[0], edges[-1], WINDOW)
+    is_clear = np.searchsorted(edges, starts - WINDOW // 2) == np.searchsorted(edges, starts + 2 * WINDOW)
+    borders = starts[is_clear] + WINDOW * np.arange(3)[:, None]
+    return np.diff(np.searchsorted(ends, borders), axis=0)

@@ -1,0 +1,129 @@
+"""Finding the real ends of all loci, and learning from the samples how readily to believe in one.
+
+A survey of the deepest loci comes first. It measures how bumpy coverage is and how many annotated ends are wrong, and
+those set the charge for a new end. Where it finds next to nothing, the rest of a sample is not looked at.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.rnaseq.compatibility.sample import Sample
+from isoem.rnaseq.compatibility.training_sample import ENOUGH_FRAGMENTS
+from isoem.rnaseq.model.ends.bumps import dispersion_of
+from isoem.rnaseq.model.ends.evidence import Evidence, Library, Limits, LocusFragments
+from isoem.rnaseq.model.ends.layout import end_layout
+from isoem.rnaseq.model.ends.locus import LocusEnds, locus_ends
+from isoem.rnaseq.model.ends.offers import Settings
+from isoem.rnaseq.model.fragment_lengths import FragmentLengths
+from isoem.rnaseq.reference.ends import NO_REAL_ENDS, RealEnds
+from isoem.rnaseq.reference.index import TranscriptIndex
+from isoem.workers import Workers
+
+_STRICT_CHARGE = 9.0  # nats, at which chance alone moves about one end in thousands
+_LEAST_CHARGE = 1.0  # nats, however many ends are wrong
+_MOST_SURVEYED = 200  # loci, which measure the share of wrong ends to a few percent
+_FEWEST_SURVEYED = 100  # fragments in one of those
+_FEWEST_FRAGMENTS = 8  # in a locus; fewer cannot earn any charge
+_FEW_MOVED = 0.01  # of the surveyed ends; with fewer, and even coverage, a sample obeys its annotation
+_EVEN_DISPERSION = 0.01  # bumps of 10%; real libraries have 20 to 30%, and wrong ends alone give a few
+_MOST_PER_EVEN_LOCUS = 30_000  # fragments, which place its ends to a base or two
+_MOST_PER_BUMPY_LOCUS = 3000  # the same where bumps, and not counts, limit what can be seen
+_MOST_FRAGMENTS = 10_000_000  # over all samples, which bounds the memory
+_SHORTEST = 1.5  # mean fragment lengths; a shorter variant would be a way to fit one bump, at a huge TPM
+_LOCI_PER_TASK = 32  # a round figure, to spread the work over threads
+
+
+class _Survey(NamedTuple):
+    """What the deepest loci show under the strict charge."""
+
+    dispersion: float | None  # the squared relative size of the bumps of coverage; None if there is too little to tell
+    moved_share: float  # of the well covered terminal exons
+    loci: list[LocusEnds]
+
+    @property
+    def is_even(self) -> bool:
+        return self.dispersion is not None and self.dispersion < _EVEN_DISPERSION
+
+
+class EndFinder:
+    """Finds the real ends of one or more samples together. Call `add` for each, and then `real_ends`."""
+
+    def __init__(self, index: TranscriptIndex, n_samples: int, workers: Workers) -> None:
+        self.layout = end_layout(index)
+        self._evidence = Evidence(self.layout)
+        self._n_samples = n_samples
+        self._workers = workers
+        self._libraries: list[Library] = []
+        self._survey: _Survey | None = None
+        self._is_settled = False
+
+    @property
+    def has_even_coverage(self) -> bool:
+        """Whether the first sample has been seen to have no bumps that are worth a model."""
+        return self._survey is not None and self._survey.is_even
+
+    def add(self, sample: Sample, library: Library) -> None:
+        self._libraries.append(library)
+        batches = sample.partitions.batches()
+        if self._survey is None:
+            limits = Limits(_MOST_PER_EVEN_LOCUS, ENOUGH_FRAGMENTS)
+            batches = batches[self._evidence.add(sample, library, batches, limits, self._workers) :]
+            self._survey = self._surveyed()
+            is_as_annotated = self._survey.is_even and self._survey.moved_share < _FEW_MOVED
+            self._is_settled = is_as_annotated and self._n_samples == 1 and bool(batches)
+        if not self._is_settled:
+            per_locus = _MOST_PER_EVEN_LOCUS if self._survey.is_even else _MOST_PER_BUMPY_LOCUS
+            limits = Limits(per_locus // self._n_samples + 1, _MOST_FRAGMENTS // self._n_samples)
+            self._evidence.add(sample, library, batches, limits, self._workers)
+
+    def real_ends(self) -> RealEnds:
+        survey = self._surveyed() if self._n_samples > 1 else self._survey
+        assert survey
+        found = survey.loci
+        log_odds = -np.log(survey.moved_share + np.exp(-_STRICT_CHARGE))
+        settings = self._settings(survey.dispersion, min(_LEAST_CHARGE + log_odds, _STRICT_CHARGE))
+        if not self._is_settled:
+            held = self._evidence.by_locus()
+            found = self._fit(held, np.flatnonzero(np.diff(held.bounds) >= _FEWEST_FRAGMENTS), settings)
+        parts = [NO_REAL_ENDS, *(locus.real_ends for locus in found)]
+        exon = np.concatenate([part.exon for part in parts])
+        return RealEnds(exon, np.concatenate([part.position for part in parts]), settings.shortest)
+
+    def _surveyed(self) -> _Survey:
+        held = self._evidence.by_locus()
+        n_fragments = np.diff(held.bounds)
+        loci = np.argsort(-n_fragments, kind="stable")[:_MOST_SURVEYED]
+        loci = np.sort(loci[n_fragments[loci] >= _FEWEST_SURVEYED])
+        dispersion = dispersion_of(held, loci, self.layout)
+        found = self._fit(held, loci, self._settings(dispersion, _STRICT_CHARGE))
+        n_moved = sum(locus.n_moved for locus in found)
+        n_well_covered = sum(locus.n_well_covered for locus in found)
+        return _Survey(dispersion, n_moved / max(n_well_covered, 1), found)
+
+    def _settings(self, dispersion: float | None, charge: float) -> Settings:
+        lengths = _mean_lengths(self._libraries)
+        return Settings(
+            lengths=lengths,
+            effective_lengths=lengths.effective_lengths(np.arange(len(lengths.probability))),
+            read_length=round(float(np.mean([library.read_length for library in self._libraries]))),
+            is_unstranded=any(library.strandedness == "unstranded" for library in self._libraries),
+            shortest=round(_SHORTEST * lengths.mean),
+            dispersion=dispersion or 0.0,
+            charge=charge,
+        )
+
+    def _fit(self, held: LocusFragments, loci: np.ndarray, settings: Settings) -> list[LocusEnds]:
+        def fit_chunk(chunk: np.ndarray) -> list[LocusEnds]:
+            return [locus_ends(held.of_locus(locus), held.classes, self.layout, settings) for locus in chunk]
+
+        chunks = np.array_split(loci, len(loci) // _LOCI_PER_TASK + 1)
+        return [locus for found in self._workers.map(fit_chunk, chunks) for locus in found]
+
+
+def _mean_lengths(libraries: list[Library]) -> FragmentLengths:
+    probability = np.zeros(max(len(library.fragment_lengths.probability) for library in libraries))
+    for library in libraries:
+        own = library.fragment_lengths.probability
+        probability[: len(own)] += own / len(libraries)
+    return libraries[0].fragment_lengths._replace(probability=probability)

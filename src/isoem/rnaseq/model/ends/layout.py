@@ -1,0 +1,62 @@
+"""The annotation laid out for finding real ends: isoforms stretched by flanks, in loci that are fitted one by one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS
+from isoem.rnaseq.reference.ends import LEFT, RIGHT, terminal_exons, with_ends
+from isoem.rnaseq.reference.index import TranscriptIndex
+from isoem.rnaseq.reference.pre_mrna import overlap_loci
+from isoem.rnaseq.reference.targets import Targets, lay_out
+
+FLANK_3_PRIME = 3000  # bases past the annotated end in which a real one is looked for; few UTRs are off by more
+FLANK_5_PRIME = 300  # the same; a start further off is nearly always another exon
+
+
+class EndLayout(NamedTuple):
+    """The targets of an index, numbered as there. Arrays of shape (2, targets) are by side."""
+
+    stretched: Targets  # with their flanks
+    n_isoforms: int
+    exons: np.ndarray  # (2, targets) of TERMINAL_EXON, as annotated
+    flanks: np.ndarray  # (2, targets), in bases; 0 where the end cannot move
+    locus: np.ndarray  # per target; targets of one strand that overlap are one locus
+    exon_keys: np.ndarray  # per stretched exon, ascending: its target and its start
+
+    @property
+    def n_loci(self) -> int:
+        return int(self.locus.max(initial=0)) + 1
+
+    def bases_from_left(self, target: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
+        """The bases of each stretched target that lie to the left of a coordinate."""
+        exon = np.searchsorted(self.exon_keys, _keys(target, coordinate), "right") - 1
+        exons = self.stretched.exons[np.maximum(exon, self.stretched.table["first_exon"][target])]
+        return exons["offset"] + np.clip(coordinate, exons["start"], exons["end"]) - exons["start"]
+
+
+def end_layout(index: TranscriptIndex) -> EndLayout:
+    molecules = index.molecules
+    table = index.targets.table
+    n_isoforms = index.sequences.n_isoforms
+    exons = terminal_exons(molecules)
+
+    flanks = np.empty(exons.shape, np.int64)
+    flanks[LEFT] = np.where(molecules.strand == PLUS, FLANK_5_PRIME, FLANK_3_PRIME)
+    flanks[RIGHT] = np.where(molecules.strand == MINUS, FLANK_5_PRIME, FLANK_3_PRIME)
+    flanks[LEFT] = np.minimum(flanks[LEFT], molecules.starts)
+    flanks[RIGHT] = np.minimum(flanks[RIGHT], MAX_COORDINATE - molecules.ends)
+    is_fixed = (table["is_pre_mrna"] > 0) | (table["has_open_ends"] > 0)
+    crosses_origin = index.reference.catalogue.crosses_origin
+    if crosses_origin is not None:
+        is_fixed |= crosses_origin[molecules.transcript]
+    flanks[:, is_fixed] = 0
+
+    longer = with_ends(molecules, exons["end"] + flanks)
+    stretched = lay_out(longer, len(index.reference.chromosomes), tails=np.zeros(n_isoforms, np.int64))
+    exon_keys = _keys(stretched.exons["target"], stretched.exons["start"])
+    return EndLayout(stretched, n_isoforms, exons, flanks, overlap_loci(molecules).astype(np.int32), exon_keys)
+
+
+def _keys(target: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
+    return target.astype(np.int64) << 32 | coordinate
