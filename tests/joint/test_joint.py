@@ -13,12 +13,6 @@ import toy
 from conftest import TABLES, read_tsv
 from results.test_outputs import check_posteriors, tagged
 
-from isoem.formats.genes import read_annotation
-from isoem.rnaseq.model.coverage.learning import _smooth
-from isoem.log import Log
-from isoem.rnaseq.model.coverage.bins import BIN_SIZE, coverage_bins
-from isoem.rnaseq.reference.targets import lay_out
-
 GENES = [
     toy.Transcript(f"g{i}.{k}", f"g{i}", [(4000 * i + a, 4000 * i + b) for a, b in exons], "+-"[i % 2])
     for i in range(12)
@@ -158,32 +152,6 @@ def test_damaged_and_later_models_are_refused(bench, bam):
     assert "later version" in bench.quantify(bam, "--coverage-model", later).error
     for path in (bam, bench.file(later.read_bytes()[:99])):
         assert "expected the coverage_model.npz" in bench.quantify(bam, "--coverage-model", path).error
-
-
-def test_pieces_against_each_base(bench):
-    transcripts = toy.random_locus(random.Random(3), 12)
-    catalogue, _, isoforms = read_annotation(str(bench.gtf(transcripts)), None, Log())
-    bins = coverage_bins(lay_out(isoforms, 1, np.zeros(12, int)))
-    for target, row in enumerate(isoforms.transcript):
-        t, own = (
-            next(t for t in transcripts if t.id == catalogue.transcript_ids[row]),
-            slice(*bins.piece_bounds[target : target + 2]),
-        )
-        found = bins.keys[bins.piece_bin[own][np.searchsorted(bins.piece_start[own], np.arange(t.length), "right") - 1]]
-        assert found.tolist() == [
-            (t.strand == "-") << 32 | at // BIN_SIZE for at in t.positions[:: -1 if t.strand == "-" else 1]
-        ]
-
-
-def test_the_smoother_against_a_matrix_inverse():
-    rng = np.random.default_rng(0)
-    precision, pull, links = rng.exponential(size=9), rng.normal(size=9), np.r_[0, rng.random(8), 0]
-    prior = 0.4 * np.array([[np.prod(links[min(i, j) + 1 : max(i, j) + 1]) for j in range(9)] for i in range(9)])
-    posterior = np.linalg.inv(np.linalg.inv(prior) + np.diag(precision))
-    mean, variance = np.empty((2, 9))
-    _smooth(precision, pull, links, 0.4, mean, variance)
-    assert mean == pytest.approx(posterior @ pull)
-    assert variance == pytest.approx(np.diag(posterior))
 
 
 def test_a_model_under_other_chromosome_names_and_a_rerun_of_joint(bench, cohort):

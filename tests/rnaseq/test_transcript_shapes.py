@@ -99,3 +99,20 @@ def test_a_transcript_without_a_strand_on_transcript_alignments(bench, true_stra
     result = bench.quantify(bench.bam(records, {"known": 1500, "unknown": 1500}), gtf=gtf)
     assert result.counts == {"known": 200, "unknown": 300}
     assert result.run["library"]["type"] == "reverse"
+
+
+def test_single_reads_on_genes_without_utrs_show_their_bias(bench):
+    coding = {f"g{i}": (3000 * i + 400, 3000 * i + 1600 + 20 * i) for i in range(40)}
+    genes = [toy.Transcript(name, name, [(start - 100, end + 100)]) for name, (start, end) in coding.items()]
+    fragments = toy.draw(12_000, genes, [1] * len(genes), keep=lambda t, start, end: 0.5 ** ((t.length - end) / 500))
+    bam = bench.bam(toy.on_genome(fragments, paired=False, genome=None), {"chr1": 125_000})
+    result = bench.quantify(bam, "-m", 200, "-d", 25, gtf=bench.file(bacterial_gff3(coding), ".gff3"))
+    assert result.run["bias"]["position"]
+
+
+def test_joint_on_genes_that_all_lack_utrs(bench):
+    operon = toy.Transcript("operon", "O", [(300, 2700)])
+    bams = [bench.bam(toy.on_genome(toy.draw(8000, [operon], [1], seed), genome=None)) for seed in range(2)]
+    sheet = bench.file(f"a\t{bams[0]}\nb\t{bams[1]}\n")
+    result = bench.isoem("joint", sheet, "-G", bench.file(bacterial_gff3(CODING), ".gff3"), folder=bench.path())
+    assert list(result.column("a", "gene_tpm.tsv").values())[:4] == pytest.approx([250_000] * 4, rel=0.15)

@@ -42,7 +42,7 @@ def locus_table(index: TranscriptIndex, bins: CoverageBins, fit: CoverageFit) ->
 def _genes_of_loci(index: TranscriptIndex, bins: CoverageBins, n_loci: int) -> list[list[str]]:
     """The ids of each locus's genes, in the order of their isoforms."""
     catalogue = index.reference.catalogue
-    isoforms = np.flatnonzero(index.targets.table["is_pre_mrna"] == 0)
+    isoforms = np.flatnonzero((index.targets.table["is_pre_mrna"] == 0) & (np.diff(bins.piece_bounds) > 1))  # with bins
     locus_of_target = bins.locus[bins.piece_bin[bins.piece_bounds[isoforms]]]
     gene_of_target = catalogue.gene[index.molecules.transcript[isoforms]]
     genes: list[list[str]] = [[] for _ in range(n_loci)]

@@ -123,7 +123,7 @@ def _read_all(
 def _tell_of_odd_samples(learned: Learned, pipelines: dict[str, Pipeline], log: Log) -> None:
     """Say so if the samples share no coverage, and name any whose coverage is unlike the others'."""
     if not learned.log_intensity.any():
-        log.note("The samples share no coverage pattern, so each is quantified as it would be alone.")
+        log.note("The samples share no coverage pattern, so each gets only the one that it shows itself.")
         return
     for number, (name, pipeline) in enumerate(pipelines.items()):
         own = learned.dispersions[number]

@@ -32,15 +32,15 @@ def end_table(variants: Variants, reference: Reference, estimate: em.Estimate) -
     with_exon = np.bincount(exon_number, molecules)[exon_number]
     share = np.divide(molecules, with_exon, out=np.zeros(len(position)), where=fragments > 0)
 
-    transcripts: dict[int, dict[int, None]] = defaultdict(dict)  # by end, in order and each once
+    transcripts: dict[int, set[int]] = defaultdict(set)  # by end
     for number, transcript in zip(real_end.tolist(), variants.molecules.transcript[variant].tolist(), strict=True):
-        transcripts[number][transcript] = None
+        transcripts[number].add(transcript)
 
     outermost_base = np.where(exon["side"] == LEFT, -position, position - 1)
     shown = np.flatnonzero((position != exon["end"]) & np.isin(np.arange(len(position)), real_end))
     shown = shown[np.lexsort((outermost_base[shown], exon["chromosome"][shown]))]
     catalogue = reference.catalogue
-    own_transcripts = [list(transcripts[number]) for number in shown.tolist()]
+    own_transcripts = [sorted(transcripts[number]) for number in shown.tolist()]
     strands = exon["strand"][shown].tolist()
     return EndTable(
         chromosome=np.array(reference.chromosomes, object)[exon["chromosome"][shown]],

@@ -153,7 +153,7 @@ def read_sample(
 
 
 class Pipeline:
-    """One sample on its way from rows to results. Call `train`, `assign`, `solve` and `results`, in that order."""
+    """One sample on its way from rows to results. Its methods are the stages, and are called in their order."""
 
     _training_sample: TrainingSample | None = None  # kept between the stages that need it
     # Set by `train`.

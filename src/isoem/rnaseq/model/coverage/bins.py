@@ -4,7 +4,8 @@ A bin is a short stretch of one strand of the genome. It has one intensity, whic
 files call it a region.) A piece is the part of one target that lies in one bin.
 
 Each target has one more piece, its last, in the *neutral* bin, whose intensity is always 1. It holds a pre-mRNA's
-introns, and stands in the read classes of the fragments whose intensity cancels (`anchors.py`).
+introns, and stands in the read classes of the fragments whose intensity cancels (`anchors.py`). A gene with open ends
+lies wholly in it: it has no sibling to be told from, and its fragments reach past its bins.
 """
 
 from typing import NamedTuple
@@ -54,10 +55,12 @@ def coverage_bins(targets: Targets) -> CoverageBins:
     track = bin_keys(table["chromosome"], table["strand"] == MINUS, np.zeros(len(table), np.int64))[exons["target"]]
     first_number = exons["start"] // BIN_SIZE
     end_number = (exons["end"] - 1) // BIN_SIZE + 1
-    is_mature = table["is_pre_mrna"][exons["target"]] == 0
+    has_pieces = table["has_open_ends"][exons["target"]] == 0
+    is_mature = has_pieces & (table["is_pre_mrna"][exons["target"]] == 0)
     keys = _keys_under(track[is_mature], first_number[is_mature], end_number[is_mature])
 
     exon_bins = np.column_stack([np.searchsorted(keys, track | number) for number in (first_number, end_number)])
+    exon_bins[~has_pieces] = 0
     n_pieces = np.bincount(exons["target"], exon_bins[:, 1] - exon_bins[:, 0], len(table)).astype(np.int64) + 1
     bounds = bounds_of(n_pieces)
     bins = CoverageBins(

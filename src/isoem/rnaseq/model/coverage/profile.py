@@ -54,7 +54,7 @@ def profile_of(
     """The profile of a sample whose classes are over pieces."""
     table = model.sequences.table
     classes = assigned.classes
-    isoforms = classes.members[table["is_pre_mrna"][classes.members] == 0]
+    isoforms = classes.members[(table["is_pre_mrna"] | table["has_open_ends"])[classes.members] == 0]
     piece_lengths = np.zeros(len(bins.piece_start), np.float32)
     single_share = 1 - anchoring.paired_share
     for anchor, offset, share in (
@@ -123,7 +123,7 @@ def _scale_to_lengths(targets: np.ndarray, lengths: np.ndarray, bins: CoverageBi
         for piece in range(first, neutral):
             factors[piece] += bins.piece_size[piece] * (1.0 if target["is_pre_mrna"] else _LEAST_FACTOR)
             total += factors[piece]
-        if target["is_pre_mrna"]:
+        if target["is_pre_mrna"] or target["has_open_ends"]:
             factors[neutral] = target["length"] - total
             total = target["length"]
         for piece in range(first, neutral + 1):

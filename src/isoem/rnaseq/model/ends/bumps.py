@@ -10,6 +10,7 @@ from isoem.rnaseq.reference.ends import RIGHT
 
 _FEWEST_IN_WINDOWS = 20  # fragments in two windows that are compared
 _FEWEST_WINDOW_PAIRS = 8  # to tell from
+_STANDARD_ERRORS = 1.0  # of the median's rank, by which it is raised
 _MEDIAN_CHI2 = 0.455  # of one degree of freedom
 
 
@@ -17,7 +18,8 @@ def dispersion_of(held: LocusFragments, loci: np.ndarray, layout: EndLayout) -> 
     """The squared relative size of the bumps in these loci, or None if they have too few fragments to tell.
 
     Neighbouring windows with no exon's edge in them should have equal counts. The dispersion is the one at which their
-    median chi-squared is as chance would have it, so the few windows with a real end hardly count.
+    median chi-squared is as chance would have it, so the few windows with a real end hardly count. It errs on the
+    high side, so that a sample with few windows does not pass for even by chance.
     """
     exons = layout.stretched.exons
     exons = exons[np.isin(layout.locus, loci)[exons["target"]]]
@@ -38,7 +40,8 @@ def dispersion_of(held: LocusFragments, loci: np.ndarray, layout: EndLayout) -> 
     total = first + second
     # Each pair's own solution of (first - second)^2 / (total + dispersion * total^2 / 2) = _MEDIAN_CHI2.
     solutions = ((first - second) ** 2 / _MEDIAN_CHI2 - total) * 2 / total**2
-    return max(float(np.median(solutions)), 0.0)
+    upper_median = 0.5 + _STANDARD_ERRORS * 0.5 / np.sqrt(len(solutions))
+    return max(float(np.quantile(solutions, upper_median)), 0.0)
 
 
 def _window_pairs(ends: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -1,0 +1,61 @@
+"""Junction use, observed against implied: `junctions.tsv`, run.json and the report's panels."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+import toy
+from conftest import read_tsv
+
+INTRONS_OF_A = [(500, 900), (500, 1600), (1200, 1600)]
+
+
+def crossed_introns(record):
+    """The introns that a read crosses with 10 or more bases on both sides."""
+    if "N" not in record.cigar:
+        return []
+    before, rest = record.cigar.split("M", 1)
+    size, after = rest[:-1].split("N")
+    start = record.start + int(before)
+    return [(start, start + int(size))] if min(int(before), int(after)) >= 10 else []
+
+
+def test_the_table_against_counting_by_hand(bench):
+    records = toy.on_genome(toy.draw(6000), genome=None)
+    multi_mapped = [r.but(name=f"twice{r.name}", flag=r.flag | 256 * copy) for r in records[:600] for copy in (0, 1)]
+    multi_mapped = [
+        r.but(start=r.start + 7000, mate_start=r.mate_start + 7000) if r.flag & 256 else r for r in multi_mapped
+    ]
+    multi_mapped = [r for r in multi_mapped if r.chrom == "chr1" and r.start < 10_000]
+    result = bench.quantify(records + multi_mapped)
+    seen = Counter(intron for record in records for intron in crossed_introns(record))
+    rows = [row for row in read_tsv(result.folder / "junctions.tsv") if row["gene_name"] == "nameA"]
+    introns = [(int(row["start"]) - 1, int(row["end"])) for row in rows]
+    assert sorted(set(introns)) == INTRONS_OF_A
+    assert [int(row["reads"]) for row in rows] == [seen[intron] for intron in introns]
+    first = rows[introns.index((500, 900))]
+    assert float(first["observed"]) == pytest.approx(seen[500, 900] / (seen[500, 900] + seen[500, 1600]), abs=1e-3)
+    assert float(first["implied"]) == pytest.approx(result.column("isoform_share")["A1.1"], abs=1e-3)
+    assert "No gene's estimates clearly contradict" in (result.folder / "report.html").read_text()
+
+
+def test_a_gene_that_contradicts_its_junction_reads_is_named_as_text(bench):
+    # Both annotated isoforms tie the first choice to the second. The cell makes only the other two combinations.
+    def isoform(name, first, second):
+        return toy.Transcript(name, "<b>", [(100, 500), first, (2000, 2500), second, (4000, 4500)])
+
+    first = [(800, 900), (1200, 1300)]
+    second = [(2800, 2900), (3200, 3300)]
+    annotated = [isoform("a", first[0], second[0]), isoform("b", first[1], second[1])]
+    made = replace(annotated[0], exons=isoform("", first[0], second[1]).exons)
+    result = bench.quantify(toy.on_genome(toy.draw(4000, [made], [1]), genome=None), gtf=annotated)
+    assert result.run["junction_fit"]["gap"] == pytest.approx(50, abs=5)
+    page = (result.folder / "report.html").read_text()
+    assert "<td>name&lt;b&gt;</td><td>chr1:" in page
+    assert "name<b>" not in page
+
+
+def test_without_rival_introns_there_is_no_panel(bench, bam):
+    result = bench.quantify(bam, gtf=toy.TRANSCRIPTS[:1])
+    assert result.run["junction_fit"] is None
+    assert "Junction use" not in (result.folder / "report.html").read_text()
