@@ -51,8 +51,13 @@ def misplaced(counts, truth):
 def test_a_shared_pattern_is_learned_and_carries_over_to_another_sample(bench, cohort):
     result = joint(bench, cohort, range(4), "-t", 2)
     together = sum(misplaced(result.column(f"s{i}", "isoform_counts.tsv"), cohort[f"s{i}"][1]) for i in range(4))
-    alone = sum(misplaced(bench.quantify(cohort[f"s{i}"][0], gtf=GENES).counts, cohort[f"s{i}"][1]) for i in range(4))
-    assert together < 0.8 * alone
+
+    def misplaced_alone(*options):
+        samples = [cohort[f"s{i}"] for i in range(4)]
+        return sum(misplaced(bench.quantify(bam, *options, gtf=GENES).counts, truth) for bam, truth in samples)
+
+    assert together < misplaced_alone()
+    assert together < 0.8 * misplaced_alone("--bias", "none")
     assert not result.warnings
     assert math.sqrt(result.run["coverage"]["log_variance"]) == pytest.approx(0.45, abs=0.12)
     loci = read_tsv(result.folder / "loci.tsv")

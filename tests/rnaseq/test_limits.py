@@ -18,7 +18,10 @@ def test_coordinates_up_to_the_top(bench, bam, records):
     high = [replace(t, exons=[(a + shift, b + shift) for a, b in t.exons]) for t in toy.TRANSCRIPTS]
     moved = [r.but(start=r.start + shift, mate_start=r.mate_start + shift) for r in records]
     sizes = dict.fromkeys(toy.SIZES, TOP)
-    assert bench.quantify(bench.bam(moved, sizes), gtf=high).tables == bench.quantify(bam).tables
+    at_the_top = bench.quantify(bench.bam(moved, sizes), gtf=high)
+    usual = bench.quantify(bam)
+    assert at_the_top.counts == usual.counts
+    assert at_the_top.tpm == pytest.approx(usual.tpm, rel=1e-6)  # the bins of coverage fall elsewhere
     giants = [
         toy.Transcript("wide", "W", [(0, 99), (TOP - 99, TOP)]),
         toy.Transcript("long", "L", [(0, TOP)], "-", "chr2"),

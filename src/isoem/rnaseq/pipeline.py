@@ -50,7 +50,6 @@ from isoem.rnaseq.reads.filters import Filters
 from isoem.rnaseq.reads.hexamers import hexamer_weights
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
-from isoem.rnaseq.reference.ends import RealEnds
 from isoem.rnaseq.reference.index import IndexBuilder, IndexSettings, TranscriptIndex
 from isoem.rnaseq.reference.repeats import RepeatMask, repeats_on_targets
 from isoem.rnaseq.reference.sequences import TargetSequences
@@ -65,12 +64,15 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         builder = index_builder(options, workers, log)
         pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool))
         reference = pipeline.sample.index.reference
-        real_ends = None
-        if saved_model:  # before the work, so that a model of another annotation is refused early
-            saved_model.chromosomes_in(reference)
+        is_even = False
+        if saved_model:  # its intensities hold only for the ends that it was learned with
+            saved_model.chromosomes_in(reference)  # before the work, so that another annotation's is refused early
             saved_model.warn_of_other_options(options.coverage_settings, log)
-            real_ends = saved_model.real_ends_in(reference)
-        is_even = _use_real_ends(pipeline, builder, real_ends, workers) if pipeline.has_real_ends else False
+            saved_ends = saved_model.real_ends_in(reference)
+            if saved_ends is not None and pipeline.has_real_ends:
+                pipeline.use_index(builder.use_real_ends(saved_ends))
+        elif pipeline.has_real_ends:
+            is_even = _use_own_ends(pipeline, builder, workers)
 
         pipeline.train()
         has_bins = saved_model or (pipeline.has_own_coverage and not is_even)
@@ -91,16 +93,13 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         return result
 
 
-def _use_real_ends(pipeline: "Pipeline", builder: IndexBuilder, saved: RealEnds | None, workers: Workers) -> bool:
-    """Give a sample the saved real ends, or else its own. Returns whether its coverage was seen to be even."""
-    real_ends = saved
-    is_even = False
-    if real_ends is None:
-        finder = EndFinder(pipeline.sample.index, 1, workers)
-        pipeline.show_ends(finder)
-        real_ends = finder.real_ends()
-        is_even = finder.has_even_coverage
-        del finder  # before the new index takes its memory
+def _use_own_ends(pipeline: "Pipeline", builder: IndexBuilder, workers: Workers) -> bool:
+    """Give a sample the real ends that it shows. Returns whether its coverage was seen to be even."""
+    finder = EndFinder(pipeline.sample.index, 1, workers)
+    pipeline.show_ends(finder)
+    real_ends = finder.real_ends()
+    is_even = finder.has_even_coverage
+    del finder  # before the new index takes its memory
     pipeline.use_index(builder.use_real_ends(real_ends))
     return is_even
 

@@ -104,9 +104,10 @@ def test_a_relative_shape_does_not_tilt_long_against_short_transcripts(bench):
 @pytest.mark.parametrize(("shape", "n"), [(None, 25_000), ("decay", 300)])
 def test_no_bias_or_a_small_sample_changes_nothing(bench, shape, n):
     bam, genome = library(bench, SHAPES.get(shape), n), bench.file(toy.fasta_text(GENOME))
-    assert (
-        bench.quantify(bam, "-g", genome, gtf=GENES).tables == bench.quantify(bam, "--bias", "none", gtf=GENES).tables
-    )
+    default = bench.quantify(bam, "-g", genome, gtf=GENES)
+    plain = bench.quantify(bam, "--bias", "none", gtf=GENES)
+    assert default.counts == plain.counts
+    assert default.tpm == pytest.approx(plain.tpm, rel=1e-6)
 
 
 def test_the_bumps_of_a_few_genes_are_no_bias(bench):

@@ -63,6 +63,22 @@ def test_an_even_library_gets_the_result_of_no_model(bench):
     assert result.counts == pytest.approx(bench.quantify(bam, "--bias", "none", gtf=GENES).counts, abs=0.5)
 
 
+def test_a_short_isoform_in_a_trough_keeps_most_of_its_length(bench, bumpy):
+    host = toy.Transcript("host", "H", [(100_000, 101_500), (102_000, 103_500)])
+    short = toy.Transcript("short", "H", [(101_200, 101_500), (102_000, 102_300)])
+
+    def has_trough(_, start, end):
+        return 0.1 if abs((start + end) // 2 - 1500) < 300 else 1
+
+    fragments = bumpy + toy.draw(8000, [host], [1], keep=has_trough)
+    bam = bench.bam(toy.on_genome(fragments, genome=None, read_length=75), {"chr1": 104_000})
+    result = bench.quantify(bam, gtf=[*GENES, host, short])
+    lengths = result.column("effective_length")
+    assert result.run["local_coverage"]
+    assert lengths["short"] / 400 > 0.5 * lengths["host"] / 2800
+    assert result.column("isoform_share")["short"] < 0.05
+
+
 def test_the_same_bytes_in_any_order_and_on_any_threads(bench, bumpy):
     records = toy.on_genome(bumpy[:12_000], genome=None)
     first = bench.quantify(bench.bam(records, SIZES), "-t", 1, gtf=GENES)

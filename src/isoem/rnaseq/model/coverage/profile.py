@@ -21,6 +21,9 @@ from isoem.workers import Workers
 _LEAST_EXPECTED = 1.0  # fragments in a bin, from which it counts in a chi-squared
 _RAREST_ANCHOR = 0.02  # of the fragments; a few lone mates among pairs are not worth a pass of their own
 _LEAST_FACTOR = 1e-11  # of each base, so that a target with none has its length spread evenly
+# Of one isoform. Reads cannot tell a short isoform in a trough from a deeper trough with far more of that isoform, and
+# without a limit it can take most of its gene's TPM. A higher one costs accuracy at the junctions of real samples.
+_LEAST_MEAN_INTENSITY = 0.65
 _ROUGH_EM = em.Settings(prior=False, tolerance=0.02)  # for the comparison with uniform coverage
 
 
@@ -138,10 +141,12 @@ def _apply(
         own_bin = bins.piece_bin[np.uint32(profile.classes.items[entry])]
         weights[entry] = profile.classes.weights[entry] * intensity[np.uint32(own_bin)]
     for target in range(len(lengths)):
+        plain = 0.0
         total = 0.0
         for piece in range(bins.piece_bounds[target], bins.piece_bounds[target + 1]):
+            plain += profile.piece_lengths[piece]
             total += profile.piece_lengths[piece] * intensity[np.uint32(bins.piece_bin[piece])]
-        lengths[target] = total
+        lengths[target] = max(total, _LEAST_MEAN_INTENSITY * plain)
 
 
 @kernel
