@@ -54,6 +54,7 @@ class ReadClasses(NamedTuple):
     slots: np.ndarray  # int32, per entry: the slot of the item's target
     weights: np.ndarray  # float32, per entry; only their ratios within a class matter
     counts: np.ndarray  # float64, per class: its fragments
+    fixed_mass: np.ndarray  # float64, per class: weight * rate of what is no target (see fixed_items.py); mostly 0
     members: np.ndarray  # per slot, its target; targets that are in no class have no slot
     component_classes: np.ndarray  # component c has the classes component_classes[c]:component_classes[c + 1]
     component_slots: np.ndarray  # the same for its slots
@@ -97,10 +98,15 @@ class ClassTable:
     It joins targets into components as new classes arrive.
     """
 
-    def __init__(self, n_targets: int, owner: np.ndarray | None = None) -> None:
-        """`owner` is the target of each item. Without it, the items are the targets themselves."""
-        self._parent = np.arange(n_targets, dtype=np.int32)  # the union-find of components
-        self._owner = self._parent.copy() if owner is None else owner.astype(np.int32)
+    def __init__(self, n_targets: int, owner: np.ndarray | None = None, n_fixed_items: int = 0) -> None:
+        """`owner` is the target of each item. Without it, the items are the targets themselves.
+
+        Fixed items (`fixed_items.py`) follow those. They belong to one more target, which joins no component.
+        """
+        self._parent = np.arange(n_targets + bool(n_fixed_items), dtype=np.int32)  # the union-find of components
+        owner = np.arange(n_targets) if owner is None else owner
+        self._first_fixed = len(owner)
+        self._owner = np.concatenate([owner, np.full(n_fixed_items, n_targets, np.int32)], dtype=np.int32)
         self._rows = _new_rows(0, 0)
         self._n_classes = 0
         # Open addressing by a class's hash. A place holds the class's row + 1, or 0 if it is free.
@@ -118,7 +124,8 @@ class ClassTable:
         with self._lock:
             n_entries = self._rows.bounds[self._n_classes] + new.bounds[n_new]
             self._reserve(self._n_classes + n_new, n_entries)
-            self._n_classes = _insert(new, n_new, self._rows, self._n_classes, self._index, self._owner, self._parent)
+            linking_owner = self._owner[: self._first_fixed]
+            self._n_classes = _insert(new, n_new, self._rows, self._n_classes, self._index, linking_owner, self._parent)
         return new.hashes[:n_new]
 
     def classes(self) -> ReadClasses:
@@ -154,6 +161,7 @@ class ClassTable:
             slots=slots,
             weights=weights,
             counts=rows.counts[order].astype(np.float64),
+            fixed_mass=np.zeros(n_classes),
             members=members,
             component_classes=component_classes,
             component_slots=component_slots,
@@ -249,7 +257,7 @@ def _insert(
 ) -> int:
     """Add the first `n_new` rows of `new` to their classes in `table`, and return its new number of classes.
 
-    Each row's hash in `new` is replaced by the number of its class.
+    Each row's hash in `new` is replaced by the number of its class. Items past the end of `owner` join nothing.
     """
     mask = len(index) - 1
     for row in range(n_new):
@@ -269,7 +277,8 @@ def _insert(
             for i in range(n_items):
                 table.items[at + i] = new.items[first + i]
                 table.levels[at + i] = 0
-                union(parent, owner[new.items[first]], owner[new.items[first + i]])
+                if new.items[first + i] < len(owner):
+                    union(parent, owner[new.items[first]], owner[new.items[first + i]])
             n_classes += 1
             index[place] = n_classes
 

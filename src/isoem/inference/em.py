@@ -104,10 +104,19 @@ def posteriors(fragments: FragmentWeights, rates: np.ndarray) -> np.ndarray:
 
 def shares(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
     """For each entry of each class, the number of the class's fragments that it is given, at these rates per target."""
-    entry_mass = classes.weights * rates[classes.members][classes.slots]
-    class_mass = np.add.reduceat(entry_mass, classes.bounds[:-1])
+    entry_mass = _entry_masses(classes, rates)
+    class_mass = classes.fixed_mass + np.add.reduceat(entry_mass, classes.bounds[:-1])
     fragments_per_mass = classes.counts / np.where(class_mass > 0, class_mass, 1)
     return entry_mass * np.repeat(fragments_per_mass, np.diff(classes.bounds))
+
+
+def class_masses(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
+    """For each class, its fixed mass and the sum of weight * rate over its entries, at these rates per target."""
+    return classes.fixed_mass + np.add.reduceat(_entry_masses(classes, rates), classes.bounds[:-1])
+
+
+def _entry_masses(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
+    return classes.weights * rates[classes.members][classes.slots]
 
 
 def _first_state(
@@ -123,7 +132,7 @@ def _first_state(
         once=np.zeros(n_slots),
         twice=np.zeros(n_slots),
         rates=np.zeros(n_slots),
-        fixed_mass=np.zeros(len(classes.counts)),
+        fixed_mass=classes.fixed_mass,
     )
 
 

@@ -112,7 +112,7 @@ def _join_alike_targets(
 @inline
 def _add_to_summary(classes: ReadClasses, row: int, summary: _Summary) -> None:
     """Note the mass of class `row`, and what it means for each of its targets."""
-    summary.class_mass[row] = mass_of(classes, row, summary.rates)
+    summary.class_mass[row] = classes.fixed_mass[row] + mass_of(classes, row, summary.rates)
     for entry in range(classes.bounds[row], classes.bounds[row + 1]):
         slot = classes.slots[entry]
         weight = classes.weights[entry]

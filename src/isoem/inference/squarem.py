@@ -35,7 +35,7 @@ class State(NamedTuple):
     once: np.ndarray  # per slot, the counts after the first of SQUAREM's two rounds
     twice: np.ndarray  # per slot, the counts after the second
     rates: np.ndarray  # per slot, the f of the latest round
-    fixed_mass: np.ndarray  # per class, the sum of weight * rate over targets outside the active set; else 0
+    fixed_mass: np.ndarray  # per class, its own, and the weight * rate of the targets outside the active set
 
 
 @kernel

@@ -22,6 +22,7 @@ class _StoredProfile(NamedTuple):
     n_targets: int
     piece_lengths: _StoredArray
     in_bins: _StoredArray
+    background: _StoredArray
 
 
 class ProfileStore(Sequence[CoverageProfile]):
@@ -44,15 +45,15 @@ class ProfileStore(Sequence[CoverageProfile]):
         arrays = profile.classes._asdict()
         n_targets = arrays.pop("n_targets")
         class_arrays = {name: self._write(array) for name, array in arrays.items()}
-        piece_lengths = self._write(profile.piece_lengths)
-        self._profiles.append(_StoredProfile(class_arrays, n_targets, piece_lengths, self._write(profile.in_bins)))
+        others = map(self._write, (profile.piece_lengths, profile.in_bins, profile.background))
+        self._profiles.append(_StoredProfile(class_arrays, n_targets, *others))
         self._file.flush()
 
     def __getitem__(self, number: int) -> CoverageProfile:  # type: ignore[override]  # no slices
         stored = self._profiles[number]
         arrays = {name: self._read(array) for name, array in stored.class_arrays.items()}
         classes = ReadClasses(**arrays, n_targets=stored.n_targets)
-        return CoverageProfile(classes, self._read(stored.piece_lengths), self._read(stored.in_bins))
+        return CoverageProfile(classes, *map(self._read, (stored.piece_lengths, stored.in_bins, stored.background)))
 
     def _write(self, array: np.ndarray) -> _StoredArray:
         stored = _StoredArray(self._file.tell(), array.dtype, len(array))

@@ -30,6 +30,7 @@ class TableRows(NamedTuple):
     transcript: np.ndarray  # per isoform, its transcript's index in the catalogue
     effective: np.ndarray  # per isoform, the effective length that its count is divided by
     fallback: np.ndarray  # per transcript, the effective length if it has no isoform
+    kept: np.ndarray | float = 1.0  # per isoform, the share of EM's count that is its own
 
 
 class _BootstrapDraws(NamedTuple):
@@ -55,7 +56,7 @@ def quantification_of(
     """
     n_isoforms = len(rows.transcript)
     pending_groups = workers.submit(lambda: groups(solution, n_isoforms) if with_groups else np.arange(n_isoforms))
-    counts = solution.estimate.counts[:n_isoforms]
+    counts = solution.estimate.counts[:n_isoforms] * rows.kept
     isoforms, genes = expression_of(rows.catalogue, rows.transcript, counts, rows.effective, rows.fallback)
     group_names = _group_names(isoforms.transcript_id, rows.transcript, pending_groups.result())
     isoforms = replace(isoforms, group=group_names)
@@ -106,7 +107,7 @@ def _draw_bootstraps(
     tpm_factor = np.empty(bootstraps.number)
     with log.progress("Bootstraps", bootstraps.number, "bootstrap") as advance:
         for i, target_counts in enumerate(bootstrap_counts(solution, bootstraps.number, bootstraps.seed, workers)):
-            isoform_counts = target_counts[:n_isoforms]
+            isoform_counts = target_counts[:n_isoforms] * rows.kept
             counts[i] = np.bincount(rows.transcript, isoform_counts, n_transcripts)
             rates = isoform_counts / rows.effective
             tpm_factor[i] = TPM_TOTAL / max(rates.sum(), _SMALLEST_DIVISOR)

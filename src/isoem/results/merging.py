@@ -22,6 +22,7 @@ from isoem.results.tsv import Column, table_bytes
 
 MATRIX_FILES = ("isoform_counts.tsv", "isoform_tpm.tsv", "gene_counts.tsv", "gene_tpm.tsv", "samples.tsv")
 _SHARED_SETTINGS = ("method", "endseq", "enzyme")  # samples are comparable only if they agree in these
+_LAST_COLUMNS = ("dna_percent", "dna")  # of samples.tsv; newer than the others, whose places a script may rely on
 
 
 class _Level(NamedTuple):
@@ -188,7 +189,8 @@ def _statistics_table(names: list[str], runs: list[dict[str, Any]]) -> Iterator[
     for name, run in zip(names, runs, strict=True):
         fates = run[UNITS[run["program"]]]["fates"]
         rows.append({"sample": name} | statistics_of(run) | fates)
-    titles = dict.fromkeys(title for row in rows for title in row)  # each once, in order of first use
+    titles = list(dict.fromkeys(title for row in rows for title in row))  # each once, in order of first use
+    titles.sort(key=lambda title: _LAST_COLUMNS.index(title) if title in _LAST_COLUMNS else -1)
     columns = []
     for title in titles:
         cells = ["NA" if row.get(title) is None else str(row[title]) for row in rows]

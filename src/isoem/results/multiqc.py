@@ -27,6 +27,7 @@ _STATISTIC_HEADERS = {
     "total": {"title": "Total", "description": "Fragments or tags read", "format": "{:,.0f}"},
     "assigned_percent": {"title": "Assigned", "suffix": "%", "min": 0, "max": 100, "scale": "RdYlGn"},
     "unspliced_percent": {"title": "Unspliced", "suffix": "%", "min": 0, "max": 100, "scale": "Oranges"},
+    "dna_percent": {"title": "DNA", "description": "Genomic DNA", "suffix": "%", "min": 0, "scale": "Reds"},
     "library": {"title": "Library"},
     "fragment_mean": {"title": "Fragment length", "format": "{:,.0f}"},
     "cut_probability": {"title": "Cut probability", "format": "{:.3f}", "min": 0, "max": 1},

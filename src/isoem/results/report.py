@@ -80,6 +80,7 @@ def _headline_figures(result: Quantification) -> dict[str, str]:
         ("total", UNITS[result.run["program"]], "{:,}"),
         ("assigned_percent", "assigned", "{:.1f}%"),
         ("unspliced_percent", "unspliced", "{:.1f}%"),
+        ("dna_percent", "DNA", "{:.1f}%"),
         ("library", "library", "{}"),
         ("fragment_mean", "mean fragment length", "{:.0f}"),
         ("cut_probability", "cut probability", "{:.3f}"),

@@ -53,7 +53,7 @@ def summary_of(
 
 def fate_label(fate: str) -> str:
     """A fate's key as words for the user."""
-    return fate.replace("_", " ")
+    return "DNA" if fate == "dna" else fate.replace("_", " ")
 
 
 def summary_lines(run: dict[str, Any]) -> list[str]:
@@ -89,6 +89,8 @@ def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
     if corrected:
         labels = [kind.replace("_", " ").replace("gc", "GC") for kind in corrected]
         lines.append(f"Bias corrected: {', '.join(labels)}")
+    if run.get("dna_share"):
+        lines.append(f"Genomic DNA: about {run['dna_share']:.1%} of the mapped fragments, in genes and between them")
     if run.get("local_coverage"):
         lines.append(f"Local coverage: corrected for bumps of about {run['local_coverage']['log_variance'] ** 0.5:.0%}")
     if run.get("real_ends"):
@@ -121,6 +123,7 @@ def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
     """The figures by which samples are compared. None stands for one that does not apply."""
     tally = run[UNITS[run["program"]]]
     unspliced_share = run.get("unspliced_share")
+    dna_share = run.get("dna_share")
     lengths = run.get("fragment_length") or {}
     return {
         "program": run["program"],
@@ -133,4 +136,5 @@ def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
         "fragment_std_dev": lengths.get("std_dev"),
         "cut_probability": run.get("cut_probability"),
         "warnings": len(run["warnings"]),
+        "dna_percent": None if dna_share is None else round(100 * dna_share, 2),
     }

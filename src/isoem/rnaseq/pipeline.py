@@ -15,7 +15,7 @@ import numpy as np
 from isoem.errors import IsoemError
 from isoem.formats.bam_writing import RecordSpool
 from isoem.inference import em
-from isoem.inference.classes import ClassTable, ReadClasses
+from isoem.inference.classes import ReadClasses
 from isoem.log import Log
 from isoem.results.estimates import TableRows, quantification_of
 from isoem.results.expression import Curve, Quantification
@@ -30,20 +30,23 @@ from isoem.rnaseq.compatibility.training_sample import TrainingSample, take_trai
 from isoem.rnaseq.end_support import end_table
 from isoem.rnaseq.junctions import JunctionTally
 from isoem.rnaseq.model.assignment import Assignment, assign_fragments
+from isoem.rnaseq.model.background.fitting import BackgroundModel, has_background
+from isoem.rnaseq.model.background.outcome import Background, origins_without_background
 from isoem.rnaseq.model.coverage import profile as coverage
-from isoem.rnaseq.model.coverage.anchors import Anchoring, anchoring_of, by_piece, sorted_by_item
+from isoem.rnaseq.model.coverage.anchors import Anchoring, anchoring_of
 from isoem.rnaseq.model.coverage.bins import CoverageBins, coverage_bins
 from isoem.rnaseq.model.coverage.learning import Prior, learn_coverage
 from isoem.rnaseq.model.coverage.profile import CoverageFit, CoverageProfile
 from isoem.rnaseq.model.coverage.stored import read_coverage_model
 from isoem.rnaseq.model.ends.evidence import library_of
 from isoem.rnaseq.model.ends.finding import EndFinder
+from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.model.protocols.choice import choose_protocol
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
 from isoem.rnaseq.model.strandedness import SENSE_SHARE, Strandedness, detect_strandedness
 from isoem.rnaseq.model.training import first_fragment_lengths
-from isoem.rnaseq.model.weights import Weighed
+from isoem.rnaseq.model.weighing import Weigher
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.posteriors import posterior_records
 from isoem.rnaseq.reads.filters import Filters
@@ -148,7 +151,9 @@ def read_sample(
             paths, builder.fasta, partitions, workers, log, build_index_early, options.hexamer_weights, spool
         )
         index = early_index.result() if early_index else builder.index_for(summary.header, summary.name, log)
-        yield Pipeline(summary, partitions, index, options, workers, log)
+        pipeline = Pipeline(summary, partitions, index, options, workers, log)
+        yield pipeline
+        pipeline.let_go_of_rows()
 
 
 class Pipeline:
@@ -160,7 +165,11 @@ class Pipeline:
     model: LibraryModel
     _curves: dict[str, Curve]
     _already_swept: dict[range, SweptBatch]
+    _training_counts: np.ndarray | None = None  # per target; only if the sample has a background
     # Set by `assign`.
+    _weigher: Weigher | None = None
+    _background: Background | None = None
+    _lengths: np.ndarray
     _fate_counts: np.ndarray
     _bins: CoverageBins | None = None
     _junctions: JunctionTally
@@ -195,6 +204,11 @@ class Pipeline:
     def has_real_ends(self) -> bool:
         return self._options.moves_ends and not self._protocol.counts_molecules
 
+    @property
+    def _looks_for_background(self) -> bool:
+        is_on_genome = not self.sample.index.reference.on_transcripts
+        return self._options.unspliced and is_on_genome and not self._protocol.counts_molecules
+
     def show_ends(self, finder: EndFinder) -> None:
         """Stage 2, optional: add the sample's fragments to the evidence for real ends."""
         silent = Log(silent=True)  # `train` says the same again
@@ -212,46 +226,55 @@ class Pipeline:
 
     def train(self) -> None:
         """Stage 3: learn the strandedness and the protocol's model from the training sample."""
-        parts, self._already_swept = self._take_training_sample()
+        training_sample = self._take_training_sample()
+        parts = training_sample.parts
+        self._already_swept = training_sample.swept
         self._training_sample = None
         self.strandedness = self._detect_strandedness(parts, self.log)
-        self._tell_of_input()
+        qc.tell_of_input(self.sample, self._options.mate_pairs, self.log)
         settings = self._training_settings()
         sequences = self._masked_sequences()
         trained = self._protocol.train(parts, self.strandedness.type, sequences, settings, self._workers, self.log)
         self.model = trained.model
         self._curves = qc.report_curves(trained)
+        if self._looks_for_background and trained.placed:
+            counts = np.bincount(trained.placed.target, minlength=len(sequences.table))
+            if has_background(training_sample, counts, sequences.n_isoforms):
+                self._training_counts = counts
+                self.model = replace(self._short_read_model(), has_background=True)
 
     def assign(self, bins: CoverageBins | None = None) -> Assignment:
         """Stage 4: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
         sample = self.sample
         self._bins = bins
-
-        def weigh_in_order(found: Compatibilities) -> Weighed:
-            weighed = self._weigh(found)
-            return weighed._replace(weights=sorted_by_item(weighed.weights)) if bins else weighed
-
-        table = ClassTable(len(sample.index.targets.table), bins.piece_target if bins else None)
-        by_hexamer = hexamer_weights(sample.input.hexamers) if self._options.hexamer_weights else None
         self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
+        observers = [self._junctions.add]
+        background = None
+        if self._training_counts is not None:
+            n_items = len(bins.piece_bin if bins else sample.index.targets.table)
+            background = BackgroundModel(sample, self._short_read_model(), self._training_counts, n_items)
+            observers.append(background.tally.add)
+        self._weigher = Weigher(self.model, bins, self._anchoring() if bins else None, background)
+        by_hexamer = hexamer_weights(sample.input.hexamers) if self._options.hexamer_weights else None
         assigned = assign_fragments(
-            sample,
-            self._already_swept,
-            weigh_in_order,
-            table,
-            len(bins.keys) if bins else 0,
-            self._junctions.add,
-            by_hexamer,
-            self._workers,
-            self.log,
+            sample, self._already_swept, self._weigher, observers, by_hexamer, self._workers, self.log
         )
         self._fate_counts = assigned.fate_counts
         qc.warn_of_input(sample, assigned, self.log)
-        return assigned
+        self._lengths = self.model.effective_lengths(self._workers)
+        if not background:
+            classes = with_pre_mrna_ceilings(assigned.classes, sample.index.sequences.intron_shares)
+            return assigned._replace(classes=classes)
+        classes, self._background = background.fit(assigned.classes, self._lengths, self._workers)
+        return assigned._replace(classes=classes, background_in_bins=background.in_bins(bins) if bins else np.zeros(0))
+
+    def let_go_of_rows(self) -> None:
+        """Free what only a pass over the rows needs. `joint` keeps the rest for each of its samples."""
+        self._weigher = None
 
     def solve(self, classes: ReadClasses) -> em.Solution:
         """Stage 5: run EM, with the model's effective lengths."""
-        lengths = self.model.effective_lengths(self._workers)
+        lengths = self._lengths
         estimate = em.estimate(classes, lengths, em.Settings(self._options.prior), self._workers)
         return em.Solution(classes, lengths, estimate)
 
@@ -260,7 +283,7 @@ class Pipeline:
         assert self._bins
         model = self._short_read_model()
         qc.require_assigned(self._fate_counts, self.sample.input.name)
-        return coverage.profile_of(assigned, model, self._bins, self._anchoring(), self._workers)
+        return coverage.profile_of(assigned, model, self._lengths, self._bins, self._anchoring(), self._workers)
 
     def solve_with_coverage(
         self, profile: CoverageProfile, shared: np.ndarray | None
@@ -286,24 +309,31 @@ class Pipeline:
         index = self.sample.index
         catalogue = index.reference.catalogue
         n_isoforms = index.sequences.n_isoforms
-        pre_mrna_counts = solution.estimate.counts[n_isoforms:]
+        transcript = index.molecules.transcript
+        gene = catalogue.gene[transcript]
+        counts = solution.estimate.counts
+        if self._background:
+            origins = self._background.origins(counts[:n_isoforms], gene[:n_isoforms])
+        else:
+            origins = origins_without_background(counts, gene, n_isoforms, len(catalogue.gene_ids))
 
-        fragments = qc.final_fates(self._fate_counts, pre_mrna_counts.sum(), self.sample.input.name, self.log)
+        dna_share = qc.dna_share(origins.all_dna, self._fate_counts, self.log) if self._looks_for_background else None
+        fragments = qc.final_fates(self._fate_counts, origins, self.sample.input.name, self.log)
         details = qc.run_details(self.sample, self.strandedness, self.model, fragments)
+        details["dna_share"] = dna_share
         details["local_coverage"] = self._own_coverage and self._own_coverage.summary()
         if fit:
             details["coverage_fit"] = qc.coverage_fit_summary(fit, self.log)
         settings = options.as_recorded(self._workers.threads)
         run = summary_of("isoem", inputs, settings, fragments, details, solution, self.log)
 
-        transcript = index.molecules.transcript
         fallback_lengths = self.model.plain_lengths(catalogue.lengths)
-        rows = TableRows(catalogue, transcript[:n_isoforms], self._reported_lengths(solution), fallback_lengths)
+        lengths = self._reported_lengths(solution)
+        rows = TableRows(catalogue, transcript[:n_isoforms], lengths, fallback_lengths, origins.kept)
         result = quantification_of(
             solution, rows, run, options.bootstrap_plan, self._workers, self.log, not options.is_baseline
         )
-        unspliced = np.bincount(catalogue.gene[transcript[n_isoforms:]], pre_mrna_counts, len(catalogue.gene_ids))
-        genes = replace(result.genes, unspliced_count=unspliced.astype(float))
+        genes = replace(result.genes, unspliced_count=origins.unspliced)
         junctions = self._junctions.table(index.reference, result.isoforms)
         run["junction_fit"] = junction_fit(junctions)
         ends = end_table(index.variants, index.reference, solution.estimate) if index.variants else None
@@ -312,22 +342,13 @@ class Pipeline:
 
     def posterior_records(self, solution: em.Solution, spool: RecordSpool) -> Iterator[bytes]:
         """The bytes of the BAM file for --posterior-bam. The sample's rows must still be held."""
+        weigher = self._weigher
+        assert weigher
         rates = solution.estimate.rates
         if self._bins:
             rates = rates[self._bins.piece_target] * self._intensity[self._bins.piece_bin]
-        return posterior_records(
-            self.sample, lambda found: em.posteriors(self._weigh(found).weights, rates), spool, self._workers
-        )
-
-    def _weigh(self, found: Compatibilities) -> Weighed:
-        """The model's weights, entry by entry. With bins, their items are pieces in the place of targets."""
-        weighed = self.model.weigh(found)
-        if not self._bins:
-            return weighed
-        weights, shared_bin = by_piece(
-            weighed.weights, found, self._bins, self.model.sequences.table, self._anchoring()
-        )
-        return Weighed(weights, weighed.fates, shared_bin)
+        rates = weigher.with_background_rates(rates)
+        return posterior_records(self.sample, lambda found: weigher.posteriors(found, rates), spool, self._workers)
 
     def _anchoring(self) -> Anchoring:
         reads = self.sample.input
@@ -372,18 +393,6 @@ class Pipeline:
             sense_share=SENSE_SHARE[self.strandedness.type],
         )
         return index.sequences._replace(mask=mask)
-
-    def _tell_of_input(self) -> None:
-        """Tell where the input is not what the options would suggest."""
-        if self.sample.geometry.mates_on_one_strand and not self._options.mate_pairs:
-            self.log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
-        if self.sample.input.single_reads_are_mates:
-            self.log.note("Single reads whose names differ only in a last 1 or 2 are taken for the mates of a pair.")
-        n_unknown = self.sample.input.n_mismatches_unknown
-        if self._options.max_mismatches is not None and n_unknown:
-            self.log.warn(
-                f"{n_unknown:,} reads have no MD or NM tag, so --max-mismatches cannot drop them. Give --genome."
-            )
 
     def _reported_lengths(self, solution: em.Solution) -> np.ndarray:
         """The effective length of each isoform in the tables, which its count is divided by for TPM."""

@@ -12,6 +12,7 @@ from isoem.log import Log
 from isoem.results.expression import Curve
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.assignment import Assignment
+from isoem.rnaseq.model.background.outcome import Origins
 from isoem.rnaseq.model.bias import factors
 from isoem.rnaseq.model.bias.fitting import PlacedFragments
 from isoem.rnaseq.model.coverage.profile import CoverageFit
@@ -26,6 +27,7 @@ from isoem.rnaseq.reference.bases import CONTEXT_INSIDE, CONTEXT_OUTSIDE
 from isoem.rnaseq.reference.sequences import TargetSequences
 
 _FEW_ASSIGNED = 0.3  # of the mapped fragments; even total RNA usually has more in exons
+_MUCH_DNA = 0.05  # of the mapped fragments; in a deep sample that gives most silent genes some reads
 _WORSE_FIT = 1.1  # times the chi-squared of uniform coverage, from which a coverage model does harm
 _CHANCE_MARGIN = 5  # standard deviations of a chi-squared, on top of that
 _LONGEST_SHOWN = 0.999  # the quantile at which the curve of fragment lengths ends
@@ -33,6 +35,17 @@ _COVERAGE_BINS = 25  # from 5' to 3'
 _SHORTEST_COVERED = 1000  # bases; on shorter isoforms the fall at both ends hides the shape of coverage
 _N_DISTANCES = 60  # points on a curve of distance
 _PLACE_STEP = 8  # entries of the table of relative place from one point to the next
+
+
+def tell_of_input(sample: Sample, was_told_of_mate_pairs: bool, log: Log) -> None:
+    """Tell where the input is not what the options would suggest."""
+    if sample.geometry.mates_on_one_strand and not was_told_of_mate_pairs:
+        log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
+    if sample.input.single_reads_are_mates:
+        log.note("Single reads whose names differ only in a last 1 or 2 are taken for the mates of a pair.")
+    n_unknown = sample.input.n_mismatches_unknown
+    if sample.filters.max_mismatches is not None and n_unknown:
+        log.warn(f"{n_unknown:,} reads have no MD or NM tag, so --max-mismatches cannot drop them. Give --genome.")
 
 
 def warn_of_input(sample: Sample, assigned: Assignment, log: Log) -> None:
@@ -46,12 +59,26 @@ def warn_of_input(sample: Sample, assigned: Assignment, log: Log) -> None:
         warn_of_split_reads(sample.input, log)
 
 
-def final_fates(fate_counts: np.ndarray, n_unspliced: float, source: str, log: Log) -> dict[str, int]:
-    """The fragments by fate, with EM's share of pre-mRNA taken from the assigned. Refuses a run that has none left."""
+def dna_share(n_dna: float, fate_counts: np.ndarray, log: Log) -> float:
+    """The `dna_share` of run.json, from the fragments of DNA in all. Warns if it is high."""
+    share = min(n_dna / max(fates.among_mapped(fate_counts).sum(), 1), 1.0)
+    if share >= _MUCH_DNA:
+        log.warn(
+            f"About {share:.0%} of the fragments are from genomic DNA. Its even level was taken out of the counts, but "
+            "weakly expressed genes are less certain. Treat the RNA with DNase when you make the next library."
+        )
+    return round(float(share), 5)
+
+
+def final_fates(fate_counts: np.ndarray, origins: Origins, source: str, log: Log) -> dict[str, int]:
+    """The fragments by fate, with pre-mRNA and DNA taken from the assigned. Refuses a run if none fits an isoform."""
     counts = fate_counts.copy()
+    n_unspliced = origins.unspliced.sum()
     counts[fates.UNSPLICED] = round(n_unspliced)
-    counts[fates.ASSIGNED] -= counts[fates.UNSPLICED]
-    require_assigned(counts, source)
+    counts[fates.DNA] = round(n_unspliced + origins.dna) - counts[fates.UNSPLICED]
+    counts[fates.ASSIGNED] -= counts[fates.UNSPLICED] + counts[fates.DNA]
+    if not origins.fits_an_isoform:
+        require_assigned(counts, source)
     mapped = fates.among_mapped(counts)
     share = counts[fates.ASSIGNED] / mapped.sum()
     if share < _FEW_ASSIGNED:
@@ -83,7 +110,7 @@ def run_details(
         bias["gc"] = model.tables.bias.has_gc
     unspliced_share = None
     if model.sequences.has_pre_mrna:
-        unspliced_share = round(fragments["unspliced"] / (fragments["unspliced"] + fragments["assigned"]), 5)
+        unspliced_share = round(fragments["unspliced"] / max(fragments["unspliced"] + fragments["assigned"], 1), 5)
     return {
         "annotation_digest": reference.digest,
         "aligned_to": "transcripts" if reference.on_transcripts else "genome",

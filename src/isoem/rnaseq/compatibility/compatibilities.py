@@ -24,6 +24,7 @@ KNOWN_START = 4  # the fragment's 5' end was read; without this, `start` is only
 KNOWN_END = 8  # the same for its 3' end
 PAIRED = KNOWN_START | KNOWN_END
 CROSSES_END = 16  # the fragment runs past an open end, and is cut there. It then passes for a single read.
+SPLICED = 32  # a read of the fragment has a junction
 
 _LOW_HALF = 0xFFFFFFFF  # of a 64-bit key
 

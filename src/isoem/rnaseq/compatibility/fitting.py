@@ -26,6 +26,7 @@ from isoem.rnaseq.compatibility.compatibilities import (
     KNOWN_START,
     PAIRED,
     SENSE,
+    SPLICED,
     ByPlacement,
 )
 from isoem.rnaseq.reads import fates
@@ -120,6 +121,7 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf) -> FittingLoop:
         points_left = row["flags"] & REVERSE != 0
         if is_paired and (points_left == (mate_row["flags"] & REVERSE != 0)) != on_one_strand:
             return n_entries
+        spliced = SPLICED if read.last_block or mate.last_block else 0
 
         # Unsigned indices spare numba's test for negative ones, in the hottest loop of the sweep.
         for k in range(len(candidates)):
@@ -147,7 +149,7 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf) -> FittingLoop:
                 entry["start"] = start
                 entry["end"] = end
                 entry["cost"] = placement["cost"] + fit.cost
-                entry["flags"] = flags
+                entry["flags"] = flags | spliced
                 n_entries += 1
         return n_entries
 

@@ -4,6 +4,7 @@ Batches go by a hash of the read name, so this is a random sample that does not 
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from typing import NamedTuple
 
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
@@ -19,6 +20,7 @@ class TrainingSample(NamedTuple):
 
     parts: list[Compatibilities]
     swept: dict[range, SweptBatch]  # the batches that were swept to their end, and need not be swept again
+    whole_batches: list[SweptBatch]  # those of them that the parts begin with, whatever the thread count
 
 
 def take_training_sample(sample: Sample, workers: Workers) -> TrainingSample:
@@ -40,7 +42,9 @@ def take_training_sample(sample: Sample, workers: Workers) -> TrainingSample:
                 yield from parts
 
     parts, _ = _until_enough(all_parts())
-    return TrainingSample(parts, swept)
+    used = set(map(id, parts))
+    batches = [swept[batch] for batch in sample.partitions.batches() if batch in swept]
+    return TrainingSample(parts, swept, list(takewhile(lambda batch: used >= set(map(id, batch.parts)), batches)))
 
 
 def _until_enough(parts: Iterable[Compatibilities]) -> tuple[list[Compatibilities], bool]:

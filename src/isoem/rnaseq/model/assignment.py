@@ -1,17 +1,15 @@
 """The pass over all of a sample's fragments: each batch is swept, weighed and added to the read classes."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from isoem.inference.classes import ClassTable, ReadClasses
+from isoem.inference.classes import ReadClasses
 from isoem.log import Log
-from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
-from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
-from isoem.rnaseq.model.weights import Weighed
+from isoem.rnaseq.model.weighing import Weigher
 from isoem.rnaseq.reads import fates, name_anomalies
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.hexamers import multiplicities
@@ -25,23 +23,24 @@ class Assignment(NamedTuple):
     fate_counts: np.ndarray
     name_anomalies: np.ndarray
     in_bins: np.ndarray  # per bin of a coverage model, the fragments whose classes do not say so
+    background_in_bins: np.ndarray = np.zeros(0)  # per bin, the fragments expected of the background once it is fitted
 
 
 def assign_fragments(
     sample: Sample,
     already_swept: dict[range, SweptBatch],
-    weigh: Callable[[Compatibilities], Weighed],
-    table: ClassTable,
-    n_bins: int,
-    observe: Callable[[Fragments], None],
+    weigher: Weigher,
+    observers: Sequence[Callable[[Fragments], None]],
     hexamer_weights: np.ndarray | None,
     workers: Workers,
     log: Log,
 ) -> Assignment:
-    """Weigh every fragment into the table. Batches are taken out of `already_swept` as they are used.
+    """Weigh every fragment into read classes. Batches are taken out of `already_swept` as they are used.
 
-    `observe` is shown each batch, on any thread.
+    The `observers` are shown each batch, on any thread.
     """
+    table = weigher.new_table()
+    n_bins = len(weigher.bins.keys) if weigher.bins else 0
     in_bins = np.zeros(n_bins + 1, np.int64)  # the last is the neutral bin
     lock = threading.Lock()
 
@@ -49,7 +48,7 @@ def assign_fragments(
         fragments, parts = already_swept.pop(batch) if batch in already_swept else sample.sweep_batch(batch)
         multiplicity = None if hexamer_weights is None else multiplicities(fragments, hexamer_weights)
         for part in parts:
-            weights, part_fates, shared_bin = weigh(part)
+            weights, part_fates, shared_bin = weigher.for_classes(part)
             if multiplicity is not None:
                 weights = weights._replace(multiplicity=multiplicity[part.fragment])
             table.add(weights)
@@ -57,7 +56,8 @@ def assign_fragments(
             if len(shared_bin):
                 with lock:
                     np.add.at(in_bins, shared_bin, weights.multiplicity)
-        observe(fragments)
+        for observe in observers:
+            observe(fragments)
         return fates.count_fates(fragments.fates), fragments.name_anomalies
 
     batches = sample.partitions.batches()
@@ -74,5 +74,4 @@ def assign_fragments(
     if hexamer_weights is not None and len(classes.counts):  # the weights move counts, and keep their sum
         scale = fate_counts[fates.ASSIGNED] / classes.counts.sum()
         classes = classes._replace(counts=classes.counts * scale)
-    classes = with_pre_mrna_ceilings(classes, sample.index.sequences.intron_shares)
     return Assignment(classes, fate_counts, anomalies, in_bins[:-1] * scale)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.log import Log
-from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, SENSE, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, SENSE, SPLICED, Compatibilities
 from isoem.rnaseq.model.loci import fragment_loci, locus_weights
 from isoem.rnaseq.reference.sequences import TargetSequences
 
@@ -24,20 +24,39 @@ class Strandedness(NamedTuple):
     type: str  # the one in use: unstranded, forward or reverse
     detected: str
     # Fragments of the training sample whose read 1 is on this side of every isoform that they fit. The two are in the
-    # proportion that they have once the most abundant loci are capped.
+    # proportion that they have once the most abundant loci are capped. Where DNA hides the strand, only spliced
+    # fragments count.
     sense: int
     antisense: int
+
+
+class _Sides(NamedTuple):
+    """What some fragments say of the library."""
+
+    share: float  # of sense, among those that are only sense or only antisense on the isoforms that they fit
+    total: int  # their number
+    effective_total: float  # the number of fragments of equal weight that would be as telling
+
+    @property
+    def is_lopsided(self) -> bool:
+        excess = abs(self.share - 0.5)
+        is_beyond_chance = excess * np.sqrt(self.effective_total) > _STANDARD_DEVIATIONS / 2
+        return bool(0.5 + excess > _LOPSIDED_SHARE and is_beyond_chance)
+
+    @property
+    def is_stranded(self) -> bool:
+        return self.is_lopsided and max(self.share, 1 - self.share) >= STRANDED_SHARE
 
 
 def detect_strandedness(
     sample: list[Compatibilities], sequences: TargetSequences, stated: str | None, log: Log
 ) -> Strandedness:
     """The strandedness that the training sample shows. A `stated` one is used, with a warning if they disagree."""
-    share, total, effective_total = _sense_share(sample, sequences)
-    larger = max(share, 1 - share)
-    is_beyond_chance = (larger - 0.5) * np.sqrt(effective_total) > _STANDARD_DEVIATIONS / 2
-    is_lopsided = larger > _LOPSIDED_SHARE and is_beyond_chance
-    is_stranded = is_lopsided and larger >= STRANDED_SHARE
+    sides, spliced_sides = _sides(sample, sequences)
+    if spliced_sides.is_stranded and not sides.is_stranded:  # DNA lies on both strands, but has no junctions
+        sides = spliced_sides
+    share, total, _ = sides
+    is_stranded = sides.is_stranded
     detected = "unstranded"
     if is_stranded:
         detected = "forward" if share > 0.5 else "reverse"
@@ -45,7 +64,7 @@ def detect_strandedness(
     evidence = f"read 1 is sense in {share:.1%} of {total:,} fragments"
     if stated and stated != detected and (is_stranded or total >= _ENOUGH_TO_OBJECT):
         log.warn(f"The library type was given as {stated}, but the reads look {detected}: {evidence}. Using {stated}.")
-    elif not stated and is_lopsided and not is_stranded:
+    elif not stated and sides.is_lopsided and not is_stranded:
         log.warn(f"The library is neither clearly stranded nor unstranded: {evidence}. Using both strands.")
     elif not stated and 0 < total < FEWEST_FRAGMENTS:
         log.note("Too few fragments to tell the library type; using both strands. To set it, give --library.")
@@ -53,23 +72,28 @@ def detect_strandedness(
     return Strandedness(stated or detected, detected, sense, total - sense)
 
 
-def _sense_share(sample: list[Compatibilities], sequences: TargetSequences) -> tuple[float, int, float]:
-    """The share of sense among the fragments that are only sense or only antisense on the isoforms that they fit.
+def _sides(sample: list[Compatibilities], sequences: TargetSequences) -> tuple[_Sides, _Sides]:
+    """What all fragments say, and what the spliced ones say.
 
-    Also returns their number, and the number of fragments of equal weight that would be as telling. Pre-mRNAs are left
-    out, since DNA and unknown genes in introns blur the strands.
+    Pre-mRNAs are left out, since DNA and unknown genes in introns blur the strands.
     """
     weight_of_locus = locus_weights(sample, sequences)
-    sense_weight = 0.0
+    all_flags = [np.zeros(0, np.uint8)]
     weights = [np.zeros(0)]
     for part in sample:
         if len(part.entries):
             on_isoforms = part.entries["flags"] * (part.entries["target"] < sequences.n_isoforms)
-            sides = np.bitwise_or.reduceat(on_isoforms, part.bounds[:-1]) & (SENSE | ANTISENSE)
-            weight = weight_of_locus[fragment_loci(part, sequences)]
-            sense_weight += weight[sides == SENSE].sum()
-            weights.append(weight[(sides == SENSE) | (sides == ANTISENSE)])
+            all_flags.append(np.bitwise_or.reduceat(on_isoforms, part.bounds[:-1]))
+            weights.append(weight_of_locus[fragment_loci(part, sequences)])
+    flags = np.concatenate(all_flags)
     weight = np.concatenate(weights)
-    if not len(weight):
-        return 0.5, 0, 0.0
-    return float(sense_weight / weight.sum()), len(weight), float(weight.sum() ** 2 / (weight**2).sum())
+    is_sense = flags & (SENSE | ANTISENSE) == SENSE
+    is_telling = is_sense | (flags & (SENSE | ANTISENSE) == ANTISENSE)
+
+    def sides_of(is_used: np.ndarray) -> _Sides:
+        used = weight[is_used]
+        if not len(used):
+            return _Sides(0.5, 0, 0.0)
+        return _Sides(float(used @ is_sense[is_used] / used.sum()), len(used), float(used.sum() ** 2 / (used @ used)))
+
+    return sides_of(is_telling), sides_of(is_telling & (flags & SPLICED != 0))

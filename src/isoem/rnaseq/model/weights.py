@@ -44,9 +44,12 @@ class WeightTables(NamedTuple):
     quantiles: np.ndarray  # fragment lengths
     is_biased: bool
     bias: Bias
+    has_background: bool  # then a fragment gets more entries later
 
 
-def weight_tables(strandedness: str, lengths: FragmentLengths, curves: Curves) -> WeightTables:
+def weight_tables(
+    strandedness: str, lengths: FragmentLengths, curves: Curves, has_background: bool = False
+) -> WeightTables:
     cumulative = np.cumsum(lengths.probability)
     with np.errstate(divide="ignore"):
         log_probability = np.log(lengths.probability)
@@ -57,6 +60,7 @@ def weight_tables(strandedness: str, lengths: FragmentLengths, curves: Curves) -
         quantiles=np.maximum(np.searchsorted(cumulative, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES), 1),
         is_biased=bool(curves),
         bias=bias_of(curves),
+        has_background=has_background,
     )
 
 
@@ -91,11 +95,11 @@ def _weigh(found: Compatibilities, tables: WeightTables, targets: np.ndarray, ba
                 log_weight -= entry["cost"]  # Q
                 fate = max(fate, fates.ASSIGNED if log_weight > -np.inf else fates.TOO_LONG)
             # Only ratios within a fragment matter, so one with a single entry needs no B.
-            if tables.is_biased and end > first + 1 and log_weight > -np.inf:
-                factor = _bias_factor(entry, True, tables, targets, bases)  # B
+            if tables.is_biased and (end > first + 1 or tables.has_background) and log_weight > -np.inf:
+                factor = bias_factor(entry, True, tables, targets, bases)  # B
                 if targets[entry["target"]]["is_pre_mrna"] and (tables.bias.has_ends or tables.bias.has_gc):
                     alike = _most_alike_on_isoform(found.entries, first, end, at, targets)
-                    factor *= _bias_factor(found.entries[alike], False, tables, targets, bases)
+                    factor *= bias_factor(found.entries[alike], False, tables, targets, bases)
                 log_weight += np.log(np.float32(factor))
             out.weights.items[at] = entry["target"]
             out.weights.log_weights[at] = log_weight
@@ -123,7 +127,7 @@ def _share_up_to(length: int, tables: WeightTables) -> float:
 
 
 @inline
-def _bias_factor(
+def bias_factor(
     entry: np.void, with_position: bool, tables: WeightTables, targets: np.ndarray, bases: PackedBases
 ) -> float:
     """B, which for a single read is the mean over the lengths that its fragment may have."""

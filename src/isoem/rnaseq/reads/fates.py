@@ -15,8 +15,9 @@ OUTSIDE_EXONS = 5
 NO_FITTING_ISOFORM = 6
 WRONG_STRAND = 7
 TOO_LONG = 8
-UNSPLICED = 9  # no single fragment has this fate: it is the share of the assigned ones that EM gives to pre-mRNA
-ASSIGNED = 10
+DNA = 9  # no single fragment has this fate or the next: they are the shares of the assigned ones that EM gives to DNA
+UNSPLICED = 10  # and to nascent RNA
+ASSIGNED = 11
 
 NAMES = (  # as in run.json
     "unmapped",
@@ -28,6 +29,7 @@ NAMES = (  # as in run.json
     "no_fitting_isoform",
     "wrong_strand",
     "fragment_too_long",
+    "dna",
     "unspliced",
     "assigned",
 )
@@ -42,6 +44,7 @@ _CAUSES = {
     NO_FITTING_ISOFORM: "Most reads fit no isoform's exons. Check that the annotation is for the same assembly.",
     WRONG_STRAND: "Most reads are on the wrong strand. Leave out --library if you gave it. Else look for rRNA.",
     TOO_LONG: "Most fragments are far longer than expected. Leave out -m and -d, which are then learned.",
+    DNA: "Most reads are from genomic DNA. Treat the RNA with DNase, and make the library again.",
     UNSPLICED: "Most reads lie in introns. Unless this is nuclear RNA, check that the annotation is for this assembly.",
 }
 

@@ -37,6 +37,8 @@ _LEAST_OWN_VARIANCE = 5e-3  # the same for one sample, in which small errors of 
 _HIDDEN_VARIANCE = 1.5  # times what one sample shows, since its abundances were fitted to the same bumps
 _LEAST_CORRELATION = 0.5  # between bins that touch, which share most of their fragments
 _MOST_CORRELATION = 0.95  # so that the chain still lets a locus have bumps
+# The squared relative error of the background's level in a bin, times the several bins that share that error.
+_BACKGROUND_DISPERSION = 3.0
 _LAG = 4  # bins, about a fragment's length; bumps are smooth within it, so nearer ones overstate their reach
 
 
@@ -76,7 +78,7 @@ def learn_coverage(
         last_counts[sample] = (solution.estimate.counts + _RESTART_COUNT).astype(np.float32)
         counts = bin_counts(solution, profile, bins, intensity)
         dispersions[sample] = _dispersion(counts)
-        return counts
+        return _discounted(counts, profile.background * intensity[:-1]) if len(profile.background) else counts
 
     def solve_all() -> Iterator[BinCounts]:
         each: Callable[..., Iterator[BinCounts]] = map if is_alone else workers.map
@@ -117,6 +119,12 @@ def learn_coverage(
             intensity[:-1] = known[:-1] * np.exp(log_intensity)
             advance(1)
     return Learned(log_intensity, prior, dispersions)
+
+
+def _discounted(counts: BinCounts, background: np.ndarray) -> BinCounts:
+    """The counts at less weight where much of them is background, whose own error would pass for a bump."""
+    weight = 1 / (1 + _BACKGROUND_DISPERSION * background**2 / counts.expected)
+    return BinCounts(weight * counts.observed, weight * counts.expected)
 
 
 def _newton_step(

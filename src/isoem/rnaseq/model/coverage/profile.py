@@ -33,6 +33,7 @@ class CoverageProfile(NamedTuple):
     classes: ReadClasses  # whose items are pieces
     piece_lengths: np.ndarray  # each piece's part of its target's effective length; float32
     in_bins: np.ndarray  # per bin, the fragments whose classes have neutral pieces
+    background: np.ndarray  # per bin, the fragments that the background is expected to give; empty if there is none
 
 
 class BinCounts(NamedTuple):
@@ -52,9 +53,14 @@ class CoverageFit(NamedTuple):
 
 
 def profile_of(
-    assigned: Assignment, model: FragmentedModel, bins: CoverageBins, anchoring: Anchoring, workers: Workers
+    assigned: Assignment,
+    model: FragmentedModel,
+    lengths: np.ndarray,
+    bins: CoverageBins,
+    anchoring: Anchoring,
+    workers: Workers,
 ) -> CoverageProfile:
-    """The profile of a sample whose classes are over pieces."""
+    """The profile of a sample whose classes are over pieces. `lengths` are the model's effective lengths."""
     table = model.sequences.table
     classes = assigned.classes
     isoforms = classes.members[(table["is_pre_mrna"] | table["has_open_ends"])[classes.members] == 0]
@@ -68,8 +74,8 @@ def profile_of(
         if share > _RAREST_ANCHOR:
             pieces = Pieces(bins.piece_bounds, bins.piece_start, piece_lengths, anchor, offset, share)
             add_piece_factors(model.tables.bias, model.fragment_lengths, model.sequences, isoforms, pieces, workers)
-    _scale_to_lengths(table, model.effective_lengths(workers), bins, piece_lengths)
-    return CoverageProfile(classes, piece_lengths, assigned.in_bins)
+    _scale_to_lengths(table, lengths, bins, piece_lengths)
+    return CoverageProfile(classes, piece_lengths, assigned.in_bins, assigned.background_in_bins)
 
 
 def solve_under(
@@ -94,6 +100,7 @@ def bin_counts(solution: em.Solution, profile: CoverageProfile, bins: CoverageBi
     rates = solution.estimate.rates[solution.classes.members]
     densities = solution.estimate.counts / solution.lengths
     _count(solution.classes, rates, densities, profile.piece_lengths, bins, counts)
+    counts.expected[: len(profile.background)] += profile.background
     return BinCounts(counts.observed[:-1] + profile.in_bins, (counts.expected * intensity)[:-1])
 
 
@@ -162,7 +169,7 @@ def _count(
     for row in range(len(classes.counts)):
         first = np.uint64(classes.bounds[row])
         end = np.uint64(classes.bounds[row + 1])
-        total = 0.0
+        total = classes.fixed_mass[row]
         for entry in range(first, end):
             total += classes.weights[entry] * rates[np.uint32(classes.slots[entry])]
         share = classes.counts[row] / total

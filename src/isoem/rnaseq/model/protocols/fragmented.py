@@ -43,6 +43,7 @@ class FragmentedModel(LibraryModel):
     fragment_lengths: FragmentLengths
     curves: Curves = field(default_factory=dict)  # of the bias; empty if there is none
     places_across_ends: np.ndarray | None = None  # per target, where fragments run past open ends
+    has_background: bool = False  # whether the fragments' weights will be compared with those in `background/`
 
     fit_rule = SHORT_READ_RULE
     counts_molecules = False
@@ -53,7 +54,7 @@ class FragmentedModel(LibraryModel):
 
     @cached_property
     def tables(self) -> WeightTables:
-        return weight_tables(self.strandedness, self.fragment_lengths, self.curves)
+        return weight_tables(self.strandedness, self.fragment_lengths, self.curves, self.has_background)
 
     @classmethod
     def train(

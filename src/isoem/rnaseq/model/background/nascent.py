@@ -1,0 +1,159 @@
+"""The level of nascent RNA in each intron, from the reads in the segments that no abundant isoform has in an exon.
+
+An intron's level is u k f, in fragments a base:
+
+    u  its use: the summed rates of the isoforms that have it
+    k  its gene's ratio of intron to exon, whose log has a normal prior about the sample's
+    f  its own pace, with a gamma prior of mean 1 whose spread is learned
+
+So an intron that some isoform retains whole, and that has no segment to be measured in, gets its gene's level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.rnaseq.model.background.segments import Segments, Stretches
+
+_ROUNDS = 12  # the levels of overlapping introns, and the priors, settle in about as many
+_USUAL_GENE_VARIANCE = 1.0  # of log k, where too few genes show it; real genes differ about threefold
+_USUAL_GENE_WEIGHT = 5  # genes' worth of trust in that
+_LEAST_GENE_VARIANCE = 0.05  # so that a gene with many introns can always go its own way
+_LEAST_PACE_VARIANCE = 0.02  # of f, since bias makes even a whole pre-mRNA uneven
+_MOST_PACE_VARIANCE = 1.0
+_WELL_MEASURED = 5  # expected fragments, from which an intron counts in full towards the variance of f
+_OUTLIER_TIMES = 3  # what is expected, beyond chance; more is an unknown exon or a small RNA, and is cut to that
+# Standard deviations of f that an intron gets on top of its gene's level if it cannot be measured. Most annotated
+# retained-intron isoforms are absent from a sample, so a slight excess is more likely a slow intron.
+_BENEFIT_OF_DOUBT = 0.5
+_LONGEST_STEP = 1.0  # nats that a ratio may move in one round
+_MAIN_SITE = 0.8  # of the use of all introns at its place, from which a splice site shows how fast introns go
+_MOST_PER_SITE = 10  # fragments that count, so that a deep gene does not decide
+_GUESS_WEIGHT = 5  # fragments' worth of trust in the spliced share that the variance of f implies
+_TINY = 1e-12
+
+
+class Evidence(NamedTuple):
+    """What the levels are found from. All but the last are per segment."""
+
+    counts: np.ndarray  # fragments
+    at_next_site: np.ndarray  # see `tally.Counts`
+    dna: np.ndarray  # fragments a base, as is the next
+    mature: np.ndarray
+    use: np.ndarray  # per intron: u, which is above 0
+
+
+class Nascent(NamedTuple):
+    """The nascent RNA of a sample."""
+
+    levels: np.ndarray  # per intron, in fragments a base
+    ratios: np.ndarray  # per gene: k
+    spliced_share: float  # the chance that an intron of a nascent molecule is already gone
+
+
+class _Genes(NamedTuple):
+    """The genes' log ratios, and their prior."""
+
+    log_ratios: np.ndarray
+    mean: float
+    variance: float
+
+
+def nascent_of(segments: Segments, evidence: Evidence, n_genes: int, before: Nascent | None) -> Nascent:
+    """The nascent RNA that the evidence shows. The levels `before` say which exons are too rare to hide an intron."""
+    n_segments = segments.n_segments
+    is_exonic = segments.line.is_exonic
+    is_clear = ~is_exonic
+    if before:
+        is_clear |= evidence.mature < segments.introns.sum_per_segment(before.levels, n_segments)
+    is_in_intron = segments.introns.sum_per_segment(np.ones(len(evidence.use)), n_segments) > 0
+    measured = np.flatnonzero(is_in_intron & is_clear)
+
+    first, end, gene = segments.introns
+    introns = Stretches(np.searchsorted(measured, first), np.searchsorted(measured, end), gene)
+    sizes = np.diff(segments.line.edges)[measured]
+    others = (evidence.dna + evidence.mature * is_exonic)[measured]
+    levels, ratios, pace_variance = _fit(introns, evidence.use, sizes, evidence.counts[measured], others, n_genes)
+    return Nascent(levels, ratios, _spliced_share(segments, evidence, levels, pace_variance))
+
+
+def _fit(
+    introns: Stretches, use: np.ndarray, sizes: np.ndarray, counts: np.ndarray, others: np.ndarray, n_genes: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The introns' levels, the genes' ratios and the variance of f, by EM over the segments that are measured.
+
+    `sizes`, `counts` and `others` (the fragments a base of DNA and mature RNA) are per measured segment.
+    """
+    intron_sizes = introns.sum_per_stretch(sizes)
+    exposure = use * intron_sizes  # the fragments expected of each intron at a ratio of 1
+    log_mean = np.log((max((counts - others * sizes).sum(), 0) + 1) / (exposure.sum() + 1))
+    genes = _Genes(np.full(n_genes, log_mean), log_mean, _USUAL_GENE_VARIANCE)
+    pace_variance = _MOST_PACE_VARIANCE
+    levels = use * np.exp(log_mean)
+    for _ in range(_ROUNDS):
+        segment_levels = others + introns.sum_per_segment(levels, len(sizes)) + _TINY
+        capped = _without_outliers(counts, segment_levels * sizes)
+        observed = levels * introns.sum_per_stretch(capped / segment_levels)
+
+        genes = _next_ratios(genes, observed, exposure, introns.gene, pace_variance)
+        ratio = np.exp(genes.log_ratios)[introns.gene]
+        expected = exposure * ratio
+        pace_variance = _pace_variance(observed, expected)
+        pace = (1 + pace_variance * observed) / (1 + pace_variance * expected)
+        levels = use * ratio * pace
+    levels[intron_sizes == 0] *= 1 + _BENEFIT_OF_DOUBT * np.sqrt(pace_variance)
+    return levels, np.exp(genes.log_ratios), pace_variance
+
+
+def _without_outliers(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return np.minimum(observed, _OUTLIER_TIMES * (expected + np.sqrt(expected) + 1))
+
+
+def _next_ratios(
+    genes: _Genes, observed: np.ndarray, exposure: np.ndarray, gene: np.ndarray, pace_variance: float
+) -> _Genes:
+    """One Newton step for each gene's log ratio, and their new prior. The three arrays are per intron."""
+    n_genes = len(genes.log_ratios)
+    expected = exposure * np.exp(genes.log_ratios)[gene]
+    weight = 1 / (1 + pace_variance * expected)  # as in a negative binomial, so that no one intron decides
+    gene_observed = np.bincount(gene, weight * _without_outliers(observed, expected), n_genes)
+    gene_expected = np.bincount(gene, weight * expected, n_genes)
+    precision = np.maximum(gene_expected, (gene_expected + gene_observed) / 2)  # the larger damps a step upwards
+    slope = gene_observed - gene_expected - (genes.log_ratios - genes.mean) / genes.variance
+    step = np.clip(slope / (precision + 1 / genes.variance), -_LONGEST_STEP, _LONGEST_STEP)
+    deviation = genes.log_ratios + step - genes.mean
+
+    # A gene shows the share `trust` of its true deviation, and leaves the rest to the prior.
+    trust = precision / (precision + 1 / genes.variance)
+    shift = deviation.sum() / (trust.sum() + 1)
+    deviation -= shift * trust
+    squares = (deviation**2).sum() + _USUAL_GENE_WEIGHT * _USUAL_GENE_VARIANCE
+    variance = max(squares / (trust.sum() + _USUAL_GENE_WEIGHT), _LEAST_GENE_VARIANCE)
+    return _Genes(genes.mean + shift + deviation, genes.mean + shift, variance)
+
+
+def _pace_variance(observed: np.ndarray, expected: np.ndarray) -> float:
+    """The variance of f, from how far introns are from their genes' levels, less counting noise."""
+    observed = _without_outliers(observed, expected)
+    scale = (expected + _WELL_MEASURED) ** -2.0
+    excess = (scale * ((observed - expected) ** 2 - observed)).sum()
+    weight = (scale * expected**2).sum()
+    return float(np.clip((excess + _MOST_PACE_VARIANCE) / (weight + 1), _LEAST_PACE_VARIANCE, _MOST_PACE_VARIANCE))
+
+
+def _spliced_share(segments: Segments, evidence: Evidence, levels: np.ndarray, pace_variance: float) -> float:
+    """The share of nascent molecules in which an intron is gone, from the fragments that hold the intron before it.
+
+    Short reads never reach so far. Introns can differ in level only as far as they are gone, so the variance of f gives
+    a lower limit, which then stands in.
+    """
+    _, at_next_site, dna, _, use = evidence
+    segment = np.flatnonzero(at_next_site.any(axis=1))
+    all_use = segments.introns.sum_per_segment(use, segments.n_segments)[segment]
+    segment = segment[segments.sum_per_site(use)[2 * segment] > _MAIN_SITE * all_use]
+    level = segments.sum_per_site(levels)[2 * segment]
+    spliced = at_next_site[segment, 0]
+    unspliced = at_next_site[segment, 1] * level / (level + dna[segment] + _TINY)
+    weight = _MOST_PER_SITE / np.maximum(spliced + unspliced, _MOST_PER_SITE)
+    guess = pace_variance / (1 + pace_variance)
+    return float((weight @ spliced + _GUESS_WEIGHT * guess) / (weight @ (spliced + unspliced) + _GUESS_WEIGHT))

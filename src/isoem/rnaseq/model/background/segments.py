@@ -1,0 +1,130 @@
+"""Segments: the stretches of the genome between splice sites and transcript ends. Background is level within one.
+
+They lie on tracks, which are copies of the line of `reference/targets.py`: one for each strand, end to end, or one for
+both strands if the library is unstranded. A site is a segment's edge as a splice site: number 2 s is the left end of
+the introns that begin with segment s, and 2 s + 1 the right end of those that end before it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.arrays import bounds_of, run_starts
+from isoem.formats.annotation import MINUS
+from isoem.jit import inline
+from isoem.rnaseq.reference.targets import Targets
+
+_LONGEST_IN_INTRON = 1024  # bases; introns are cut further, so that an unknown exon or a snoRNA in one stands out
+_BLOCK_BITS = 11  # a block of the look-up table is 2,048 bases, and holds few segments
+_MOST_BLOCKS = 1 << 22  # on a larger genome the blocks are longer
+
+
+class Line(NamedTuple):
+    """The segments as kernels look them up."""
+
+    edges: np.ndarray  # segment s is edges[s]:edges[s + 1] of the tracks
+    first_in_block: np.ndarray  # per block of the tracks, the segment that holds its first base
+    block_bits: int
+    chromosome_bounds: np.ndarray  # on the first track
+    minus_origin: int  # where the minus strand's track begins; 0 if there is only one
+    is_exonic: np.ndarray  # per segment: whether any isoform has it in an exon
+
+
+class Stretches(NamedTuple):
+    """Exons or introns, each as a run of segments."""
+
+    first: np.ndarray
+    end: np.ndarray
+    gene: np.ndarray
+
+    def sum_per_segment(self, values: np.ndarray, n_segments: int) -> np.ndarray:
+        """For each segment, the sum of the values of the stretches that hold it."""
+        steps = np.bincount(self.first, values, n_segments + 1) - np.bincount(self.end, values, n_segments + 1)
+        return np.maximum(np.cumsum(steps[:-1]), 0)  # rounding may leave a little below 0
+
+    def sum_per_stretch(self, values: np.ndarray) -> np.ndarray:
+        """For each stretch, the sum of the values of its segments."""
+        before = np.r_[0, np.cumsum(values)]
+        return np.maximum(before[self.end] - before[self.first], 0)
+
+
+class Segments(NamedTuple):
+    """The segments, and the isoforms' exons and introns in terms of them."""
+
+    line: Line
+    exons: Stretches  # of all isoforms
+    exon_isoform: np.ndarray
+    introns: Stretches  # each distinct intron of a gene once
+    intron_uses: np.ndarray  # (2, introns of all isoforms): the isoform, and the distinct intron
+
+    @property
+    def n_segments(self) -> int:
+        return len(self.line.is_exonic)
+
+    def intron_use(self, per_isoform: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+        """For each intron, the sum over the isoforms that have it, with a factor for each of the `intron_uses`."""
+        isoform, intron = self.intron_uses
+        return np.bincount(intron, per_isoform[isoform] * factors, len(self.introns.first))
+
+    def sum_per_site(self, per_intron: np.ndarray) -> np.ndarray:
+        """For each site, the sum over the introns that it is an end of."""
+        sites = np.r_[2 * self.introns.first, 2 * self.introns.end + 1]
+        return np.bincount(sites, np.tile(per_intron, 2), 2 * self.n_segments + 2)
+
+
+def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segments:
+    """The segments of the isoforms among the targets. `gene` is per isoform."""
+    line_length = int(targets.line_bounds[-1])
+    minus_origin = line_length if is_stranded else 0
+    table = targets.table
+    exons = targets.exons[: table["last_exon"][len(gene) - 1] + 1]
+    isoform = exons["target"].astype(np.int64)
+    origin = (targets.line_bounds[table["chromosome"]] + minus_origin * (table["strand"] == MINUS))[isoform]
+    starts = origin + exons["start"]
+    ends = origin + exons["end"]
+
+    before = np.flatnonzero(isoform[:-1] == isoform[1:])  # the exons that an intron follows
+    rows = (ends[before], starts[before + 1], gene[isoform[before]])
+    order = np.lexsort(rows[::-1])
+    is_new = run_starts(*(column[order] for column in rows))
+    intron_starts, intron_ends, intron_gene = (column[order[is_new]] for column in rows)
+    intron_uses = np.array([isoform[before[order]], np.cumsum(is_new) - 1])
+
+    total = line_length + minus_origin
+    edges = np.sort(np.r_[0, total, starts, ends, _cuts_within(intron_starts, intron_ends)])
+    edges = edges[run_starts(edges)]
+    exon_runs = Stretches(np.searchsorted(edges, starts), np.searchsorted(edges, ends), gene[isoform])
+    intron_runs = Stretches(np.searchsorted(edges, intron_starts), np.searchsorted(edges, intron_ends), intron_gene)
+    block_bits = max(_BLOCK_BITS, (total // _MOST_BLOCKS).bit_length())
+    line = Line(
+        edges=edges,
+        first_in_block=(np.searchsorted(edges, np.arange(0, total, 1 << block_bits), "right") - 1).astype(np.int32),
+        block_bits=block_bits,
+        chromosome_bounds=targets.line_bounds,
+        minus_origin=minus_origin,
+        is_exonic=exon_runs.sum_per_segment(np.ones(len(starts)), len(edges) - 1) > 0,
+    )
+    return Segments(line, exon_runs, isoform, intron_runs, intron_uses)
+
+
+def _cuts_within(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The multiples of _LONGEST_IN_INTRON that lie in any of these stretches, whose starts ascend."""
+    end_number = np.maximum.accumulate(ends // _LONGEST_IN_INTRON + 1)
+    first_number = np.maximum(starts // _LONGEST_IN_INTRON + 1, np.r_[0, end_number][:-1])
+    bounds = bounds_of(np.maximum(end_number - first_number, 0))
+    return (np.repeat(first_number - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])) * _LONGEST_IN_INTRON
+
+
+@inline
+def origin_of(line: Line, chromosome: int, is_minus: bool) -> int:
+    """Where a strand of a chromosome begins on the tracks."""
+    return line.chromosome_bounds[chromosome] + line.minus_origin * is_minus
+
+
+@inline
+def segment_at(line: Line, position: int) -> int:
+    """The segment that holds a position of the tracks."""
+    segment = np.int64(line.first_in_block[position >> line.block_bits])
+    while line.edges[segment + 1] <= position:
+        segment += 1
+    return int(segment)
