@@ -67,7 +67,7 @@ model_options = common.option_group(
         metavar="auto|none",
         help="Position, sequence and GC bias. [default: auto]",
     ),
-    option("--no-unspliced", "unspliced", flag_value=False, default=True, help="Do not model pre-mRNA."),
+    option("--no-unspliced", "unspliced", flag_value=False, default=True, help="Do not model pre-mRNA or DNA."),
     common.prior_option,
     # The rest of the published model.
     option("-b", "--hexamer-weights", is_flag=True, hidden=True),

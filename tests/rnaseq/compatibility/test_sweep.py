@@ -8,7 +8,7 @@ import pytest
 import toy
 
 from isoem.log import Log
-from isoem.rnaseq.compatibility import sweep, training_sample
+from isoem.rnaseq.compatibility import compatibilities, sweep, training_sample
 from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNOWN_START, SENSE
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.pipeline import index_builder, read_sample
@@ -60,6 +60,7 @@ def brute_hit(mates, first_is_left, transcript):
     known = [KNOWN_START, KNOWN_END][:: 1 if plus else -1]
     flags = sum(flag for flag, positions in zip(known, mates, strict=True) if positions)
     flags |= SENSE if first_is_left == plus else ANTISENSE
+    flags |= compatibilities.SPLICED * any("N" in toy.cigar_of(positions) for positions in mates if positions)
     start, end = (start, end) if plus else (transcript.length - end, transcript.length - start)
     return transcript.id, start, end, round(math.log(4) * sum(fit[2] for fit in fits), 2), flags
 

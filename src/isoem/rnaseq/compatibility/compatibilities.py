@@ -121,7 +121,7 @@ def _merge_placements(
     for placement in range(first, end):
         for at in range(found.ranges[placement, 0], found.ranges[placement, 1]):
             entry = found.entries[at]
-            stretch = mix(mix(0, entry["flags"]), np.int64(entry["start"]) << 32 | entry["end"])
+            stretch = mix(mix(0, entry["flags"] & ~SPLICED), np.int64(entry["start"]) << 32 | entry["end"])
             keys[size] = np.int64(entry["target"]) << 32 | stretch & _LOW_HALF
             sources[size] = placement << 32 | at
             size += 1

@@ -4,7 +4,8 @@ An intron's level is u k f, in fragments a base:
 
     u  its use: the summed rates of the isoforms that have it
     k  its gene's ratio of intron to exon, whose log has a normal prior about the sample's
-    f  its own pace, with a gamma prior of mean 1 whose spread is learned
+    f  its own pace, with a gamma prior whose spread is learned, about the pace of the introns that share a splice site
+       with it, or else 1
 
 So an intron that some isoform retains whole, and that has no segment to be measured in, gets its gene's level.
 """
@@ -51,6 +52,15 @@ class Nascent(NamedTuple):
     spliced_share: float  # the chance that an intron of a nascent molecule is already gone
 
 
+class _Measures(NamedTuple):
+    """The segments in which introns can be measured. All but the first are per such segment."""
+
+    introns: Stretches  # as runs of them
+    sizes: np.ndarray
+    counts: np.ndarray  # fragments
+    others: np.ndarray  # fragments a base of DNA and mature RNA
+
+
 class _Genes(NamedTuple):
     """The genes' log ratios, and their prior."""
 
@@ -73,17 +83,16 @@ def nascent_of(segments: Segments, evidence: Evidence, n_genes: int, before: Nas
     introns = Stretches(np.searchsorted(measured, first), np.searchsorted(measured, end), gene)
     sizes = np.diff(segments.line.edges)[measured]
     others = (evidence.dna + evidence.mature * is_exonic)[measured]
-    levels, ratios, pace_variance = _fit(introns, evidence.use, sizes, evidence.counts[measured], others, n_genes)
+    measures = _Measures(introns, sizes, evidence.counts[measured], others)
+    levels, ratios, pace_variance = _fit(segments, measures, evidence.use, n_genes)
     return Nascent(levels, ratios, _spliced_share(segments, evidence, levels, pace_variance))
 
 
 def _fit(
-    introns: Stretches, use: np.ndarray, sizes: np.ndarray, counts: np.ndarray, others: np.ndarray, n_genes: int
+    segments: Segments, measures: _Measures, use: np.ndarray, n_genes: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The introns' levels, the genes' ratios and the variance of f, by EM over the segments that are measured.
-
-    `sizes`, `counts` and `others` (the fragments a base of DNA and mature RNA) are per measured segment.
-    """
+    """The introns' levels, the genes' ratios and the variance of f that is seen, by EM over the measured segments."""
+    introns, sizes, counts, others = measures
     intron_sizes = introns.sum_per_stretch(sizes)
     exposure = use * intron_sizes  # the fragments expected of each intron at a ratio of 1
     log_mean = np.log((max((counts - others * sizes).sum(), 0) + 1) / (exposure.sum() + 1))
@@ -98,11 +107,13 @@ def _fit(
         genes = _next_ratios(genes, observed, exposure, introns.gene, pace_variance)
         ratio = np.exp(genes.log_ratios)[introns.gene]
         expected = exposure * ratio
-        pace_variance = _pace_variance(observed, expected)
-        pace = (1 + pace_variance * observed) / (1 + pace_variance * expected)
+        pace_variance = _pace_variance(observed, expected, _MOST_PACE_VARIANCE)
+        seen_by_rivals = segments.sum_over_rivals(observed)
+        usual_pace = (1 + pace_variance * seen_by_rivals) / (1 + pace_variance * segments.sum_over_rivals(expected))
+        pace = (1 + pace_variance * observed) / (1 / usual_pace + pace_variance * expected)
         levels = use * ratio * pace
     levels[intron_sizes == 0] *= 1 + _BENEFIT_OF_DOUBT * np.sqrt(pace_variance)
-    return levels, np.exp(genes.log_ratios), pace_variance
+    return levels, np.exp(genes.log_ratios), _pace_variance(observed, expected, 0.0)
 
 
 def _without_outliers(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -132,13 +143,13 @@ def _next_ratios(
     return _Genes(genes.mean + shift + deviation, genes.mean + shift, variance)
 
 
-def _pace_variance(observed: np.ndarray, expected: np.ndarray) -> float:
-    """The variance of f, from how far introns are from their genes' levels, less counting noise."""
+def _pace_variance(observed: np.ndarray, expected: np.ndarray, guess: float) -> float:
+    """The variance of f, from how far introns are from their genes' levels. `guess` weighs as one intron."""
     observed = _without_outliers(observed, expected)
     scale = (expected + _WELL_MEASURED) ** -2.0
     excess = (scale * ((observed - expected) ** 2 - observed)).sum()
     weight = (scale * expected**2).sum()
-    return float(np.clip((excess + _MOST_PACE_VARIANCE) / (weight + 1), _LEAST_PACE_VARIANCE, _MOST_PACE_VARIANCE))
+    return float(np.clip((excess + guess) / (weight + 1), _LEAST_PACE_VARIANCE, _MOST_PACE_VARIANCE))
 
 
 def _spliced_share(segments: Segments, evidence: Evidence, levels: np.ndarray, pace_variance: float) -> float:

@@ -71,6 +71,11 @@ class Segments(NamedTuple):
         sites = np.r_[2 * self.introns.first, 2 * self.introns.end + 1]
         return np.bincount(sites, np.tile(per_intron, 2), 2 * self.n_segments + 2)
 
+    def sum_over_rivals(self, per_intron: np.ndarray) -> np.ndarray:
+        """For each intron, the sum over the others that share one of its ends."""
+        per_site = self.sum_per_site(per_intron)
+        return np.maximum(per_site[2 * self.introns.first] + per_site[2 * self.introns.end + 1] - 2 * per_intron, 0)
+
 
 def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segments:
     """The segments of the isoforms among the targets. `gene` is per isoform."""

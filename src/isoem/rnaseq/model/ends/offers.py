@@ -20,7 +20,7 @@ _PLACE_CHARGE = 2.5  # nats for choosing a new end's place among the dozen or so
 _WORST_BUMPS = 1.5  # times the dispersion; that is of a median bump, and the ones that pass for ends are far larger
 # Decay and GC-rich promoters thin out 5' ends without ending them. So at a 5' end, the reads that go on past a step
 # raise its charge this many times as much as those inside it.
-_PAST_5_PRIME_STEP = 16
+_PAST_5_PRIME_STEP = 50
 
 
 class Settings(NamedTuple):
