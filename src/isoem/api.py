@@ -28,6 +28,7 @@ def quantify(
     genome: File | None = None,
     transcripts: File | None = None,
     gene_map: File | None = None,
+    protocol: str = "auto",
     library: str | None = None,
     mate_pairs: bool = False,
     fragment_mean: float | None = None,

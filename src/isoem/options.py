@@ -28,7 +28,11 @@ RANGES: dict[str, tuple[float, float]] = {
     "tag_length": (10, 32),  # bases
     "cut_probability": (0.001, 1),
 }
-CHOICES = {"library": ("auto", "unstranded", "forward", "reverse"), "bias": ("auto", "none")}
+CHOICES = {
+    "library": ("auto", "unstranded", "forward", "reverse"),
+    "bias": ("auto", "none"),
+    "protocol": ("auto", "fragments", "long", "3prime"),
+}
 
 # The values of --method for RNA-Seq and for tags. The first is the default, and the others are the papers' baselines.
 METHODS = ("isoem", "uniq", "uniqln", "rescue", "geneem", "gwie", "chromie", "raem")

@@ -19,7 +19,7 @@ from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.training_sample import take_training_sample
 from isoem.rnaseq.model.bias.factors import FROM_END, FURTHEST
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
-from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS, detect_strandedness
+from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS, STRANDED_SHARE, detect_strandedness
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.pipeline import Pipeline, index_builder
 from isoem.rnaseq.reads import partitions
@@ -76,7 +76,7 @@ class Samples:
 
         sizes = dict.fromkeys(annotation.chromosomes if annotation else [], 0)
         for summary in inputs:
-            if summary.has_long_reads:
+            if summary.sign_of_long_reads:
                 raise IsoemError(f"{summary.name}: these are long reads. Assemble them with a tool made for them.")
             if annotation and self._builder.reference_for(summary.header, summary.name, log).on_transcripts:
                 raise IsoemError(f"{summary.name}: the reads are aligned to transcripts. Align them to the genome.")
@@ -101,7 +101,7 @@ class Samples:
             return None
         sample = self._pipeline(reads, self._index(self.known, with_bases=False), None).sample
         parts = take_training_sample(sample, self._workers).parts
-        found = detect_strandedness(parts, sample.index.sequences, None, Log(silent=True))
+        found = detect_strandedness(parts, sample.index.sequences, None, STRANDED_SHARE, Log(silent=True))
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
     def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> Library:

@@ -47,6 +47,13 @@ model_options = common.option_group(
     option("-g", "--genome", metavar="FASTA", help="Genome: turns on sequence and GC bias; needed for CRAM."),
     option("--transcripts", metavar="FASTA", help="The same, for alignments to transcripts."),
     common.gene_map_option,
+    option(
+        "--protocol",
+        type=choice_type("protocol"),
+        default="auto",
+        metavar="KIND",
+        help="fragments, long (Nanopore, PacBio) or 3prime (QuantSeq). [default: auto]",
+    ),
     library_option,
     option(
         "-m",
@@ -59,7 +66,7 @@ model_options = common.option_group(
         "-d", "--fragment-std-dev", type=number_type("fragment_std_dev"), metavar="N", help="Its standard deviation."
     ),
     option("--ignore-duplicates", is_flag=True, help="Leave out reads that are marked as duplicates."),
-    option("--endseq", is_flag=True, help="A 3' library such as QuantSeq: no length normalisation."),
+    option("--endseq", is_flag=True, help="The same as --protocol 3prime."),
     option(
         "--bias",
         type=choice_type("bias"),

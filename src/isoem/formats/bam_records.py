@@ -1,8 +1,8 @@
 """The BAM decoder: uncompressed records in, rows and tallies out.
 
 `alignments` calls `whole_records` and then `decode` on each group of inflated blocks. The steps for one record are in
-`bam_fields` (finding its parts), `read_names`, `bam_mates`, `bam_cigar`, `mismatches` and `hexamers`, and are all
-inlined into one kernel.
+`bam_fields` (finding its parts), `read_names`, `bam_mates`, `bam_cigar`, `bam_scores`, `mismatches` and `hexamers`,
+and are all inlined into one kernel.
 Kernels do not check bounds, so every length from the file is checked before it is used.
 """
 
@@ -15,6 +15,7 @@ from isoem.formats import bam_fields as bam
 from isoem.formats import read_names, rows
 from isoem.formats.bam_cigar import read_cigar
 from isoem.formats.bam_mates import link_mates
+from isoem.formats.bam_scores import add_score
 from isoem.formats.bam_status import BAD_FIELDS, BAD_REFERENCE, BAD_SIZE, MAX_RECORD, NO_NAME, OK
 from isoem.formats.hexamers import N_HEXAMERS, count_hexamers
 from isoem.formats.mismatches import MOST_MISMATCHES, add_mismatch_count, add_mismatches
@@ -46,7 +47,9 @@ ALONE = 16  # reads that are not flagged as paired
 ALONE_MARKED_1 = 17  # those of them whose name has a mate mark such as /1
 ALONE_MARKED_2 = 18
 ALONE_OTHER_DIGIT = 19
-HEXAMERS = 20  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
+SINGLE_GAPS = 20  # the insertions and deletions in reads that are not flagged as paired
+SINGLE_MISMATCHES = 21
+HEXAMERS = 22  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
 N_TALLIES = HEXAMERS + 2 * N_HEXAMERS
 
 _PREFETCH_DISTANCE = 1024  # bytes: a round figure that is a few records of short reads
@@ -148,8 +151,13 @@ def _decode(
                     return status, n_rows, n_introns
                 if n_aligned:
                     link_mates(data, at, record.tags, context.contigs, row)
-                    if not add_mismatches(data, record, n_aligned, context.genome, reference, mismatch_places, row):
-                        add_mismatch_count(record.tags, gap_bases, row)
+                    n_wrong = add_mismatches(data, record, n_aligned, context.genome, reference, mismatch_places, row)
+                    if n_wrong < 0:
+                        n_wrong = add_mismatch_count(record.tags, gap_bases, row)
+                    if not flag & bam.PAIRED:
+                        n_gaps = add_score(data, record, n_aligned, n_wrong, row["gaps"] > 0, row)
+                        tallies[SINGLE_GAPS] += 0 if flag & bam.SECONDARY else n_gaps
+                        tallies[SINGLE_MISMATCHES] += 0 if flag & bam.SECONDARY else max(n_wrong, 0)
                     _read_score(record.tags, row)
                     _read_strand(record.tags, row)
                     if context.with_hexamers:

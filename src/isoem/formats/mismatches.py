@@ -13,7 +13,7 @@ from isoem.formats.rows import COST_UNIT, EDGE_BASES, HAS_MATE, HAS_MISMATCHES, 
 from isoem.formats.sequences import UNKNOWN_BASE, Bases, base_at
 from isoem.jit import inline
 
-MOST_MISMATCHES = 255  # the most that a row's `mismatches` holds; further ones are ignored
+MOST_MISMATCHES = 255  # the most that a row's `mismatches` holds; of further ones, only the number is kept
 VARIANT_RATE = 1e-3  # added to each base's error rate: the sample differs from the reference too
 _RANDOM_ERROR_RATE = 0.75  # that of a base drawn at random, for which a mismatch is as likely as a match
 _NOT_FOUND = -1  # in the place of a number of mismatches: this source cannot tell
@@ -41,8 +41,8 @@ def add_mismatches(
     reference: int,
     places: np.ndarray,
     row: np.void,
-) -> bool:
-    """Fill in the row's mismatch fields. Returns False, and leaves the row as it is, if their places cannot be found.
+) -> int:
+    """Fill in the row's mismatch fields, and return their number. It is negative if their places cannot be found.
 
     The row's start and end must be set. `reference` is the record's sequence in `genome`, and `places` is scratch for
     MOST_MISMATCHES integers. An N in the read is no mismatch.
@@ -55,7 +55,7 @@ def add_mismatches(
     if n_found < 0:
         n_found = _places_from_cigar(data, record, places)
     if n_found < 0:
-        return False
+        return _NOT_FOUND
 
     has_qualities = record.n_bases > 0 and load_u8(data, record.qualities) != bam.NO_QUALITY
     row["flags"] |= HAS_MISMATCHES | (HAS_QUALITIES if has_qualities else 0)
@@ -64,7 +64,7 @@ def add_mismatches(
     next_operation = 0
     aligned_so_far = 0
     unaligned_so_far = 0  # bases of the read that are inserted or soft-clipped
-    for i in range(n_found):
+    for i in range(min(n_found, MOST_MISMATCHES)):
         place = places[i]
         while aligned_so_far <= place:
             operation, size = bam.operation_at(data, record, next_operation)
@@ -82,16 +82,16 @@ def add_mismatches(
         from_right = n_aligned - 1 - place
         if from_right < EDGE_BASES:
             row["right_mismatches"] |= 1 << from_right
-    return True
+    return n_found
 
 
 @inline
-def add_mismatch_count(tags: bam.Tags, gap_bases: int, row: np.void) -> None:
-    """Set the row's number of mismatches from NM or nM, if the record has either. For when their places are unknown."""
+def add_mismatch_count(tags: bam.Tags, gap_bases: int, row: np.void) -> int:
+    """Set the row's number of mismatches from NM or nM, and return it. It is negative if the record has neither."""
     if tags.edits >= 0:
         count = max(tags.edits - gap_bases, 0)  # NM counts inserted and deleted bases too
     elif tags.pair_mismatches < 0:
-        return
+        return _NOT_FOUND
     elif row["flags"] & HAS_MATE:  # STAR's nM is for both mates together: each takes half, and read 1 the odd one
         is_read_1 = row["flags"] & SECOND_MATE == 0
         count = (tags.pair_mismatches + is_read_1) // 2
@@ -99,14 +99,14 @@ def add_mismatch_count(tags: bam.Tags, gap_bases: int, row: np.void) -> None:
         count = tags.pair_mismatches
     row["mismatches"] = min(count, MOST_MISMATCHES)
     row["flags"] |= HAS_MISMATCHES
+    return count
 
 
 @inline
 def _append_place(places: np.ndarray, n_found: int, place: int) -> int:
     """Add a place after the `n_found` so far, if there is room, and return their new number."""
-    if n_found == MOST_MISMATCHES:
-        return n_found
-    places[n_found] = place
+    if n_found < MOST_MISMATCHES:
+        places[n_found] = place
     return n_found + 1
 
 
@@ -173,5 +173,6 @@ def _places_from_cigar(data: np.ndarray, record: bam.Record, places: np.ndarray)
         if operation == bam.DIFFERENT:
             for k in range(min(size, MOST_MISMATCHES)):
                 n_found = _append_place(places, n_found, place + k)
+            n_found += max(size - MOST_MISMATCHES, 0)
         place += size if bam.is_aligned(operation) else 0
     return n_found

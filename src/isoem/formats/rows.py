@@ -17,6 +17,7 @@ ROW = np.dtype(
         ("contig", "i4"),  # the reference sequence, numbered over all input files
         ("start", "i4"),  # of the aligned part, without clips
         ("end", "i4"),
+        # In a record that is not flagged as paired, the next two hold a score and an insertion (see bam_scores.py).
         ("link", "i4"),  # equal in the two mates of one placement of a pair, and not negative
         ("rank", "u2"),  # tells apart placements with one link: BY_HIT_INDEX + the HI tag, or else the template length
         ("flags", "u2"),  # the bits below, which are not those of SAM

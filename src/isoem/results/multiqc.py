@@ -30,12 +30,15 @@ _STATISTIC_HEADERS = {
     "dna_percent": {"title": "DNA", "description": "Genomic DNA", "suffix": "%", "min": 0, "scale": "Reds"},
     "library": {"title": "Library"},
     "fragment_mean": {"title": "Fragment length", "format": "{:,.0f}"},
+    "read_length": {"title": "Read length", "format": "{:,.0f}"},
+    "full_length_percent": {"title": "Full-length", "suffix": "%", "min": 0, "max": 100, "scale": "Greens"},
     "cut_probability": {"title": "Cut probability", "format": "{:.3f}", "min": 0, "max": 1},
     "warnings": {"title": "Warnings", "format": "{:,.0f}", "scale": "Reds"},
 }
 # The curves that are plotted: title, x label and y label.
 _CURVE_LABELS = {
     "coverage": ("Coverage along transcripts", "Percent from the 5' end", "Relative coverage"),
+    "read_length": ("Read lengths", "Bases aligned", "Probability"),
     "fragment_length": ("Fragment lengths", "Bases", "Probability"),
 }
 _FILE_NAME = "{program}_{key}_mqc.json"

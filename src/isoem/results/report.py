@@ -42,6 +42,7 @@ class _CurveChart(NamedTuple):
 # By the curves' names, in the order of the page.
 _CURVE_CHARTS = {
     "fragment_length": _CurveChart("Fragment lengths", "Bases", "Probability"),
+    "read_length": _CurveChart("Read lengths", "Bases aligned", "Probability"),
     "coverage": _CurveChart("Coverage along transcripts", "Percent from the 5' end", "Relative coverage"),
     "bias_from_3_prime": _CurveChart("Bias by distance from the 3' end", "Bases", log_x=True),
     "bias_from_5_prime": _CurveChart("Bias by distance from the 5' end", "Bases", log_x=True),
@@ -83,6 +84,8 @@ def _headline_figures(result: Quantification) -> dict[str, str]:
         ("dna_percent", "DNA", "{:.1f}%"),
         ("library", "library", "{}"),
         ("fragment_mean", "mean fragment length", "{:.0f}"),
+        ("read_length", "mean read length", "{:,.0f}"),
+        ("full_length_percent", "full-length", "{:.0f}%"),
         ("cut_probability", "cut probability", "{:.3f}"),
     )
     figures = {}
@@ -99,7 +102,7 @@ def _charts(run: dict[str, Any], curves: dict[str, Curve]) -> Iterator[tuple[str
     yield from _count_charts(run)
     yield from _curve_charts(run, curves)
     yield from _sequence_bias_charts(curves)
-    if "bias" in run and not any(run["bias"].values()):
+    if "bias" in run and not any(run["bias"].values()) and not run.get("long_reads"):
         reason = "The bias models were off." if run["settings"]["bias"] == "none" else "No bias was found."
         yield "Bias", f"<p>{reason}</p>"
 

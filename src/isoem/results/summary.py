@@ -13,6 +13,7 @@ from isoem.log import Log
 
 # What each program counts. The word is also the key in run.json under which their total and fates stand.
 UNITS = {"isoem": "fragments", "dgeem": "tags"}
+_PROTOCOL_LABELS = {"fragments": "short fragments", "long": "long reads", "3prime": "3' ends"}
 
 
 def summary_of(
@@ -76,8 +77,15 @@ def _fate_lines(run: dict[str, Any]) -> list[str]:
 
 
 def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
-    """Lines on strandedness, fragment lengths and bias, for those that the run has."""
+    """Lines on the protocol, strandedness, fragment lengths and bias, for those that the run has."""
     lines = []
+    if "protocol" in run:
+        lines.append(f"Protocol: {_PROTOCOL_LABELS[run['protocol']]}")
+    long_reads = run.get("long_read_model")
+    if long_reads:
+        lines.append(
+            f"Reads: {long_reads['mean_length']:,.0f} bases on average, {long_reads['full_length_share']:.0%} full-length"
+        )
     library = run.get("library")
     if library:
         sense_share = library["sense"] / max(library["sense"] + library["antisense"], 1)
@@ -125,6 +133,7 @@ def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
     unspliced_share = run.get("unspliced_share")
     dna_share = run.get("dna_share")
     lengths = run.get("fragment_length") or {}
+    long_reads = run.get("long_read_model") or {}
     return {
         "program": run["program"],
         "version": run["version"],
@@ -137,4 +146,6 @@ def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
         "cut_probability": run.get("cut_probability"),
         "warnings": len(run["warnings"]),
         "dna_percent": None if dna_share is None else round(100 * dna_share, 2),
+        "read_length": long_reads.get("mean_length"),
+        "full_length_percent": round(100 * long_reads["full_length_share"], 2) if long_reads else None,
     }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from isoem.errors import IsoemError
 from isoem.options import CommonOptions
 
 
@@ -9,6 +10,7 @@ from isoem.options import CommonOptions
 class Options(CommonOptions):
     """The options of `isoem quantify`. Each field is the option of the same name; docs/options.md describes them."""
 
+    protocol: str = "auto"
     library: str | None = None
     mate_pairs: bool = False
     fragment_mean: float | None = None
@@ -23,6 +25,13 @@ class Options(CommonOptions):
     polya: int = 0
     max_mismatches: int | None = None
     coverage_model: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.endseq and self.protocol in ("fragments", "long"):
+            raise IsoemError(f"--endseq is for 3' libraries, and not for --protocol {self.protocol}. Leave out one.")
+        if self.protocol == "3prime":
+            object.__setattr__(self, "endseq", True)  # the way to set a frozen field
 
     @property
     def files(self) -> list[str | None]:

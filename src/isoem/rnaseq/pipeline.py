@@ -27,6 +27,7 @@ from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
 from isoem.rnaseq.compatibility.training_sample import TrainingSample, take_training_sample
+from isoem.rnaseq.curves import report_curves
 from isoem.rnaseq.end_support import end_table
 from isoem.rnaseq.junctions import JunctionTally
 from isoem.rnaseq.model.assignment import Assignment, assign_fragments
@@ -45,7 +46,6 @@ from isoem.rnaseq.model.protocols.choice import choose_protocol
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
 from isoem.rnaseq.model.strandedness import SENSE_SHARE, Strandedness, detect_strandedness
-from isoem.rnaseq.model.training import first_fragment_lengths
 from isoem.rnaseq.model.weighing import Weigher
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.posteriors import posterior_records
@@ -189,34 +189,36 @@ class Pipeline:
         self.log = log
         self._options = options
         self._workers = workers
-        self._protocol = choose_protocol(summary, options.endseq, options.fragment_mean is not None)
+        self.protocol = choose_protocol(
+            summary, options.protocol, options.endseq, options.fragment_mean is not None, log
+        )
         geometry = Geometry(options.mate_pairs or summary.has_mates_on_one_strand)
         if index.reference.on_transcripts:
             geometry = geometry._replace(most_stray=0)
         filters = Filters(options.ignore_duplicates, options.max_mismatches, index.repeats, options.repeat_threshold)
-        self.sample = Sample(summary, partitions, index, filters, geometry, self._protocol.fit_rule)
+        sample = Sample(summary, partitions, index, filters, geometry, self.protocol.fit_rule)
+        self.sample = replace(sample, geometry=self.protocol.geometry_for(sample))
 
     @property
     def has_own_coverage(self) -> bool:
-        return self._options.learns_coverage and not self._protocol.counts_molecules
+        return self._options.learns_coverage and not self.protocol.counts_molecules
 
     @property
     def has_real_ends(self) -> bool:
-        return self._options.moves_ends and not self._protocol.counts_molecules
+        return self._options.moves_ends and self.protocol.shows_ends
 
     @property
     def _looks_for_background(self) -> bool:
         is_on_genome = not self.sample.index.reference.on_transcripts
-        return self._options.unspliced and is_on_genome and not self._protocol.counts_molecules
+        return self._options.unspliced and is_on_genome and not self.protocol.counts_molecules
 
     def show_ends(self, finder: EndFinder) -> None:
         """Stage 2, optional: add the sample's fragments to the evidence for real ends."""
-        silent = Log(silent=True)  # `train` says the same again
-        sequences = self.sample.index.sequences
         parts = self._take_training_sample().parts
-        strandedness = self._detect_strandedness(parts, silent).type
-        lengths = first_fragment_lengths(parts, strandedness, sequences, self._training_settings(), silent)
-        finder.add(self.sample, library_of(parts, strandedness, lengths, self.sample, finder.layout))
+        strandedness = self._detect_strandedness(parts, Log(silent=True)).type  # `train` says the same again
+        sequences = self.sample.index.sequences
+        signal = self.protocol.end_signal(parts, strandedness, sequences, self._training_settings(), self._workers)
+        finder.add(self.sample, library_of(parts, strandedness, signal, finder.layout))
 
     def use_index(self, index: TranscriptIndex) -> None:
         """Go on with an index that has the real ends."""
@@ -234,9 +236,9 @@ class Pipeline:
         qc.tell_of_input(self.sample, self._options.mate_pairs, self.log)
         settings = self._training_settings()
         sequences = self._masked_sequences()
-        trained = self._protocol.train(parts, self.strandedness.type, sequences, settings, self._workers, self.log)
+        trained = self.protocol.train(parts, self.strandedness.type, sequences, settings, self._workers, self.log)
         self.model = trained.model
-        self._curves = qc.report_curves(trained)
+        self._curves = report_curves(trained)
         if self._looks_for_background and trained.placed:
             counts = np.bincount(trained.placed.target, minlength=len(sequences.table))
             if has_background(training_sample, counts, sequences.n_isoforms):
@@ -361,13 +363,14 @@ class Pipeline:
 
     def _detect_strandedness(self, parts: list[Compatibilities], log: Log) -> Strandedness:
         stated = None if self._options.library == "auto" else self._options.library
-        return detect_strandedness(parts, self.sample.index.sequences, stated, log)
+        return detect_strandedness(parts, self.sample.index.sequences, stated, self.protocol.stranded_share, log)
 
     def _training_settings(self) -> TrainingSettings:
         options = self._options
         return TrainingSettings(
             fragment_mean=options.fragment_mean,
             fragment_std_dev=options.fragment_std_dev,
+            read_length=self.sample.input.read_length,
             with_bias=options.bias != "none",
             with_end_sequences=not options.hexamer_weights,
         )

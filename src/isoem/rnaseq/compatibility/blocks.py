@@ -15,6 +15,9 @@ class Geometry(NamedTuple):
 
     mates_on_one_strand: bool = False  # and not facing each other
     most_stray: int = EDGE_BASES  # at each end of a short read; 0 where the aligner has tried each isoform itself
+    # For long reads (see model/junction_offsets.py).
+    offset_costs: np.ndarray = np.zeros(1)  # nats, by the bases that a splice site is off; past the last it is no fit
+    longest_clip: int = 1 << 16  # bases, where the target goes on too; any, unless the reads are on transcripts
 
 
 class Read(NamedTuple):

@@ -2,8 +2,8 @@
 
 A rule (`short_reads.py`, `long_reads.py`) is two inline functions:
 
-    read_of(fragments, row number, geometry) -> Read      which part of a read is its core
-    fit(read, row, introns, exons, exon, target) -> Fit   how it fits a target, if its core starts in that exon
+    read_of(fragments, row number, geometry) -> Read                which part of a read is its core
+    fit(read, row, introns, exons, exon, target, geometry) -> Fit   how it fits, if its core starts in that exon
 
 `anchor_loop` and `fitting_loop` build the loops around them, so that the rule is compiled into the loop. A rule wraps
 each in a kernel of its own, because numba caches only plain functions on disk, and bundles the two as a `FitRule`.
@@ -60,7 +60,7 @@ class Candidates(NamedTuple):
 
 
 ReadOf = Callable[[Fragments, int, Geometry], Read]
-FitOf = Callable[[Read, np.void, np.ndarray, np.ndarray, int, np.void], Fit]
+FitOf = Callable[[Read, np.void, np.ndarray, np.ndarray, int, np.void, Geometry], Fit]
 AnchorLoop = Callable[[Batch, np.ndarray, np.ndarray, np.ndarray], None]
 FittingLoop = Callable[[Batch, np.ndarray, Candidates, ByPlacement], int]
 
@@ -70,6 +70,7 @@ class FitRule(NamedTuple):
 
     anchor_all: AnchorLoop
     fit_all: FittingLoop
+    goes_by_score: bool = False  # whether placements cost what `reads/scores.py` says, and not `reads/quality.py`
 
 
 def anchor_loop(read_of: ReadOf) -> AnchorLoop:
@@ -96,10 +97,11 @@ def anchor_loop(read_of: ReadOf) -> AnchorLoop:
     return anchor_all
 
 
-def fitting_loop(read_of: ReadOf, fit_of: FitOf) -> FittingLoop:
+def fitting_loop(read_of: ReadOf, fit_of: FitOf, keeps_overhangs: bool = False) -> FittingLoop:
     """The loop that tries the placements in `order` on their candidates, and returns the number of entries found.
 
-    It also raises the fate of the fragments that touch an exon.
+    It also raises the fate of the fragments that touch an exon. With `keeps_overhangs`, entries are not cut to their
+    targets, so a start may be negative.
     """
 
     @inline
@@ -128,16 +130,19 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf) -> FittingLoop:
             exon = wide(candidates[k])
             target_number = exons[np.uint64(exon)]["target"]
             target = batch.targets.table[np.uint32(target_number)]
-            fit = fit_of(read, row, fragments.introns, exons, exon, target)
+            fit = fit_of(read, row, fragments.introns, exons, exon, target, batch.geometry)
             if is_paired and fit.cost < np.inf:
                 while exon < target["last_exon"] and exons[np.uint64(exon)]["end"] <= mate.core_start:
                     exon += 1
                 under_mate = exons[np.uint64(exon)]
                 if (mate.core_start < under_mate["start"]) | (under_mate["end"] <= mate.core_start):
                     continue
-                mate_fit = fit_of(mate, mate_row, fragments.introns, exons, exon, target)
+                mate_fit = fit_of(mate, mate_row, fragments.introns, exons, exon, target, batch.geometry)
                 fit = _pair_fit(fit, mate_fit, points_left, on_one_strand)
             start, end = _from_5_prime_end(fit, target)
+            if not keeps_overhangs:
+                start = max(start, 0)
+                end = min(end, target["extent"])
             if fit.cost < np.inf and start < end:
                 flags = _entry_flags(target, is_paired, points_left, first_is_reverse)
                 if target["has_open_ends"] and (fit.left < 0 or fit.right > target["length"]):
@@ -198,11 +203,11 @@ def _pair_fit(left: Fit, right: Fit, left_points_left: bool, mates_on_one_strand
 
 @inline
 def _from_5_prime_end(fit: Fit, target: np.void) -> tuple[int, int]:
-    """The start and end of a fit in the target's own direction, cut to its extent."""
+    """The start and end of a fit in the target's own direction."""
     is_minus = target["strand"] == MINUS
     start = target["length"] - fit.right if is_minus else fit.left
     end = target["length"] - fit.left if is_minus else fit.right
-    return max(start, 0), min(end, target["extent"])
+    return start, end
 
 
 @inline

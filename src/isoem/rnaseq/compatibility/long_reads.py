@@ -1,79 +1,168 @@
 """The rule by which a long read fits a target (see `fitting.py`).
 
-A long read is too noisy to follow base by base. Its introns must be the target's, each to within a few bases.
+A long read is too noisy to follow base by base. From a block in its middle, its introns are walked outward to both
+sides, and each must be the target's next. A splice site may be off, at the cost that the sample's own reads show
+(`model/junction_offsets.py`). Where the read's ends lie on the target is left to `model/read_ends.py`.
 """
 
 import numpy as np
 
+from isoem.bits import wide
+from isoem.formats.annotation import MINUS, PLUS
+from isoem.formats.bam_scores import inserted_at
+from isoem.formats.rows import FROM_MINUS, FROM_PLUS
 from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
 from isoem.rnaseq.compatibility.fitting import Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
 
-_JUNCTION_SLACK = 15  # bases by which a splice site may be off, since errors near it mislead the aligner
-_MOST_OVERHANG = 60  # bases by which a read without introns may run into an intron, where a short exon went unaligned
-_COST_PER_MISSED_BASE = 0.1  # nats, for either of those; so the nearest of several sites wins
-_COST_PER_BASE_PAST_END = 0.02  # nats; less, since annotations get transcripts' ends only roughly right
+LONGEST_OVERHANG = 3000  # bases past a target's end; as far as real ends are looked for
+_CORE_DEPTH = 30  # bases from the junction, in a first or last block: near it the exon is surest to be
+_OTHER_STRAND_COST = 8.0  # nats, if the aligner took the splice sites for the other strand's; it may have been told to
+_ORDINARY_INSERTION = 8  # bases; noisy reads have shorter ones anywhere
+
+# Small exons that the aligner missed.
+_SMALL_EXONS = 100  # bases, in all, of those that one junction may pass over
+_MISSED_EXON_COST = 2.0  # nats; aligners miss about one in seven of them
+_COST_PER_LOST_BASE = 0.4  # nats, for each base by which the read is too short or too long to hold them
+_LEAST_SLACK = 6  # such bases, or half the exons' size if that is more
+
+# The read's ends.
+_COST_PER_BASE_IN_INTRON = 0.25  # nats; aligners run on a little where too few bases are left to cross a junction
+_STRAY_BLOCK = 30  # bases; a first or last block up to this size may be a tail or an adapter that was aligned by chance
+_STRAY_BLOCK_COST = 8.0  # nats, to take it for clipped
+_NEAR_SITE = 12  # bases; a read that stops this near a splice site may go on, unaligned, in its clipped bases
+_USUALLY_UNREAD = 12  # bases at a molecule's end, which direct RNA sequencing never reads
 
 
 @inline
 def _read_of(fragments: Fragments, index: int, geometry: Geometry) -> Read:
-    """A row's blocks, with a core of a base or two: its middle, or if spliced a base of its largest block."""
+    """A row's blocks, with a core of one base: the middle of its largest inner block, if it has any."""
     read = whole_read(fragments, index)
     introns = fragments.introns
-    margin = (read.size - 1) // 2
-    if not read.last_block:
-        return with_core(read, margin, read.start + margin, 0, read.end - margin, 0)
-    largest = 0
-    for block in range(1, read.last_block + 1):
+    first = 1 if read.last_block > 1 else 0
+    largest = first
+    for block in range(first + 1, read.last_block + 1 - first):
         if block_size(read, introns, block) > block_size(read, introns, largest):
             largest = block
-    # Near a junction, where the exon is surest to be, but clear of the junction's slack.
-    inside = min(2 * _JUNCTION_SLACK, block_size(read, introns, largest) // 2)
-    base = block_start(read, introns, largest) + inside if largest else block_end(read, introns, 0) - 1 - inside
-    return with_core(read, margin, base, largest, base + 1, largest)
+    depth = block_size(read, introns, largest) // 2
+    if read.last_block == 1:
+        depth = min(depth, _CORE_DEPTH)
+    base = block_start(read, introns, largest) + depth if largest else block_end(read, introns, 0) - 1 - depth
+    return with_core(read, 0, base, largest, base + 1, largest)
 
 
 @inline
-def _fit(read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, exon: int, target: np.void) -> Fit:
+def _fit(
+    read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, exon: int, target: np.void, geometry: Geometry
+) -> Fit:
     """The fit of a read whose core lies in the given exon of the target."""
-    first = exon - read.core_first_block
-    last = first + read.last_block
-    if first < target["first_exon"] or last > target["last_exon"]:
-        return Fit(np.inf, 0, 0)
-    n_missed = 0
-    for block in range(read.last_block):
-        left_offset = abs(introns[read.first_intron + block, 0] - exons[first + block]["end"])
-        right_offset = abs(introns[read.first_intron + block, 1] - exons[first + block + 1]["start"])
-        if max(left_offset, right_offset) > _JUNCTION_SLACK:
+    cost = 0.0
+    left = 0
+    right = 0
+    for step in (-1, 1):
+        side_cost, place = _walk(read, row, introns, exons, exon, target, geometry, step)
+        if side_cost == np.inf:
             return Fit(np.inf, 0, 0)
-        n_missed += left_offset + right_offset
-    cost = _COST_PER_MISSED_BASE * n_missed
-    cost += _overhang_cost(exons[first]["start"] - read.start, first == target["first_exon"], last > first)
-    cost += _overhang_cost(read.end - exons[last]["end"], last == target["last_exon"], last > first)
-    left = exons[first]["offset"] + read.start - exons[first]["start"]
-    right = exons[last]["offset"] + read.end - exons[last]["start"]
+        cost += side_cost
+        left = right
+        right = place
+    if read.last_block:
+        other_strand = FROM_MINUS * (target["strand"] == PLUS) | FROM_PLUS * (target["strand"] == MINUS)
+        cost += _OTHER_STRAND_COST * (row["flags"] & other_strand != 0)
+    elif 2 * (min(right, target["length"]) - max(left, 0)) < read.size and not target["has_open_ends"]:
+        cost = np.inf  # no junction vouches for it, and most of it lies outside
     return Fit(cost, left, right)
 
 
 @inline
-def _overhang_cost(size: int, is_terminal_exon: bool, is_spliced: bool) -> float:
-    """The cost of a read's end that runs `size` bases out of its exon.
+def _walk(
+    read: Read,
+    row: np.void,
+    introns: np.ndarray,
+    exons: np.ndarray,
+    exon: int,
+    target: np.void,
+    geometry: Geometry,
+    step: int,
+) -> tuple[float, int]:
+    """Follow the read from its core to the left (a step of -1) or the right (1).
 
-    A matching intron chain vouches for a read, even if it begins or ends where no annotated isoform does.
+    Returns the cost, and where the read ends on that side, counted from the target's leftmost base.
     """
-    if is_terminal_exon:
-        return _COST_PER_BASE_PAST_END * max(size, 0)
-    if size <= _MOST_OVERHANG:
-        return _COST_PER_MISSED_BASE * max(size, 0)
-    if is_spliced:
-        return _COST_PER_MISSED_BASE * _MOST_OVERHANG + _COST_PER_BASE_PAST_END * size
-    return np.inf
+    block = read.core_first_block
+    last_block = read.last_block if step > 0 else 0
+    last_exon = wide(target["last_exon"] if step > 0 else target["first_exon"])
+    clip = wide(row["right_clip"] if step > 0 else row["left_clip"])
+    cost = 0.0
+    while block != last_block:
+        intron = min(block, block + step)
+        sites = introns[read.first_intron + intron]
+        next_exon, junction_cost = _cross(sites, inserted_at(row, intron), exons, exon, last_exon, step, geometry)
+        if junction_cost == np.inf:
+            size = block_size(read, introns, last_block)
+            if block + step != last_block or size > _STRAY_BLOCK:
+                return np.inf, 0
+            cost += _STRAY_BLOCK_COST
+            clip += size
+            break
+        cost += junction_cost
+        exon = next_exon
+        block += step
+
+    edge = block_end(read, introns, block) if step > 0 else block_start(read, introns, block)
+    overhang = edge - exons[exon]["end"] if step > 0 else exons[exon]["start"] - edge
+    place = wide(exons[exon]["offset"]) + edge - exons[exon]["start"]
+    unread = target["length"] - place if step > 0 else place  # of the target
+    if clip > geometry.longest_clip and unread > geometry.longest_clip // 2:  # both go on, but differently
+        return np.inf, 0
+    if exon == last_exon:
+        return (cost if overhang <= LONGEST_OVERHANG else np.inf), place
+    if overhang >= len(geometry.offset_costs):
+        return np.inf, 0
+    if overhang >= -_NEAR_SITE and _USUALLY_UNREAD < unread <= min(clip + 2 * _USUALLY_UNREAD, _SMALL_EXONS):
+        place += step * min(clip, unread - _USUALLY_UNREAD)
+    return cost + _COST_PER_BASE_IN_INTRON * max(overhang, 0), place
+
+
+@inline
+def _cross(
+    sites: np.ndarray, inserted: int, exons: np.ndarray, exon: int, last_exon: int, step: int, geometry: Geometry
+) -> tuple[int, float]:
+    """The exon that a read's intron, with these two sites, leads to from this one; and the cost, which may be infinite.
+
+    That is the next exon, or one past some small exons whose bases the read holds as an insertion or beside the sites.
+    """
+    costs = geometry.offset_costs
+    best = exon
+    best_cost = np.inf
+    passed = 0  # the bases of the exons passed over
+    other = exon
+    while other != last_exon and passed <= _SMALL_EXONS:
+        other += step
+        # The read's bases in the target's intron, at each of its ends; negative where the read lacks bases of the exon.
+        left = wide(sites[0]) - exons[min(exon, other)]["end"]
+        right = wide(exons[max(exon, other)]["start"]) - sites[1]
+        spare = left + right + inserted
+        cost = np.inf
+        if not passed:
+            unexplained = min(inserted, spare)
+            unexplained = unexplained if unexplained >= _ORDINARY_INSERTION else 0
+            if max(abs(left), abs(right), unexplained) < len(costs):
+                cost = costs[abs(left)] + costs[abs(right)] + costs[unexplained]
+        elif abs(spare - passed) <= max(_LEAST_SLACK, passed // 2) and min(left, right) > -len(costs):
+            cost = _MISSED_EXON_COST + _COST_PER_LOST_BASE * abs(spare - passed)
+            cost += 0.0 if spare > 0 else costs[min(passed, len(costs) - 1)]  # nothing at all shows them
+        if cost < best_cost:
+            best = other
+            best_cost = cost
+        passed += exons[other]["end"] - exons[other]["start"]
+    return best, best_cost
 
 
 _anchor_loop = anchor_loop(_read_of)
-_fitting_loop = fitting_loop(_read_of, _fit)
+_fitting_loop = fitting_loop(_read_of, _fit, keeps_overhangs=True)
 
 
 @kernel
@@ -86,4 +175,4 @@ def _fit_all(batch: Batch, order: np.ndarray, candidates: Candidates, out: ByPla
     return _fitting_loop(batch, order, candidates, out)
 
 
-LONG_READ_RULE = FitRule(_anchor_all, _fit_all)
+LONG_READ_RULE = FitRule(_anchor_all, _fit_all, goes_by_score=True)

@@ -18,6 +18,7 @@ from isoem.rnaseq.reads.grouping import group_fragments
 from isoem.rnaseq.reads.lift import lift
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary
+from isoem.rnaseq.reads.scores import by_score
 from isoem.rnaseq.reference.index import TranscriptIndex
 
 
@@ -47,18 +48,24 @@ class Sample:
             np.arange(len(reference.chromosomes), dtype=np.int32) if reference.on_transcripts else reference.of_contig
         )
 
+    @property
+    def single_reads_are_mates(self) -> bool:
+        return self.input.single_reads_are_mates and not self.fit_rule.goes_by_score
+
     def sweep_batch(self, batch: range) -> SweptBatch:
         """Load one of `partitions.batches()`, and sweep it."""
         return self.sweep_fragments(self.grouped(self.partitions.load(batch)))
 
     def grouped(self, rows: Rows) -> Fragments:
         """A batch's fragments as the aligner placed them. The rows may be changed."""
-        return group_fragments(rows, self.filters.ignore_duplicates, self.input.name, self.input.single_reads_are_mates)
+        return group_fragments(rows, self.filters.ignore_duplicates, self.input.name, self.single_reads_are_mates)
 
     def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:
         """Lift the fragments to the genome if they are on transcripts, filter them, and sweep them."""
         reference = self.index.reference
         chromosome_of = self.chromosome_of
+        if self.fit_rule.goes_by_score:
+            fragments = by_score(fragments, reference.on_transcripts)
         if reference.on_transcripts:
             fragments = lift(fragments, reference.of_contig, self.index.contig_targets)
         fragments = filtered(fragments, chromosome_of, self.filters)

@@ -39,7 +39,9 @@ def _locate_base(read: Read, introns: np.ndarray, number: int) -> tuple[int, int
 
 
 @inline
-def _fit(read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, exon: int, target: np.void) -> Fit:
+def _fit(
+    read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, exon: int, target: np.void, geometry: Geometry
+) -> Fit:
     """The fit of a read whose core starts in the given exon of the target."""
     last_exon = exon
     for block in range(read.core_first_block, read.core_last_block):

@@ -43,20 +43,22 @@ class _Sides(NamedTuple):
         is_beyond_chance = excess * np.sqrt(self.effective_total) > _STANDARD_DEVIATIONS / 2
         return bool(0.5 + excess > _LOPSIDED_SHARE and is_beyond_chance)
 
-    @property
-    def is_stranded(self) -> bool:
-        return self.is_lopsided and max(self.share, 1 - self.share) >= STRANDED_SHARE
+    def is_stranded(self, least_share: float) -> bool:
+        return self.is_lopsided and max(self.share, 1 - self.share) >= least_share
 
 
 def detect_strandedness(
-    sample: list[Compatibilities], sequences: TargetSequences, stated: str | None, log: Log
+    sample: list[Compatibilities], sequences: TargetSequences, stated: str | None, least_share: float, log: Log
 ) -> Strandedness:
-    """The strandedness that the training sample shows. A `stated` one is used, with a warning if they disagree."""
+    """The strandedness that the training sample shows. A `stated` one is used, with a warning if they disagree.
+
+    A library is stranded from `least_share` on. A protocol that asks for more than STRANDED_SHARE may well be lopsided.
+    """
     sides, spliced_sides = _sides(sample, sequences)
-    if spliced_sides.is_stranded and not sides.is_stranded:  # DNA lies on both strands, but has no junctions
-        sides = spliced_sides
+    if spliced_sides.is_stranded(least_share) and not sides.is_stranded(least_share):
+        sides = spliced_sides  # DNA lies on both strands, but has no junctions
     share, total, _ = sides
-    is_stranded = sides.is_stranded
+    is_stranded = sides.is_stranded(least_share)
     detected = "unstranded"
     if is_stranded:
         detected = "forward" if share > 0.5 else "reverse"
@@ -64,7 +66,7 @@ def detect_strandedness(
     evidence = f"read 1 is sense in {share:.1%} of {total:,} fragments"
     if stated and stated != detected and (is_stranded or total >= _ENOUGH_TO_OBJECT):
         log.warn(f"The library type was given as {stated}, but the reads look {detected}: {evidence}. Using {stated}.")
-    elif not stated and sides.is_lopsided and not is_stranded:
+    elif not stated and sides.is_lopsided and not is_stranded and least_share <= STRANDED_SHARE:
         log.warn(f"The library is neither clearly stranded nor unstranded: {evidence}. Using both strands.")
     elif not stated and 0 < total < FEWEST_FRAGMENTS:
         log.note("Too few fragments to tell the library type; using both strands. To set it, give --library.")

@@ -52,6 +52,13 @@ class Partitions:
         if self._held_bytes > self._budget:
             self._spill()
 
+    def lower_budget(self, budget: int) -> None:
+        self._budget = min(self._budget, budget)
+
+    def first_buckets(self, n_rows: int) -> range:
+        """The fewest buckets that hold so many rows, or all."""
+        return range(min(int(np.searchsorted(np.cumsum(self._bucket_sizes), n_rows)) + 1, N_BUCKETS))
+
     def batches(self) -> list[range]:
         """Runs of buckets with about BATCH_ROWS rows each. Any of them is a random sample of the fragments."""
         rows_before = np.cumsum(self._bucket_sizes) - self._bucket_sizes

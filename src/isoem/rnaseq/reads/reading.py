@@ -1,5 +1,6 @@
 """The one pass over the input: any number of alignment files are decoded (`formats/`) into one sample's partitions."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,15 @@ from isoem.rnaseq.reads.partitions import Partitions
 from isoem.workers import Workers
 
 _LONG_READ = 400  # bases; single reads that are longer on average are beyond short-read machines
+_SHORTEST_LONG_READ = 160  # bases on average; up to here they are Illumina's, whatever aligned them
+_MANY_GAPS = 0.005  # a base; Illumina has a hundred times fewer
+_MANY_ERRORS = 0.015  # a base, gaps and mismatches together; Ion Torrent has as many gaps, but fewer errors in all
+_LONG_READ_HEADER = re.compile(
+    rb"(?im)^@RG\t.*\bPL:(ONT|NANOPORE|PACBIO)"
+    rb"|^@PG\t.*\b(PN|ID):(pbmm2|dorado|guppy|desalt|ultra|isoseq)"
+    rb"|^@PG\t.*\bminimap2?\b.*x ?(splice(?!:sr)|map-(ont|pb|hifi)|lr:hq|cdna)"
+)
+_LONG_READ_BUDGET = 32 << 20  # bytes of rows in memory; beside inflating long reads, writing their rows costs nothing
 _MOSTLY_ONE_STRAND = 0.9  # of the paired reads; a few pairs lie on one strand in any library
 
 
@@ -29,10 +39,23 @@ class InputSummary(NamedTuple):
     tallies: np.ndarray  # what the decoder counted, indexed by the constants of `bam_records`
 
     @property
-    def has_long_reads(self) -> bool:
-        n_single = self.tallies[bam_records.SINGLE_READS]
-        is_mostly_single = n_single > self.tallies[bam_records.PAIRED_READS]
-        return bool(is_mostly_single and self.tallies[bam_records.SINGLE_BASES] > _LONG_READ * n_single)
+    def sign_of_long_reads(self) -> str | None:
+        """Why the reads seem to be from Nanopore or PacBio, as words for the user; or None if they do not."""
+        if self.tallies[bam_records.SINGLE_READS] <= self.tallies[bam_records.PAIRED_READS]:
+            return None
+        n_bases = self.tallies[bam_records.SINGLE_BASES]
+        mean_length = n_bases / self.tallies[bam_records.SINGLE_READS]
+        if mean_length > _LONG_READ:
+            return f"they have {mean_length:,.0f} bases on average"
+        if mean_length < _SHORTEST_LONG_READ:
+            return None
+        gap_rate = self.tallies[bam_records.SINGLE_GAPS] / n_bases
+        error_rate = gap_rate + self.tallies[bam_records.SINGLE_MISMATCHES] / n_bases
+        if gap_rate >= _MANY_GAPS and error_rate >= _MANY_ERRORS:
+            return f"they have an insertion or a deletion in every {1 / gap_rate:.0f} bases"
+        if _LONG_READ_HEADER.search(self.header.text):
+            return "the file's header names an aligner or a machine for long reads"
+        return None
 
     @property
     def has_mates_on_one_strand(self) -> bool:
@@ -119,6 +142,8 @@ def read_alignments(
                     tallies += new_tallies
                     if spool:
                         spool.add(records)
+                    if summary.read_length > _LONG_READ:
+                        partitions.lower_budget(_LONG_READ_BUDGET)
                     on_progress(summary)
                     advance(file.position - bytes_shown)
                     bytes_shown = file.position

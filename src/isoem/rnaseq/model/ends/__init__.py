@@ -2,6 +2,7 @@
 
     layout.py    stretches each isoform by two flanks, so that the sweep finds the reads past its ends
     evidence.py  keeps, for the fragments of one or more samples, their two ends and the isoforms that they fit
+    signal.py    says what a protocol's fragments show of an end: `slopes.py` for short ones, `piles.py` for long reads
     bumps.py     measures how uneven coverage is, which a step must stand out from
     steps.py     finds where the fragments' ends thin out: the candidates
     offers.py    offers each terminal exon the steps that could be its end, each at a charge

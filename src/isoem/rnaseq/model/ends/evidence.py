@@ -16,7 +16,7 @@ from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, PAIRED, Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.ends.layout import EndLayout
-from isoem.rnaseq.model.fragment_lengths import FragmentLengths
+from isoem.rnaseq.model.ends.signal import EndSignal
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
 from isoem.rnaseq.reference.ends import LEFT, RIGHT
 from isoem.rnaseq.reference.targets import Targets
@@ -39,8 +39,7 @@ class Library(NamedTuple):
     """What is known of a sample before its ends are."""
 
     strandedness: str
-    fragment_lengths: FragmentLengths
-    read_length: int
+    signal: EndSignal
     log_abundance: np.ndarray  # per locus, roughly
 
 
@@ -73,8 +72,7 @@ class _Drawn(NamedTuple):
 def library_of(
     training_sample: list[Compatibilities],
     strandedness: str,
-    lengths: FragmentLengths,
-    sample: Sample,
+    signal: EndSignal,
     layout: EndLayout,
 ) -> Library:
     """A sample's `Library`. A locus's abundance is the number of training fragments that fit it alone."""
@@ -86,7 +84,7 @@ def library_of(
             highest = np.maximum.reduceat(np.where(is_allowed, locus, _NO_LOCUS), part.bounds[:-1])
             lowest = np.minimum.reduceat(np.where(is_allowed, locus, len(counts)), part.bounds[:-1])
             counts += np.bincount(highest[highest == lowest], minlength=len(counts))
-    return Library(strandedness, lengths, sample.input.read_length, np.log(counts))
+    return Library(strandedness, signal, np.log(counts))
 
 
 class Evidence:
@@ -136,10 +134,10 @@ def _drawn(found: Compatibilities, library: Library, layout: EndLayout) -> _Draw
         multiplicity=np.ones(n_fragments, np.int64),
     )
     out = _Drawn(weights, np.zeros(n_fragments, FRAGMENT), np.empty(n_fragments, np.int32))
-    with np.errstate(divide="ignore"):
-        log_probability = np.log(library.fragment_lengths.probability)
-    _weigh(found.entries, ALLOWED_SIDES[library.strandedness], log_probability, weights.log_weights)
+    _weigh(found.entries, ALLOWED_SIDES[library.strandedness], library.signal.log_pair_lengths, weights.log_weights)
     _draw(found, layout.stretched, layout.flanks, layout.locus, library.log_abundance, out)
+    if library.signal.shows_both_ends:
+        out.fragments["known"] = 1 << LEFT | 1 << RIGHT
     return out
 
 
@@ -231,6 +229,6 @@ def _set_ends(entry: np.void, targets: Targets, fragment: np.void) -> None:
 def _coordinate(from_left: int, target: np.void, exons: np.ndarray) -> int:
     """Where a base of a target is on the genome."""
     exon = target["last_exon"]
-    while exons[exon]["offset"] > from_left:
+    while exon > target["first_exon"] and exons[exon]["offset"] > from_left:
         exon -= 1
     return exons[exon]["start"] + from_left - exons[exon]["offset"]

@@ -15,7 +15,6 @@ from isoem.rnaseq.model.ends.evidence import Evidence, Library, Limits, LocusFra
 from isoem.rnaseq.model.ends.layout import end_layout
 from isoem.rnaseq.model.ends.locus import LocusEnds, locus_ends
 from isoem.rnaseq.model.ends.offers import Settings
-from isoem.rnaseq.model.fragment_lengths import FragmentLengths
 from isoem.rnaseq.reference.ends import NO_REAL_ENDS, RealEnds
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.workers import Workers
@@ -24,13 +23,11 @@ _STRICT_CHARGE = 9.0  # nats, at which chance alone moves about one end in thous
 _LEAST_CHARGE = 1.0  # nats, however many ends are wrong
 _MOST_SURVEYED = 200  # loci, which measure the share of wrong ends to a few percent
 _FEWEST_SURVEYED = 100  # fragments in one of those
-_FEWEST_FRAGMENTS = 8  # in a locus; fewer cannot earn any charge
 _FEW_MOVED = 0.01  # of the surveyed ends; with fewer, and even coverage, a sample obeys its annotation
 _EVEN_DISPERSION = 0.01  # bumps of 10%; real libraries have 20 to 30%, and wrong ends alone give a few
 _MOST_PER_EVEN_LOCUS = 30_000  # fragments, which place its ends to a base or two
 _MOST_PER_BUMPY_LOCUS = 3000  # the same where bumps, and not counts, limit what can be seen
 _MOST_FRAGMENTS = 10_000_000  # over all samples, which bounds the memory
-_SHORTEST = 1.5  # mean fragment lengths; a shorter variant would be a way to fit one bump, at a huge TPM
 _LOCI_PER_TASK = 32  # a round figure, to spread the work over threads
 
 
@@ -85,33 +82,25 @@ class EndFinder:
         settings = self._settings(survey.dispersion, min(_LEAST_CHARGE + log_odds, _STRICT_CHARGE))
         if not self._is_settled:
             held = self._evidence.by_locus()
-            found = self._fit(held, np.flatnonzero(np.diff(held.bounds) >= _FEWEST_FRAGMENTS), settings)
+            found = self._fit(held, np.flatnonzero(np.diff(held.bounds) >= settings.signal.fewest_fragments), settings)
         parts = [NO_REAL_ENDS, *(locus.real_ends for locus in found)]
         exon = np.concatenate([part.exon for part in parts])
-        return RealEnds(exon, np.concatenate([part.position for part in parts]), settings.shortest)
+        return RealEnds(exon, np.concatenate([part.position for part in parts]), settings.signal.shortest)
 
     def _surveyed(self) -> _Survey:
         held = self._evidence.by_locus()
         n_fragments = np.diff(held.bounds)
         loci = np.argsort(-n_fragments, kind="stable")[:_MOST_SURVEYED]
         loci = np.sort(loci[n_fragments[loci] >= _FEWEST_SURVEYED])
-        dispersion = dispersion_of(held, loci, self.layout)
+        dispersion = dispersion_of(held, loci, self.layout) if self._libraries[0].signal.has_bumps else None
         found = self._fit(held, loci, self._settings(dispersion, _STRICT_CHARGE))
         n_moved = sum(locus.n_moved for locus in found)
         n_well_covered = sum(locus.n_well_covered for locus in found)
         return _Survey(dispersion, n_moved / max(n_well_covered, 1), found)
 
     def _settings(self, dispersion: float | None, charge: float) -> Settings:
-        lengths = _mean_lengths(self._libraries)
-        return Settings(
-            lengths=lengths,
-            effective_lengths=lengths.effective_lengths(np.arange(len(lengths.probability))),
-            read_length=round(float(np.mean([library.read_length for library in self._libraries]))),
-            is_unstranded=any(library.strandedness == "unstranded" for library in self._libraries),
-            shortest=round(_SHORTEST * lengths.mean),
-            dispersion=dispersion or 0.0,
-            charge=charge,
-        )
+        signals = [library.signal for library in self._libraries]
+        return Settings(type(signals[0]).pooled(signals), dispersion or 0.0, charge)
 
     def _fit(self, held: LocusFragments, loci: np.ndarray, settings: Settings) -> list[LocusEnds]:
         def fit_chunk(chunk: np.ndarray) -> list[LocusEnds]:
@@ -119,11 +108,3 @@ class EndFinder:
 
         chunks = np.array_split(loci, len(loci) // _LOCI_PER_TASK + 1)
         return [locus for found in self._workers.map(fit_chunk, chunks) for locus in found]
-
-
-def _mean_lengths(libraries: list[Library]) -> FragmentLengths:
-    probability = np.zeros(max(len(library.fragment_lengths.probability) for library in libraries))
-    for library in libraries:
-        own = library.fragment_lengths.probability
-        probability[: len(own)] += own / len(libraries)
-    return libraries[0].fragment_lengths._replace(probability=probability)

@@ -9,9 +9,9 @@ from isoem.inference.classes import ReadClasses
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, READ_THROUGH, Locus, choose_ends
 from isoem.rnaseq.model.ends.offers import Offers, Settings, offers_of
-from isoem.rnaseq.reference.ends import LEFT, NO_REAL_ENDS, OUTWARD, RIGHT, SIDES, RealEnds
+from isoem.rnaseq.model.ends.signal import EndSignal, Entries
+from isoem.rnaseq.reference.ends import LEFT, NO_REAL_ENDS, RIGHT, SIDES, RealEnds
 
-_READ_CELL = 32  # bases; single reads that start this near each other share a row
 _LEAST_FIT = 1e-4  # of a fragment past an end, so that a stray one cannot rule the end out
 _WELL_COVERED = 100  # fragments of a terminal exon's isoforms, from which most wrong ends would show
 
@@ -31,7 +31,7 @@ def locus_ends(fragments: np.ndarray, classes: ReadClasses, layout: EndLayout, s
     offers = offers_of(fragments, targets, layout, settings)
     if not offers.options.is_offered[:, FIRST_NEW:].any():
         return LocusEnds(NO_REAL_ENDS, 2 * (len(fragments) >= _WELL_COVERED), 0)
-    examples, counts = _rows(fragments, own_class, offers)
+    examples, counts = _rows(fragments, own_class, offers, settings.signal)
     fit = choose_ends(_locus(examples, counts, classes, targets, offers, layout, settings), offers.options)
 
     is_real = fit.shares > 0
@@ -39,22 +39,19 @@ def locus_ends(fragments: np.ndarray, classes: ReadClasses, layout: EndLayout, s
     is_real[:, ANNOTATED] = has_moved  # it stays, so that no read which fitted before is lost
     is_real[:, READ_THROUGH] = False
     exon, option = np.nonzero(is_real)
-    real_ends = RealEnds(offers.exons[exon], offers.position[exon, option].astype(np.int32), settings.shortest)
+    real_ends = RealEnds(offers.exons[exon], offers.position[exon, option].astype(np.int32), settings.signal.shortest)
     is_well_covered = fit.fragments.sum(axis=1) >= _WELL_COVERED
     is_well_covered &= offers.options.is_offered[:, READ_THROUGH]
     return LocusEnds(real_ends, int(is_well_covered.sum()), int((is_well_covered & has_moved).sum()))
 
 
-def _rows(fragments: np.ndarray, own_class: np.ndarray, offers: Offers) -> tuple[np.ndarray, np.ndarray]:
+def _rows(
+    fragments: np.ndarray, own_class: np.ndarray, offers: Offers, signal: EndSignal
+) -> tuple[np.ndarray, np.ndarray]:
     """One of each kind of fragment that fits the same targets and options, and the number of each kind."""
     key = own_class.astype(np.int64) << 2 | fragments["known"]
     for side in SIDES:
-        edges = np.unique(offers.position[offers.exons["side"] == side])
-        ends = fragments["ends"][:, side]
-        key = key * (len(edges) + 1) + np.searchsorted(edges, ends)
-    is_single = fragments["known"] != (1 << LEFT | 1 << RIGHT)
-    if is_single.any():
-        cell = (fragments["ends"][:, RIGHT] - fragments["ends"][:, RIGHT].min()) // _READ_CELL * is_single
+        cell = signal.cells(fragments, side, np.unique(offers.position[offers.exons["side"] == side]))
         key = key * (cell.max() + 1) + cell
     _, first, counts = np.unique(key, return_index=True, return_counts=True)
     return fragments[first], counts.astype(float)
@@ -77,27 +74,18 @@ def _locus(
     cut_off = (offers.position[:, READ_THROUGH, None] - offers.position)[offers.of_target]
     full_length = layout.stretched.table["length"][targets]
 
-    fits = (fragments["ends"][:, :, None] <= offers.position[offers.of_target[target]]).astype(np.float32)
-    cumulative = np.cumsum(settings.lengths.probability)
-    for side in SIDES:
-        unknown = np.flatnonzero(fragments["known"] >> side & 1 == 0)
-        own = target[unknown]
-        known_end = OUTWARD[1 - side] * fragments["ends"][unknown, 1 - side]
-        from_left = layout.bases_from_left(targets[own], known_end)
-        room = (from_left if side == LEFT else full_length[own] - from_left)[:, None] - cut_off[own, side]
-        fits[unknown, side] *= cumulative[np.clip(room, 0, len(cumulative) - 1)]
+    position = offers.position[offers.of_target[target]]
+    fits, factor = settings.signal.fits(Entries(fragments, targets[target], position, cut_off[target]), layout)
 
     length = full_length[:, None, None] - cut_off[:, LEFT, :, None] - cut_off[:, RIGHT, None, :]
-    length = np.maximum(length, np.minimum(settings.shortest, length[:, :1, :1]))
-    longest_listed = len(settings.effective_lengths) - 1
-    effective = settings.effective_lengths[np.minimum(length, longest_listed)] + np.maximum(length - longest_listed, 0)
+    length = np.maximum(length, np.minimum(settings.signal.shortest, length[:, :1, :1]))
     return Locus(
         counts=counts,
         bounds=bounds,
         target=target,
-        weight=classes.weights[entries],
+        weight=(classes.weights[entries] * factor).astype(np.float32),
         fits=np.maximum(fits, np.float32(_LEAST_FIT)),
         fits_all=fits.min(axis=2) > 1 - 10 * _LEAST_FIT,
         exon=offers.of_target,
-        lengths=effective,
+        lengths=settings.signal.effective_lengths(length),
     )

@@ -8,29 +8,19 @@ from isoem.arrays import bounds_of, row_of_each
 from isoem.formats.annotation import MINUS, PLUS, merge_intervals
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, READ_THROUGH, Options
+from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, SideEnds
 from isoem.rnaseq.model.ends.steps import WINDOW, Steps, steps_down, stretch_of
-from isoem.rnaseq.model.fragment_lengths import FragmentLengths
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, SIDES
 
-_LEAST_MOVE = 10  # bases; aligners run a few bases past an edge, and poly(A) sites vary by as much
 _SHORTEST_EXON = 20  # bases that a terminal exon keeps
-_LEAST_KNOWN_SHARE = 0.3  # of the fragments, which must have their own end read on a side for those alone to be used
 _WIDEST_GAP = 100  # bases by which an end is put past the last fragment, where those are far apart
 _PLACE_CHARGE = 2.5  # nats for choosing a new end's place among the dozen or so that could be told apart
-_WORST_BUMPS = 1.5  # times the dispersion; that is of a median bump, and the ones that pass for ends are far larger
-# Decay and GC-rich promoters thin out 5' ends without ending them. So at a 5' end, the reads that go on past a step
-# raise its charge this many times as much as those inside it.
-_PAST_5_PRIME_STEP = 50
 
 
 class Settings(NamedTuple):
     """What all loci share."""
 
-    lengths: FragmentLengths
-    effective_lengths: np.ndarray  # by a transcript's length, up to the longest fragment
-    read_length: int
-    is_unstranded: bool  # in any sample
-    shortest: int  # bases; no end may make an isoform shorter
+    signal: EndSignal
     dispersion: float  # the squared relative size of the bumps of coverage
     charge: float  # nats: the log odds against any one terminal exon ending otherwise than annotated
 
@@ -60,23 +50,24 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
     is_offered = np.zeros(shape, bool)
     is_offered[:, ANNOTATED] = True
     is_offered[:, READ_THROUGH] = flanks > 0
-    density = np.zeros(shape)
-    is_5_prime = exons["strand"] == np.where(exons["side"] == LEFT, PLUS, MINUS)
+    inflation = np.ones(shape)
+    signal = settings.signal
     for side in SIDES:
         own = np.flatnonzero((exons["side"] == side) & (flanks > 0))
         if len(own):
+            is_5_prime = bool(exons["strand"][0] == (PLUS if side == LEFT else MINUS))  # a locus has one strand
+            seen = signal.side_ends(fragments, side, is_5_prime)
+            seen = seen._replace(ends=np.sort(seen.ends).astype(np.int64))
             outer = position[own, READ_THROUGH]
-            steps = _candidates(fragments, targets, side, exons["inner"][own], outer, layout, settings)
-            is_possible = _possible_ends(steps, exons[own], outer, settings.is_unstranded)
+            steps = _candidates(seen, targets, side, exons["inner"][own], outer, layout, settings.dispersion)
+            is_possible = _possible_ends(steps, exons[own], outer, signal.is_misled_by_other_strand)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1
             exon, step = np.nonzero(is_possible & (option < N_OPTIONS))
             chosen = (own[exon], option[exon, step])
             position[chosen] = steps.position[step]
             is_offered[chosen] = True
-            density[chosen] = steps.inside[step] + _PAST_5_PRIME_STEP * is_5_prime[own[exon]] * steps.outside[step]
+            inflation[chosen] = signal.inflation(steps, seen.ends, is_5_prime, settings.dispersion)[step]
 
-    # Bumps make deep coverage less telling than its counts suggest, as in a quasi-likelihood.
-    inflation = 1 + _WORST_BUMPS * settings.dispersion * density * WINDOW
     place_charge = _PLACE_CHARGE * ~np.isin(position, exons["end"])
     options = Options(is_offered, position, inflation * settings.charge, inflation * (settings.charge + place_charge))
     return Offers(exons, of_target.reshape(-1, 2), position, options)
@@ -87,7 +78,7 @@ def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray, is_unstra
     inner = exons["inner"][:, None]
     end = exons["end"][:, None]
     is_possible = (steps.position >= inner + _SHORTEST_EXON) & (steps.position < outer[:, None])
-    is_possible &= np.abs(steps.position - end) >= _LEAST_MOVE
+    is_possible &= np.abs(steps.position - end) >= LEAST_MOVE
     if is_unstranded:  # past a rise, the reads are likely those of an unannotated gene on the other strand
         is_past_rise = steps.last_rise > np.maximum(end - WINDOW, inner + WINDOW)
         is_possible &= ~(is_past_rise & (steps.position > end))
@@ -95,46 +86,35 @@ def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray, is_unstra
 
 
 def _candidates(
-    fragments: np.ndarray,
+    seen: SideEnds,
     targets: np.ndarray,
     side: int,
     inner: np.ndarray,
     outer: np.ndarray,
     layout: EndLayout,
-    settings: Settings,
+    dispersion: float,
 ) -> Steps:
     """The steps down on one side that no splice site explains, the clearest first. They lie from `inner` to `outer`."""
     splice_sites, inward_edges = _exon_edges(targets, side, layout)
     annotated = np.unique(layout.exons["end"][side, targets])
     sites = np.concatenate([splice_sites, inward_edges])
-
-    # A single read's far end lies short of its fragment's, and so shows an end early and blurred.
-    is_known = fragments["known"] >> side & 1 > 0
-    if is_known.mean() >= _LEAST_KNOWN_SHARE:
-        ends = fragments["ends"][is_known, side]
+    if seen.are_own:
         sites = np.concatenate([sites, annotated])
-        unread = 0
-        blur = _LEAST_MOVE
-    else:
-        ends = fragments["ends"][:, side]
-        unread = max(round(settings.lengths.mean) - settings.read_length, 0)
-        blur = round(settings.lengths.std_dev * (2 if settings.lengths.source == "default" else 1)) + _LEAST_MOVE
-    ends = np.sort(ends).astype(np.int64)
 
     origin = int(inner.min())
     _, starts, stops = merge_intervals(np.zeros(len(inner), int), inner - origin, outer - origin)
     found = [
-        steps_down(stretch_of(ends, sites, origin + start, origin + stop), settings.dispersion)
+        steps_down(stretch_of(seen.ends, sites, origin + start, origin + stop), dispersion)
         for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)
     ]
     position, gain, inside, outside, last_rise = map(np.concatenate, zip(*found, strict=True))
-    is_unexplained = (np.abs(position[:, None] - splice_sites) >= _LEAST_MOVE).all(axis=1)
+    is_unexplained = (np.abs(position[:, None] - splice_sites) >= LEAST_MOVE).all(axis=1)
 
     # The last fragment lies short of the end, on average by the gap between two fragments.
     gap = np.minimum(1 / inside, _WIDEST_GAP).astype(int) * ~np.isin(position, annotated)
-    position = position + unread + gap
+    position = position + seen.unread + gap
     nearest = annotated[np.abs(position[:, None] - annotated).argmin(axis=1)]
-    position = np.where(np.abs(position - nearest) < blur + gap, nearest, position)
+    position = np.where(np.abs(position - nearest) < seen.blur + gap, nearest, position)
 
     order = np.flatnonzero(is_unexplained)
     order = order[np.argsort(-gain[order], kind="stable")]

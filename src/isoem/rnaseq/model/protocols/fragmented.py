@@ -15,6 +15,7 @@ from isoem.rnaseq.compatibility.short_reads import SHORT_READ_RULE
 from isoem.rnaseq.model.bias.effective_lengths import mean_factors
 from isoem.rnaseq.model.bias.factors import Curves
 from isoem.rnaseq.model.bias.fitting import FittedBias, fit_bias
+from isoem.rnaseq.model.ends.slopes import Slopes
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths, learned_lengths, opportunity
 from isoem.rnaseq.model.loci import fragment_loci, locus_weights
 from isoem.rnaseq.model.open_ends import places_across_ends, wholly_inside
@@ -45,6 +46,7 @@ class FragmentedModel(LibraryModel):
     places_across_ends: np.ndarray | None = None  # per target, where fragments run past open ends
     has_background: bool = False  # whether the fragments' weights will be compared with those in `background/`
 
+    name = "fragments"
     fit_rule = SHORT_READ_RULE
     counts_molecules = False
 
@@ -55,6 +57,18 @@ class FragmentedModel(LibraryModel):
     @cached_property
     def tables(self) -> WeightTables:
         return weight_tables(self.strandedness, self.fragment_lengths, self.curves, self.has_background)
+
+    @classmethod
+    def end_signal(
+        cls,
+        sample: list[Compatibilities],
+        strandedness: str,
+        sequences: TargetSequences,
+        settings: TrainingSettings,
+        workers: Workers,
+    ) -> Slopes:
+        lengths = first_fragment_lengths(sample, strandedness, sequences, settings, Log(silent=True))
+        return Slopes(lengths, settings.read_length, strandedness == "unstranded")
 
     @classmethod
     def train(

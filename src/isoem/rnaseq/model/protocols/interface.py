@@ -10,19 +10,24 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from isoem.log import Log
+from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.fitting import FitRule
+from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.bias.fitting import PlacedFragments
+from isoem.rnaseq.model.ends.signal import EndSignal
+from isoem.rnaseq.model.strandedness import STRANDED_SHARE
 from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
 
 class TrainingSettings(NamedTuple):
-    """What the user said of the model. A protocol ignores what does not apply to it."""
+    """What is known of the model before training. A protocol ignores what does not apply to it."""
 
     fragment_mean: float | None = None
     fragment_std_dev: float | None = None
+    read_length: int = 0  # the mean, as seen
     with_bias: bool = True
     with_end_sequences: bool = True  # off where hexamer weights already correct for them
 
@@ -38,8 +43,8 @@ class Trained(NamedTuple):
 class LibraryModel(ABC):
     """The model of one sample's library. A subclass is a protocol, and answers four questions:
 
-    1. How does a read fit a target?          `fit_rule`
-    2. How is the model trained?              `train`
+    1. How does a read fit a target?          `fit_rule`, with `geometry_for`
+    2. How is the model trained?              `train`, and `end_signal` for the real ends
     3. What does a fit weigh?                 `weigh`
     4. What is a target's effective length?   `effective_lengths`, and `plain_lengths` for the same without bias
     """
@@ -47,13 +52,33 @@ class LibraryModel(ABC):
     strandedness: str
     sequences: TargetSequences
 
+    name: ClassVar[str]  # as in --protocol
     fit_rule: ClassVar[FitRule]
     counts_molecules: ClassVar[bool]  # whether a molecule gives one fragment, however long it is
+    shows_ends: ClassVar[bool] = True  # whether real ends can be found, from its `end_signal`
+    stranded_share: ClassVar[float] = STRANDED_SHARE  # of the fragments on one side, from which the others are dropped
 
     @property
     def is_biased(self) -> bool:
         """Whether the effective lengths hold a learned bias, whose overall scale is arbitrary."""
         return False
+
+    @classmethod
+    def geometry_for(cls, sample: Sample) -> Geometry:
+        """The sample's geometry, with whatever the rule of fit must learn before the first sweep."""
+        return sample.geometry
+
+    @classmethod
+    @abstractmethod
+    def end_signal(
+        cls,
+        sample: list[Compatibilities],
+        strandedness: str,
+        sequences: TargetSequences,
+        settings: TrainingSettings,
+        workers: Workers,
+    ) -> EndSignal:
+        """How the fragments show real ends, as far as the training sample tells under the annotated ones."""
 
     @classmethod
     @abstractmethod

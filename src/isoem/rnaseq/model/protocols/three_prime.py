@@ -19,7 +19,9 @@ from isoem.workers import Workers
 class ThreePrimeModel(FragmentedModel):
     """A fragmented library whose TPM are its counts, scaled. EM alone may still use effective lengths."""
 
+    name = "3prime"
     counts_molecules = True
+    shows_ends = False
 
     def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
         """Those under the learned curve of distance from the 3' end. Without one, all isoforms have the same."""
