@@ -15,6 +15,11 @@ _LONGEST_CLIP = 2**16 - 1  # bases: the most that a row's clips hold
 
 
 @inline
+def is_intron(operation: int, size: int) -> bool:
+    return operation == bam.SKIP or (operation == bam.DELETION and size >= INTRON_DELETION)
+
+
+@inline
 def read_cigar(
     data: np.ndarray, record: bam.Record, row: np.void, introns: np.ndarray, first_intron: int
 ) -> tuple[int, int, int]:
@@ -41,12 +46,13 @@ def read_cigar(
             n_aligned += size
             n_read_bases += size
             right_clip = 0  # only clips after the last aligned base count
-        elif operation == bam.SKIP or (operation == bam.DELETION and size >= INTRON_DELETION):
+        elif is_intron(operation, size):
             if size == 0:
                 continue
             gap_bases += size if operation == bam.DELETION else 0  # the NM tag counts these, however many
             if position > block_start:
                 introns[first_intron + n_introns, 0] = position
+                introns[first_intron + n_introns, rows.GAINED] = 0
                 n_introns += 1
             position += size
             block_start = position

@@ -100,7 +100,7 @@ def decode(data: np.ndarray, at: int, n_records: int, context: Context) -> Decod
     The rows are in the order of the records. A supplementary record is tallied, but gives no row.
     """
     most_introns = (len(data) - at) // bam.OPERATION_BYTES  # each takes a CIGAR operation
-    out = Rows(rows=np.zeros(n_records, ROW), introns=np.empty((most_introns, 2), np.int32))
+    out = Rows(rows=np.zeros(n_records, ROW), introns=np.empty((most_introns, rows.INTRON_COLUMNS), np.int32))
     tallies = np.zeros(N_TALLIES, np.int64)
     mismatch_places = np.empty(MOST_MISMATCHES, np.int64)
     status, n_rows, n_introns = _decode(data, at, n_records, context, mismatch_places, out, tallies)
@@ -155,7 +155,7 @@ def _decode(
                     if n_wrong < 0:
                         n_wrong = add_mismatch_count(record.tags, gap_bases, row)
                     if not flag & bam.PAIRED:
-                        n_gaps = add_score(data, record, n_aligned, n_wrong, row["gaps"] > 0, row)
+                        n_gaps = add_score(data, record, n_aligned, n_wrong, row, out.introns[n_introns:])
                         tallies[SINGLE_GAPS] += 0 if flag & bam.SECONDARY else n_gaps
                         tallies[SINGLE_MISMATCHES] += 0 if flag & bam.SECONDARY else max(n_wrong, 0)
                     _read_score(record.tags, row)

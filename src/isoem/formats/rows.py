@@ -17,7 +17,7 @@ ROW = np.dtype(
         ("contig", "i4"),  # the reference sequence, numbered over all input files
         ("start", "i4"),  # of the aligned part, without clips
         ("end", "i4"),
-        # In a record that is not flagged as paired, the next two hold a score and an insertion (see bam_scores.py).
+        # In a record that is not flagged as paired, the next two hold other things (see bam_scores.py).
         ("link", "i4"),  # equal in the two mates of one placement of a pair, and not negative
         ("rank", "u2"),  # tells apart placements with one link: BY_HIT_INDEX + the HI tag, or else the template length
         ("flags", "u2"),  # the bits below, which are not those of SAM
@@ -33,6 +33,10 @@ ROW = np.dtype(
         ("right_mismatches", "u1"),
     ]
 )
+# An intron has its start, its end, and in a single read the bases inserted less those deleted beside it.
+INTRON_COLUMNS = 3
+GAINED = 2
+
 BY_HIT_INDEX = 1 << 15  # the top bit of `rank`: the other bits are from the HI tag
 COST_UNIT = 1 / 16  # nats; costs are kept as whole numbers of this
 EDGE_BASES = 8  # the bases at each end that `left_mismatches` and `right_mismatches` have bits for
@@ -71,7 +75,7 @@ class Rows(NamedTuple):
     """Rows with their introns."""
 
     rows: np.ndarray  # (n,) ROW
-    introns: np.ndarray  # (sum of n_introns, 2) int32: start and end, row after row
+    introns: np.ndarray  # (sum of n_introns, INTRON_COLUMNS) int32, row after row
 
 
 class PartitionedRows(NamedTuple):
@@ -95,7 +99,7 @@ def join_rows(parts: list[Rows]) -> Rows:
     introns = [part.introns for part in parts]
     return Rows(
         rows=np.concatenate([np.empty(0, np.uint8), *row_bytes]).view(ROW),
-        introns=np.concatenate([np.empty((0, 2), np.int32), *introns]),
+        introns=np.concatenate([np.empty((0, INTRON_COLUMNS), np.int32), *introns]),
     )
 
 
@@ -130,10 +134,12 @@ def _sort_by_bucket(source: Rows, out: PartitionedRows, cursors: np.ndarray) -> 
         cursors[bucket, _ROWS] += 1
         for _ in range(row["n_introns"]):
             destination = cursors[bucket, _INTRONS]
-            # Both are loaded before either is stored, which is faster.
+            # All are loaded before any is stored, which is faster.
             start = source.introns[intron, 0]
             end = source.introns[intron, 1]
+            gained = source.introns[intron, GAINED]
             out.introns[destination, 0] = start
             out.introns[destination, 1] = end
+            out.introns[destination, GAINED] = gained
             cursors[bucket, _INTRONS] = destination + 1
             intron += 1

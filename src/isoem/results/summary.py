@@ -83,9 +83,8 @@ def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
         lines.append(f"Protocol: {_PROTOCOL_LABELS[run['protocol']]}")
     long_reads = run.get("long_read_model")
     if long_reads:
-        lines.append(
-            f"Reads: {long_reads['mean_length']:,.0f} bases on average, {long_reads['full_length_share']:.0%} full-length"
-        )
+        full_length = long_reads["full_length_share"]
+        lines.append(f"Reads: {long_reads['mean_length']:,.0f} bases on average, {full_length:.0%} full-length")
     library = run.get("library")
     if library:
         sense_share = library["sense"] / max(library["sense"] + library["antisense"], 1)

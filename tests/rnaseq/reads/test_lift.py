@@ -22,7 +22,7 @@ def lifted(bench, strand, start, end, row_flags=0):
     rows["flags"] = row_flags
     fragments = group_fragments(flags.Rows(rows, np.empty((0, 2), np.int32)), False, "")
     result = lift(fragments, np.zeros(1, np.int32), lay_out(isoforms, 1, np.zeros(1, int)))
-    return *result.rows[["contig", "start", "end"]][0].tolist(), result.introns.tolist()
+    return *result.rows[["contig", "start", "end"]][0].tolist(), result.introns[:, :2].tolist()
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ class Geometry(NamedTuple):
     most_stray: int = EDGE_BASES  # at each end of a short read; 0 where the aligner has tried each isoform itself
     # For long reads (see model/junction_offsets.py).
     offset_costs: np.ndarray = np.zeros(1)  # nats, by the bases that a splice site is off; past the last it is no fit
+    gain_costs: np.ndarray = np.zeros(1)  # nats, by the bases that a read gains at a junction; 0 is in the middle
     longest_clip: int = 1 << 16  # bases, where the target goes on too; any, unless the reads are on transcripts
 
 

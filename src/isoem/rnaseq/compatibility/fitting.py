@@ -42,6 +42,10 @@ class Fit(NamedTuple):
     cost: float  # in nats, against a target that holds all aligned and clipped bases; infinite if it does not fit
     left: int  # counted from the target's leftmost base, as is the next
     right: int
+    credit: float  # nats of the placement's own cost that this target explains, as by an exon in its clip
+
+
+NO_FIT = Fit(np.inf, 0, 0, 0.0)
 
 
 class Batch(NamedTuple):
@@ -153,7 +157,7 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf, keeps_overhangs: bool = False) 
                 entry["target"] = target_number
                 entry["start"] = start
                 entry["end"] = end
-                entry["cost"] = placement["cost"] + fit.cost
+                entry["cost"] = placement["cost"] + fit.cost - min(fit.credit, max(placement["cost"], 0))
                 entry["flags"] = flags | spliced
                 n_entries += 1
         return n_entries
@@ -195,10 +199,10 @@ def _pair_fit(left: Fit, right: Fit, left_points_left: bool, mates_on_one_strand
     """The fit of a pair. It runs from one mate's 5' end to the other's, so reading on into adapter does no harm."""
     cost = left.cost + right.cost
     if mates_on_one_strand:
-        return Fit(cost, min(left.left, right.left), max(left.right, right.right))
+        return Fit(cost, min(left.left, right.left), max(left.right, right.right), 0.0)
     if left_points_left:
-        return Fit(cost, right.left, left.right)
-    return Fit(cost, left.left, right.right)
+        return Fit(cost, right.left, left.right, 0.0)
+    return Fit(cost, left.left, right.right, 0.0)
 
 
 @inline

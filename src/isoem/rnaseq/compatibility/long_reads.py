@@ -9,24 +9,22 @@ import numpy as np
 
 from isoem.bits import wide
 from isoem.formats.annotation import MINUS, PLUS
-from isoem.formats.bam_scores import inserted_at
-from isoem.formats.rows import FROM_MINUS, FROM_PLUS
+from isoem.formats.rows import FROM_MINUS, FROM_PLUS, GAINED
 from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
-from isoem.rnaseq.compatibility.fitting import Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
+from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
+from isoem.rnaseq.reads.scores import NATS_PER_BASE
 
 LONGEST_OVERHANG = 3000  # bases past a target's end; as far as real ends are looked for
 _CORE_DEPTH = 30  # bases from the junction, in a first or last block: near it the exon is surest to be
 _OTHER_STRAND_COST = 8.0  # nats, if the aligner took the splice sites for the other strand's; it may have been told to
-_ORDINARY_INSERTION = 8  # bases; noisy reads have shorter ones anywhere
-
-# Small exons that the aligner missed.
+_MOVED_SITE_COST = 1.0  # nats, for a site that is off by as much as a gap beside it makes up: aligners do that readily
 _SMALL_EXONS = 100  # bases, in all, of those that one junction may pass over
 _MISSED_EXON_COST = 2.0  # nats; aligners miss about one in seven of them
-_COST_PER_LOST_BASE = 0.4  # nats, for each base by which the read is too short or too long to hold them
-_LEAST_SLACK = 6  # such bases, or half the exons' size if that is more
+_LEAST_SLACK = 6  # bases by which the read may be too short or too long to hold them, or half their size if more
+_DELETION_COST = 8.0  # nats, to take a short intron inside an exon for bases that the machine skipped
 
 # The read's ends.
 _COST_PER_BASE_IN_INTRON = 0.25  # nats; aligners run on a little where too few bases are left to cross a junction
@@ -34,6 +32,7 @@ _STRAY_BLOCK = 30  # bases; a first or last block up to this size may be a tail 
 _STRAY_BLOCK_COST = 8.0  # nats, to take it for clipped
 _NEAR_SITE = 12  # bases; a read that stops this near a splice site may go on, unaligned, in its clipped bases
 _USUALLY_UNREAD = 12  # bases at a molecule's end, which direct RNA sequencing never reads
+_EXPLAINED_SCORE = 1.0  # of each clipped base that is taken for a small exon, as if it had been aligned there
 
 
 @inline
@@ -59,13 +58,15 @@ def _fit(
 ) -> Fit:
     """The fit of a read whose core lies in the given exon of the target."""
     cost = 0.0
+    credit = 0.0
     left = 0
     right = 0
     for step in (-1, 1):
-        side_cost, place = _walk(read, row, introns, exons, exon, target, geometry, step)
+        side_cost, place, n_explained = _walk(read, row, introns, exons, exon, target, geometry, step)
         if side_cost == np.inf:
-            return Fit(np.inf, 0, 0)
+            return NO_FIT
         cost += side_cost
+        credit += _EXPLAINED_SCORE * NATS_PER_BASE * n_explained
         left = right
         right = place
     if read.last_block:
@@ -73,7 +74,7 @@ def _fit(
         cost += _OTHER_STRAND_COST * (row["flags"] & other_strand != 0)
     elif 2 * (min(right, target["length"]) - max(left, 0)) < read.size and not target["has_open_ends"]:
         cost = np.inf  # no junction vouches for it, and most of it lies outside
-    return Fit(cost, left, right)
+    return Fit(cost, left, right, credit)
 
 
 @inline
@@ -86,10 +87,11 @@ def _walk(
     target: np.void,
     geometry: Geometry,
     step: int,
-) -> tuple[float, int]:
+) -> tuple[float, int, int]:
     """Follow the read from its core to the left (a step of -1) or the right (1).
 
-    Returns the cost, and where the read ends on that side, counted from the target's leftmost base.
+    Returns the cost; where the read ends on that side, counted from the target's leftmost base; and how many of its
+    clipped bases are taken for a small first or last exon.
     """
     block = read.core_first_block
     last_block = read.last_block if step > 0 else 0
@@ -97,13 +99,12 @@ def _walk(
     clip = wide(row["right_clip"] if step > 0 else row["left_clip"])
     cost = 0.0
     while block != last_block:
-        intron = min(block, block + step)
-        sites = introns[read.first_intron + intron]
-        next_exon, junction_cost = _cross(sites, inserted_at(row, intron), exons, exon, last_exon, step, geometry)
+        intron = introns[read.first_intron + min(block, block + step)]
+        next_exon, junction_cost = _cross(intron, exons, exon, last_exon, step, geometry)
         if junction_cost == np.inf:
             size = block_size(read, introns, last_block)
             if block + step != last_block or size > _STRAY_BLOCK:
-                return np.inf, 0
+                return np.inf, 0, 0
             cost += _STRAY_BLOCK_COST
             clip += size
             break
@@ -116,49 +117,59 @@ def _walk(
     place = wide(exons[exon]["offset"]) + edge - exons[exon]["start"]
     unread = target["length"] - place if step > 0 else place  # of the target
     if clip > geometry.longest_clip and unread > geometry.longest_clip // 2:  # both go on, but differently
-        return np.inf, 0
+        return np.inf, 0, 0
     if exon == last_exon:
-        return (cost if overhang <= LONGEST_OVERHANG else np.inf), place
+        return (cost if overhang <= LONGEST_OVERHANG else np.inf), place, 0
     if overhang >= len(geometry.offset_costs):
-        return np.inf, 0
+        return np.inf, 0, 0
+    n_explained = 0
     if overhang >= -_NEAR_SITE and _USUALLY_UNREAD < unread <= min(clip + 2 * _USUALLY_UNREAD, _SMALL_EXONS):
-        place += step * min(clip, unread - _USUALLY_UNREAD)
-    return cost + _COST_PER_BASE_IN_INTRON * max(overhang, 0), place
+        n_explained = min(clip, unread - _USUALLY_UNREAD)
+    return cost + _COST_PER_BASE_IN_INTRON * max(overhang, 0), place + step * n_explained, n_explained
 
 
 @inline
 def _cross(
-    sites: np.ndarray, inserted: int, exons: np.ndarray, exon: int, last_exon: int, step: int, geometry: Geometry
+    intron: np.ndarray, exons: np.ndarray, exon: int, last_exon: int, step: int, geometry: Geometry
 ) -> tuple[int, float]:
-    """The exon that a read's intron, with these two sites, leads to from this one; and the cost, which may be infinite.
+    """The exon that a read's intron leads to from this one; and the cost, which may be infinite.
 
     That is the next exon, or one past some small exons whose bases the read holds as an insertion or beside the sites.
     """
-    costs = geometry.offset_costs
+    reach = len(geometry.offset_costs) - 1
     best = exon
     best_cost = np.inf
+    if exons[exon]["start"] + reach < intron[0] and intron[1] + reach < exons[exon]["end"]:
+        return exon, (_DELETION_COST if intron[1] - intron[0] <= 2 * reach else np.inf)
+    gained = wide(intron[GAINED])
     passed = 0  # the bases of the exons passed over
     other = exon
     while other != last_exon and passed <= _SMALL_EXONS:
         other += step
         # The read's bases in the target's intron, at each of its ends; negative where the read lacks bases of the exon.
-        left = wide(sites[0]) - exons[min(exon, other)]["end"]
-        right = wide(exons[max(exon, other)]["start"]) - sites[1]
-        spare = left + right + inserted
+        left = wide(intron[0]) - exons[min(exon, other)]["end"]
+        right = wide(exons[max(exon, other)]["start"]) - intron[1]
+        spare = left + right + gained - passed  # the bases by which the read is longer than the target here
         cost = np.inf
-        if not passed:
-            unexplained = min(inserted, spare)
-            unexplained = unexplained if unexplained >= _ORDINARY_INSERTION else 0
-            if max(abs(left), abs(right), unexplained) < len(costs):
-                cost = costs[abs(left)] + costs[abs(right)] + costs[unexplained]
-        elif abs(spare - passed) <= max(_LEAST_SLACK, passed // 2) and min(left, right) > -len(costs):
-            cost = _MISSED_EXON_COST + _COST_PER_LOST_BASE * abs(spare - passed)
-            cost += 0.0 if spare > 0 else costs[min(passed, len(costs) - 1)]  # nothing at all shows them
+        if passed:
+            if abs(spare) <= max(_LEAST_SLACK, passed // 2) and min(left, right) >= -reach:
+                cost = _MISSED_EXON_COST + _gain_cost(spare, geometry)
+        elif max(abs(left), abs(right), min(gained, spare)) <= reach:
+            cost = geometry.offset_costs[abs(left)] + geometry.offset_costs[abs(right)] + _gain_cost(gained, geometry)
+            if 2 * abs(spare) < abs(left + right):
+                shifted = min(abs(left), abs(right)) if left * right < 0 else 0  # both sites alike, which no gap shows
+                cost = min(cost, _MOVED_SITE_COST + _gain_cost(spare, geometry) + geometry.offset_costs[shifted])
         if cost < best_cost:
             best = other
             best_cost = cost
         passed += exons[other]["end"] - exons[other]["start"]
     return best, best_cost
+
+
+@inline
+def _gain_cost(gained: int, geometry: Geometry) -> float:
+    costs = geometry.gain_costs
+    return costs[max(0, min(len(costs) // 2 + gained, len(costs) - 1))]
 
 
 _anchor_loop = anchor_loop(_read_of)

@@ -11,7 +11,7 @@ from isoem.formats.rows import COST_UNIT, HAS_QUALITIES
 from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
-from isoem.rnaseq.compatibility.fitting import Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
+from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.quality import TYPICAL_MISMATCH, UNKNOWN_BASE
 
@@ -48,7 +48,7 @@ def _fit(
         if last_exon == target["last_exon"] or not _is_intron_after(
             exons, last_exon, introns, read.first_intron + block
         ):
-            return Fit(np.inf, 0, 0)
+            return NO_FIT
         last_exon += 1
     opening = exons[np.uint64(exon)]
     closing = exons[np.uint64(last_exon)]
@@ -59,12 +59,12 @@ def _fit(
     # Most reads lie well inside their exons. `&` in the place of `and` spares branches.
     core_has_all_blocks = (read.core_first_block == 0) & (read.core_last_block == read.last_block)
     if core_has_all_blocks & (opening["start"] < read.start) & (read.end < closing["end"]):
-        return Fit(0.0, left, right)
+        return Fit(0.0, left, right, 0.0)
     if read.core_end > closing["end"]:
-        return Fit(np.inf, 0, 0)
+        return NO_FIT
     cost = _left_end_cost(read, row, introns, exons, exon, target)
     cost += _right_end_cost(read, row, introns, exons, last_exon, target)
-    return Fit(cost, left, right)
+    return Fit(cost, left, right, 0.0)
 
 
 @inline

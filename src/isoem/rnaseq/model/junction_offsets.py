@@ -9,7 +9,7 @@ import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
 from isoem.formats.bam_scores import MISMATCH_PENALTY
-from isoem.formats.rows import SECONDARY, UNMAPPED, Rows
+from isoem.formats.rows import GAINED, SECONDARY, UNMAPPED, Rows
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.reads.scores import scores_of
@@ -21,6 +21,8 @@ _REACH_PER_ERROR_RATE = 300  # bases; at a rate of 12%, nearly all offsets in di
 _MOST_REACH = 60
 _OFFSET_EDGES = np.array([0, 1, 3, 4, 7, 13, 21, 33, _MOST_REACH + 1])  # 3 is apart, since GT and AG recur at that step
 _GUESSED_SHARES = np.array([0.9, 0.01, 0.025, 0.025, 0.02, 0.01, 0.006, 0.004])  # by those; as in nanopore reads
+_GAIN_EDGES = np.array([0, 1, 2, 3, 4, 6, 9, 13, 21, 33, _MOST_REACH + 1])  # bases, gained or lost at a junction
+_GUESSED_GAINS = np.array([0.6, 0.1, 0.05, 0.02, 0.015, 0.008, 0.004, 0.002, 0.0007, 0.0003])  # by those, to one side
 _GUESS_WEIGHT = 20  # sites' worth of trust in that
 _MOST_PER_SITE = 50  # reads that count, so that a deep gene does not decide
 # Bases that a clip may have beyond twice the usual one, before it is taken for an exon that the transcript lacks.
@@ -47,8 +49,9 @@ def learned_geometry(sample: Sample) -> Geometry:
         targets = sample.index.targets
         chromosome = sample.chromosome_of[rows["contig"][intron_row]]
         is_used = is_primary[intron_row] & (chromosome >= 0)
-        on_line = introns[is_used] + targets.line_bounds[chromosome[is_used], None]
+        on_line = introns[is_used, :2] + targets.line_bounds[chromosome[is_used], None]
         counts = counts + _offset_counts(on_line, targets, reach)
+        geometry = geometry._replace(gain_costs=_gain_costs(introns[is_used, GAINED]))
     return geometry._replace(offset_costs=_costs(counts)[: reach + 1])
 
 
@@ -77,9 +80,22 @@ def _offset_counts(introns: np.ndarray, targets: Targets, reach: int) -> np.ndar
     return counts
 
 
+def _gain_costs(gained: np.ndarray) -> np.ndarray:
+    """The cost of each gain from -_MOST_REACH to _MOST_REACH bases, against none. Nanopores lose more than they add."""
+    counts = np.array([np.histogram(sign * gained, _GAIN_EDGES)[0] for sign in (-1, 1)])
+    counts = counts + _GUESS_WEIGHT * _GUESSED_GAINS
+    density = _never_rising(counts / np.diff(_GAIN_EDGES))
+    losses, gains = np.repeat(np.log(density[:, :1] / density), np.diff(_GAIN_EDGES), axis=1)
+    return np.r_[losses[:0:-1], gains]
+
+
+def _never_rising(density: np.ndarray) -> np.ndarray:
+    return np.maximum.accumulate(density[..., ::-1], axis=-1)[..., ::-1]
+
+
 def _costs(counts: np.ndarray) -> np.ndarray:
     """The cost in nats of each offset, against the likeliest. A nearer one never costs more."""
     widths = np.diff(_OFFSET_EDGES)
     n_offsets = np.r_[1, 2 * widths[1:]]  # an offset may be to either side
-    density = np.maximum.accumulate((counts / n_offsets)[::-1])[::-1]
+    density = _never_rising(counts / n_offsets)
     return np.repeat(np.log(density[0] / density), widths)

@@ -48,7 +48,8 @@ def with_second_turn(fragments: Fragments, circles: Circles) -> Fragments:
     copies = rows.copy()
     copies["start"] += shift
     copies["end"] += shift
-    intron_copies = fragments.introns + shift[row_of_each(fragments.intron_bounds), None].astype(np.int32)
+    intron_copies = fragments.introns.copy()
+    intron_copies[:, :2] += shift[row_of_each(fragments.intron_bounds), None].astype(np.int32)
     added["first"] += len(rows)
     added["second"][added["second"] != NO_MATE] += len(rows)
     placements = np.concatenate([fragments.placements, added])

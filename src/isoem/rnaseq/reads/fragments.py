@@ -23,7 +23,7 @@ class Fragments(NamedTuple):
     """A batch of fragments, numbered in the order of their names' hashes."""
 
     rows: np.ndarray  # ROW
-    introns: np.ndarray  # (n, 2): start and end, row after row
+    introns: np.ndarray  # row after row, as in `Rows`
     intron_bounds: np.ndarray  # per row
     placements: np.ndarray  # PLACEMENT, fragment after fragment
     fates: np.ndarray  # per fragment; later steps raise them in place

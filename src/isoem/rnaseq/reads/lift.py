@@ -8,7 +8,7 @@ import numpy as np
 from isoem.arrays import sort_by_key
 from isoem.bits import mix, wide
 from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.formats.rows import REVERSE, UNMAPPED
+from isoem.formats.rows import INTRON_COLUMNS, REVERSE, UNMAPPED
 from isoem.jit import inline, kernel
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, alignment_hash
 from isoem.rnaseq.reference.targets import Targets
@@ -20,9 +20,9 @@ def lift(fragments: Fragments, target_of_contig: np.ndarray, targets: Targets) -
     """The fragments with their rows on the targets' chromosomes. The rows are changed in place."""
     _turn_outward_pairs(fragments, target_of_contig, targets.table)
     bounds = np.zeros(len(fragments.rows) + 1, np.int64)
-    counted = fragments._replace(introns=np.empty((0, 2), np.int32), intron_bounds=bounds)
+    counted = fragments._replace(introns=np.empty((0, INTRON_COLUMNS), np.int32), intron_bounds=bounds)
     _lift_rows(fragments, target_of_contig, targets, False, counted)
-    lifted = counted._replace(introns=np.empty((bounds[-1], 2), np.int32))
+    lifted = counted._replace(introns=np.zeros((bounds[-1], INTRON_COLUMNS), np.int32))
     _lift_rows(fragments, target_of_contig, targets, True, lifted)
 
     most_placements = int(np.bincount(fragments.placements["fragment"]).max(initial=0))

@@ -11,11 +11,11 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from isoem.formats.rows import N_BUCKETS, ROW, PartitionedRows, Rows, join_rows
+from isoem.formats.rows import INTRON_COLUMNS, N_BUCKETS, ROW, PartitionedRows, Rows, join_rows
 
 MEMORY_BUDGET = 512 << 20  # bytes; about 5 million pairs stay in memory
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
-_INTRON_BYTES = 8  # two int32
+_INTRON_BYTES = 4 * INTRON_COLUMNS  # each is an int32
 
 
 class _Spilled(NamedTuple):
@@ -87,5 +87,5 @@ class Partitions:
         assert self._file
         row_bytes = spilled.n_rows * ROW.itemsize
         data = os.pread(self._file.fileno(), row_bytes + _INTRON_BYTES * spilled.n_introns, spilled.offset)
-        introns = np.frombuffer(data, np.int32, 2 * spilled.n_introns, row_bytes).reshape(-1, 2)
-        return Rows(np.frombuffer(data, ROW, spilled.n_rows), introns)
+        introns = np.frombuffer(data, np.int32, INTRON_COLUMNS * spilled.n_introns, row_bytes)
+        return Rows(np.frombuffer(data, ROW, spilled.n_rows), introns.reshape(-1, INTRON_COLUMNS))

@@ -8,11 +8,11 @@ import numpy as np
 
 from isoem.arrays import run_starts
 from isoem.formats.bam_cigar import INTRON_DELETION
-from isoem.formats.bam_scores import LARGEST_SIZE, SCORE_ORIGIN
+from isoem.formats.bam_scores import SCORE_ORIGIN
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import Fragments
 
-_NATS_PER_BASE = 0.7  # of score; about half of what errors imply, since an aligner's choices add noise of their own
+NATS_PER_BASE = 0.7  # of score; about half of what errors imply, since an aligner's choices add noise of their own
 _CLEARLY_WORSE = 60  # bases of score below the best: an exon's worth
 
 
@@ -30,9 +30,9 @@ def by_score(fragments: Fragments, on_transcripts: bool) -> Fragments:
     score = scores_of(fragments.rows)[row]
     is_first = run_starts(placements["fragment"])
     shortfall = np.maximum.reduceat(score, np.flatnonzero(is_first))[np.cumsum(is_first) - 1] - score
-    placements["cost"] = _NATS_PER_BASE * shortfall
+    placements["cost"] = NATS_PER_BASE * shortfall
     is_kept = shortfall < _CLEARLY_WORSE
     if on_transcripts:  # there a long insertion is an exon that the transcript lacks
-        is_kept &= (fragments.rows["rank"][row] & LARGEST_SIZE < INTRON_DELETION) | (score == 0)
+        is_kept &= (fragments.rows["rank"][row] < INTRON_DELETION) | (score == 0)
         fragments.fates[placements["fragment"][~is_kept]] = fates.NO_FITTING_ISOFORM
     return fragments._replace(placements=placements[is_kept])
