@@ -4,12 +4,15 @@ The samples are read once to find their real ends together. Each then goes throu
 as far as its read classes. The coverage model is learned from all of them, and each is then solved under it.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from isoem import __version__
+from isoem.errors import IsoemError
+from isoem.inference import em
 from isoem.joint.loci import locus_table
 from isoem.joint.profile_store import ProfileStore
 from isoem.joint.sheet import read_sheet
@@ -20,7 +23,7 @@ from isoem.results.writing import MAIN_FILES, result_files
 from isoem.rnaseq.model.coverage import stored
 from isoem.rnaseq.model.coverage.bins import CoverageBins, coverage_bins
 from isoem.rnaseq.model.coverage.learning import Learned, learn_coverage
-from isoem.rnaseq.model.coverage.profile import CoverageFit
+from isoem.rnaseq.model.coverage.profile import CoverageFit, CoverageProfile
 from isoem.rnaseq.model.ends.finding import EndFinder
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.pipeline import Pipeline, index_builder, read_sample
@@ -47,32 +50,57 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         builder.annotation.result()  # so that each sample's log starts with the annotation's warnings
         _find_real_ends(samples, builder, options, workers, log)
         bins, pipelines = _read_all(samples, builder, store, options, workers, log)
-        index = next(iter(pipelines.values())).sample.index
-        learned = learn_coverage(store, bins, np.ones(len(bins.keys) + 1), workers, log)
-        _tell_of_odd_samples(learned, pipelines, log)
-        model = stored.coverage_model_of(index, bins, learned.log_intensity, options.coverage_settings)
-        intensity = model.intensities(index.reference, bins)  # as stored, so that a later run gives the same
-
-        fit_sums = np.zeros((len(CoverageFit._fields), len(bins.keys)))
         runs = []
-        for number, (name, pipeline) in enumerate(pipelines.items()):
-            solution, fit = pipeline.solve_with_coverage(store[number], intensity)
-            result = pipeline.results(solution, samples[name], fit)
-            folder.write_run(name, result_files(result, name, java_layout), result.run)
-            fit_sums += np.array(fit)
-            runs.append(result.run)
-        total_fit = CoverageFit._make(fit_sums)
 
+        def write_sample(name: str, solution: em.Solution, fit: CoverageFit | None) -> None:
+            result = pipelines[name].results(solution, samples[name], fit)
+            folder.write_run(name, result_files(result, name, java_layout), result.run)
+            runs.append(result.run)
+
+        if bins:
+            coverage = _solve_under_shared_coverage(pipelines, store, bins, options, write_sample, folder, workers, log)
+        else:
+            log.note("Long reads need no model of coverage, so the samples share only their transcripts' ends.")
+            coverage = None
+            for number, (name, pipeline) in enumerate(pipelines.items()):
+                write_sample(name, pipeline.solve(store[number].classes), None)
         for name, parts in matrix_files(list(samples), [folder.staged(name) for name in samples], runs, log):
             folder.write(name, parts)
-        folder.write("loci.tsv", locus_table(index, bins, total_fit))
-        folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
-        folder.commit(_run_summary(sheet, list(samples), model.digest, learned, log))
+        folder.commit(_run_summary(sheet, list(samples), runs[0]["annotation_digest"], coverage, log))
+
+
+def _solve_under_shared_coverage(
+    pipelines: dict[str, Pipeline],
+    store: ProfileStore,
+    bins: CoverageBins,
+    options: Options,
+    write_sample: Callable[[str, em.Solution, CoverageFit | None], None],
+    folder: OutputFolder,
+    workers: Workers,
+    log: Log,
+) -> dict[str, Any]:
+    """Learn the coverage model, and write it and each sample under it. Returns the `coverage` of run.json."""
+    index = next(iter(pipelines.values())).sample.index
+    learned = learn_coverage(store, bins, np.ones(len(bins.keys) + 1), workers, log)
+    _tell_of_odd_samples(learned, pipelines, log)
+    model = stored.coverage_model_of(index, bins, learned.log_intensity, options.coverage_settings)
+    intensity = model.intensities(index.reference, bins)  # as stored, so that a later run gives the same
+
+    fit_sums = np.zeros((len(CoverageFit._fields), len(bins.keys)))
+    for number, (name, pipeline) in enumerate(pipelines.items()):
+        solution, fit = pipeline.solve_with_coverage(store[number], intensity)
+        write_sample(name, solution, fit)
+        fit_sums += np.array(fit)
+    total_fit = CoverageFit._make(fit_sums)
+    folder.write("loci.tsv", locus_table(index, bins, total_fit))
+    folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
     n_bins = max(total_fit.is_used.sum(), 1)
     log.say(
         f"Misfit of coverage (chi-squared per region; 1 is ideal): {total_fit.chi2_uniform.sum() / n_bins:.2f} "
         f"uniform, {total_fit.chi2_learned.sum() / n_bins:.2f} learned"
     )
+    dispersions = dict(zip(pipelines, learned.dispersions.round(4).tolist(), strict=True))
+    return learned.prior.summary() | {"dispersions": dispersions}
 
 
 def _find_real_ends(
@@ -86,9 +114,12 @@ def _find_real_ends(
         log.note("Some alignments come through pipes and cannot be read twice, so the annotated ends are used.")
         return
     finder = None
+    first = None
     for number, (name, paths) in enumerate(samples.items(), start=1):
         log.say(f"Looking for transcript ends in {name} ({number} of {len(samples)})")
         with read_sample(paths, builder, options, workers, Log(silent=True)) as pipeline:  # it is read again
+            first = first or pipeline
+            _require_alike(pipeline, first)
             if not pipeline.has_real_ends:
                 return
             finder = finder or EndFinder(pipeline.sample.index, len(samples), workers)
@@ -104,20 +135,34 @@ def _read_all(
     options: Options,
     workers: Workers,
     log: Log,
-) -> tuple[CoverageBins, dict[str, Pipeline]]:
-    """Take each sample as far as its coverage profile, which goes to the store. Only one's rows are held at a time."""
+) -> tuple[CoverageBins | None, dict[str, Pipeline]]:
+    """Take each sample as far as its coverage profile, which goes to the store. Only one's rows are held at a time.
+
+    Long reads get no bins, and their profiles hold only their read classes.
+    """
     bins = None
     pipelines: dict[str, Pipeline] = {}
     for name, paths in samples.items():
         log.say(f"Reading {name} ({len(pipelines) + 1} of {len(samples)})")
         with read_sample(paths, builder, options, workers, log.for_sample(name)) as pipeline:
-            bins = bins or coverage_bins(pipeline.sample.index.targets)
+            _require_alike(pipeline, next(iter(pipelines.values()), pipeline))
+            if not pipeline.has_long_reads:
+                bins = bins or coverage_bins(pipeline.sample.index.targets)
             pipeline.train()
             assigned = pipeline.assign(bins)
-        store.add(pipeline.coverage_profile(assigned))
+        nothing = np.zeros(0)
+        store.add(pipeline.coverage_profile(assigned) if bins else CoverageProfile(assigned.classes, *[nothing] * 3))
         pipelines[name] = pipeline
-    assert bins
     return bins, pipelines
+
+
+def _require_alike(pipeline: Pipeline, first: Pipeline) -> None:
+    if pipeline.has_long_reads != first.has_long_reads:
+        long, short = (pipeline, first) if pipeline.has_long_reads else (first, pipeline)
+        raise IsoemError(
+            f"{long.sample.input.name} has long reads, but {short.sample.input.name} has short ones. Give each kind "
+            "its own sheet, or give --protocol if they are of one kind."
+        )
 
 
 def _tell_of_odd_samples(learned: Learned, pipelines: dict[str, Pipeline], log: Log) -> None:
@@ -137,7 +182,9 @@ def _tell_of_odd_samples(learned: Learned, pipelines: dict[str, Pipeline], log: 
             pipeline.log.warnings.append(text)
 
 
-def _run_summary(sheet: str, names: list[str], digest: str, learned: Learned, log: Log) -> dict[str, Any]:
+def _run_summary(
+    sheet: str, names: list[str], digest: str, coverage: dict[str, Any] | None, log: Log
+) -> dict[str, Any]:
     """The run.json of the whole study."""
     return {
         "program": "isoem",
@@ -146,10 +193,7 @@ def _run_summary(sheet: str, names: list[str], digest: str, learned: Learned, lo
         "inputs": [sheet],
         "samples": names,
         "annotation_digest": digest,
-        "coverage": {
-            **learned.prior.summary(),
-            "dispersions": dict(zip(names, learned.dispersions.round(4).tolist(), strict=True)),
-        },
+        "coverage": coverage,
         "warnings": log.warnings,
         "notes": log.notes,
     }

@@ -200,6 +200,10 @@ class Pipeline:
         self.sample = replace(sample, geometry=self.protocol.geometry_for(sample))
 
     @property
+    def has_long_reads(self) -> bool:
+        return not issubclass(self.protocol, FragmentedModel)
+
+    @property
     def has_own_coverage(self) -> bool:
         return self._options.learns_coverage and not self.protocol.counts_molecules
 

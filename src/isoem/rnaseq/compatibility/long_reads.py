@@ -155,15 +155,28 @@ def _cross(
             if abs(spare) <= max(_LEAST_SLACK, passed // 2) and min(left, right) >= -reach:
                 cost = _MISSED_EXON_COST + _gain_cost(spare, geometry)
         elif max(abs(left), abs(right), min(gained, spare)) <= reach:
-            cost = geometry.offset_costs[abs(left)] + geometry.offset_costs[abs(right)] + _gain_cost(gained, geometry)
-            if 2 * abs(spare) < abs(left + right):
-                shifted = min(abs(left), abs(right)) if left * right < 0 else 0  # both sites alike, which no gap shows
-                cost = min(cost, _MOVED_SITE_COST + _gain_cost(spare, geometry) + geometry.offset_costs[shifted])
+            cost = _offset_cost(left, right, gained, geometry)
         if cost < best_cost:
             best = other
             best_cost = cost
         passed += exons[other]["end"] - exons[other]["start"]
     return best, best_cost
+
+
+@inline
+def _offset_cost(left: int, right: int, gained: int, geometry: Geometry) -> float:
+    """The cost of a junction whose sites are off by so much, in a read that has gained so many bases beside it."""
+    costs = geometry.offset_costs
+    shift_cost = 0.0
+    if left * right < 0:  # as far as both sites are off in one direction, that is one error, and no gap shows it
+        shift_cost = costs[min(abs(left), abs(right))]
+        left += right
+        right = 0
+    cost = costs[abs(left)] + costs[abs(right)] + _gain_cost(gained, geometry)
+    spare = left + right + gained
+    if 2 * abs(spare) < abs(left + right):
+        cost = min(cost, _MOVED_SITE_COST + _gain_cost(spare, geometry))
+    return shift_cost + cost
 
 
 @inline
