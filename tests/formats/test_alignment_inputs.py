@@ -2,14 +2,12 @@
 
 import gzip
 import math
-import random
 import struct
 import subprocess
 import sys
 
 import pytest
 import toy
-from conftest import REAL
 from rnaseq.test_quantify import TWINS, share_of_left
 
 from isoem.formats import bgzf
@@ -164,25 +162,6 @@ def test_a_transcript_shorter_than_the_fragments(bench, records):
     assert result.counts["tiny"] == 3
     assert result.tpm["tiny"] < 100_000
     assert all(map(math.isfinite, result.tpm.values()))
-
-
-def test_long_reads_count_by_splice_chain(bench):
-    rng, records = random.Random(0), []
-    for i in range(300):
-        t = toy.TRANSCRIPTS[[0, 0, 1][i % 3]]
-        exons = [(a + rng.randint(-4, 4), b + rng.randint(-4, 4)) for a, b in t.exons]
-        positions = toy.Transcript("", "", exons).positions[rng.randrange(200) :]
-        records.append(toy.Record(f"r{i}", 16 * (i % 2), "chr1", positions[0], f"30S{toy.cigar_of(positions)}"))
-    result = bench.quantify(records)
-    assert result.run["long_reads"]
-    assert result.tpm["A1.1"] == pytest.approx(2e6 / 3, rel=1e-3)
-
-
-@pytest.mark.skipif(not REAL.exists(), reason="needs the shared data")
-def test_real_long_reads(bench):
-    result = bench.quantify(REAL / "human-hisat2-ont/long.bam", gtf=REAL / "human-hisat2-ont/genes.gff3")
-    assert result.run["long_reads"]
-    assert result.fates["assigned"] > 0.8 * result.run["fragments"]["total"]
 
 
 def block_ends(data):

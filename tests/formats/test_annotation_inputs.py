@@ -106,9 +106,11 @@ def numbers(result):
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_dialects(bench, bam, dialect):
     expected, result = bench.quantify(bam), bench.quantify(bam, gtf=bench.file(DIALECTS[dialect]))
-    assert numbers(result) == numbers(expected)
+    rounding = 1e-7 if dialect.startswith("cds") else 0  # genes without UTRs have their lengths summed in another way
+    for found, wanted in zip(numbers(result), numbers(expected), strict=True):
+        assert found == pytest.approx(wanted, rel=rounding, abs=0)
     assert not result.warnings
-    assert result.column("tpm", "genes.tsv") == expected.column("tpm", "genes.tsv")
+    assert result.column("tpm", "genes.tsv") == pytest.approx(expected.column("tpm", "genes.tsv"), rel=rounding, abs=0)
     assert ("spell sequence names differently" in result.stderr) == (dialect == "1 for chr1")
 
 

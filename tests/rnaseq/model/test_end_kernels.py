@@ -9,10 +9,14 @@ import toy
 from isoem.formats.genes import read_annotation
 from isoem.log import Log
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, Locus, Options, choose_ends
-from isoem.rnaseq.model.ends.steps import steps_down, stretch_of
+from isoem.rnaseq.model.ends.steps import steps_down
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, RealEnds, terminal_exons, variants_of
 
 NO_SITES = np.zeros(0, np.int64)
+
+
+def steps_in(ends, size, dispersion):
+    return steps_down(ends, NO_SITES, np.array([0]), np.array([size]), dispersion)
 
 
 def ends_with_densities(seed, *pieces):
@@ -30,19 +34,25 @@ def test_the_clearest_step_is_where_a_search_of_every_base_puts_it(seed):
         outside = len(ends) - inside
         return inside * np.log(inside / cut) + outside * np.log(outside / (1200 - cut))
 
-    steps = steps_down(stretch_of(ends, NO_SITES, 0, 1200), 0.1)
+    steps = steps_in(ends, 1200, 0.1)
     assert steps.position.tolist() == [max(range(ends[0], ends[-1]), key=log_likelihood)]
     assert steps.inside[0] == pytest.approx(0.5, rel=0.2)
 
 
 def test_bumps_hide_a_small_step_but_not_a_large_one():
-    stretch = stretch_of(ends_with_densities(0, (800, 10), (800, 8), (800, 0.2)), NO_SITES, 0, 2400)
-    assert np.abs(steps_down(stretch, 0.0).position - 800).min() < 50
-    assert steps_down(stretch, 0.05).position.tolist() == [pytest.approx(1600, abs=3)]
+    ends = ends_with_densities(0, (800, 10), (800, 8), (800, 0.2))
+    assert np.abs(steps_in(ends, 2400, 0.0).position - 800).min() < 50
+    assert steps_in(ends, 2400, 0.05).position.tolist() == [pytest.approx(1600, abs=3)]
+
+
+def test_stretches_that_overlap_are_searched_as_one():
+    ends = ends_with_densities(0, (500, 2), (1500, 0), (500, 2), (500, 0))
+    steps = steps_down(ends, NO_SITES, np.array([0, 400, 2000]), np.array([450, 1000, 3000]), 0.05)
+    assert steps.position == pytest.approx([500, 2500], abs=3)
 
 
 def test_a_steep_rise_is_remembered():
-    steps = steps_down(stretch_of(ends_with_densities(0, (600, 0.02), (600, 2), (600, 0)), NO_SITES, 0, 1800), 0.05)
+    steps = steps_in(ends_with_densities(0, (600, 0.02), (600, 2), (600, 0)), 1800, 0.05)
     assert steps.position[-1] == pytest.approx(1200, abs=3)
     assert steps.last_rise[-1] == pytest.approx(600, abs=3)
 

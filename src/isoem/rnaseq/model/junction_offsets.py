@@ -24,6 +24,10 @@ _GUESSED_SHARES = np.array([0.9, 0.01, 0.025, 0.025, 0.02, 0.01, 0.006, 0.004]) 
 _GAIN_EDGES = np.array([0, 1, 2, 3, 4, 6, 9, 13, 21, 33, _MOST_REACH + 1])  # bases, gained or lost at a junction
 _GUESSED_GAINS = np.array([0.6, 0.1, 0.05, 0.02, 0.015, 0.008, 0.004, 0.002, 0.0007, 0.0003])  # by those, to one side
 _GUESS_WEIGHT = 20  # sites' worth of trust in that
+# In a sample of a few genes, one exon that the aligner always misses would teach that large errors are usual. So costs
+# are held to a little under those of the noisiest real reads.
+_LEAST_OFFSET_COST = 1.2  # nats, times the root of the offset
+_LEAST_COST_PER_GAINED_BASE = 0.3  # nats
 _MOST_PER_SITE = 50  # reads that count, so that a deep gene does not decide
 # Bases that a clip may have beyond twice the usual one, before it is taken for an exon that the transcript lacks.
 _CLIP_MARGIN = 80
@@ -86,7 +90,8 @@ def _gain_costs(gained: np.ndarray) -> np.ndarray:
     counts = counts + _GUESS_WEIGHT * _GUESSED_GAINS
     density = _never_rising(counts / np.diff(_GAIN_EDGES))
     losses, gains = np.repeat(np.log(density[:, :1] / density), np.diff(_GAIN_EDGES), axis=1)
-    return np.r_[losses[:0:-1], gains]
+    least = _LEAST_COST_PER_GAINED_BASE * np.minimum(np.abs(np.arange(-_MOST_REACH, _MOST_REACH + 1)), _MOST_REACH // 2)
+    return np.maximum(np.r_[losses[:0:-1], gains], least)
 
 
 def _never_rising(density: np.ndarray) -> np.ndarray:
@@ -98,4 +103,6 @@ def _costs(counts: np.ndarray) -> np.ndarray:
     widths = np.diff(_OFFSET_EDGES)
     n_offsets = np.r_[1, 2 * widths[1:]]  # an offset may be to either side
     density = _never_rising(counts / n_offsets)
-    return np.repeat(np.log(density[0] / density), widths)
+    return np.maximum(
+        np.repeat(np.log(density[0] / density), widths), _LEAST_OFFSET_COST * np.sqrt(np.arange(widths.sum()))
+    )

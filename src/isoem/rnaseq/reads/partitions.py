@@ -11,10 +11,12 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from isoem.formats.rows import INTRON_COLUMNS, N_BUCKETS, ROW, PartitionedRows, Rows, join_rows
+from isoem.formats.rows import INTRON_COLUMNS, N_BUCKETS, ROW, PartitionedRows, Rows, join_rows, partition
 
 MEMORY_BUDGET = 512 << 20  # bytes; about 5 million pairs stay in memory
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
+_SMALL_PART = 5000  # rows. Long reads come in parts so small that slicing each by bucket would take most of the time.
+_PARTS_TO_JOIN = 32
 _INTRON_BYTES = 4 * INTRON_COLUMNS  # each is an int32
 
 
@@ -33,6 +35,7 @@ class Partitions:
         self._budget = budget or MEMORY_BUDGET
         self._held: list[PartitionedRows] = []
         self._held_bytes = 0
+        self._n_small = 0  # of the last parts held
         self._file: IO[bytes] | None = None
         self._spilled: list[list[_Spilled]] = [[] for _ in range(N_BUCKETS)]
         self._bucket_sizes = np.zeros(N_BUCKETS, np.int64)
@@ -47,6 +50,11 @@ class Partitions:
 
     def add(self, rows: PartitionedRows) -> None:
         self._held.append(rows)
+        self._n_small = self._n_small + 1 if len(rows.rows) < _SMALL_PART else 0
+        if self._n_small == _PARTS_TO_JOIN:
+            small = self._held[-_PARTS_TO_JOIN:]
+            self._held[-_PARTS_TO_JOIN:] = [partition(join_rows([Rows(part.rows, part.introns) for part in small]))]
+            self._n_small = 0
         self._held_bytes += rows.rows.nbytes + rows.introns.nbytes
         self._bucket_sizes += np.diff(rows.bounds[:, 0])
         if self._held_bytes > self._budget:
@@ -82,6 +90,7 @@ class Partitions:
         self._file.flush()
         self._held = []
         self._held_bytes = 0
+        self._n_small = 0
 
     def _read(self, spilled: _Spilled) -> Rows:
         assert self._file

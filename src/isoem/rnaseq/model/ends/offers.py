@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
-from isoem.formats.annotation import MINUS, PLUS, merge_intervals
+from isoem.formats.annotation import MINUS, PLUS
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, READ_THROUGH, Options
 from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, SideEnds
-from isoem.rnaseq.model.ends.steps import WINDOW, Steps, steps_down, stretch_of
-from isoem.rnaseq.reference.ends import LEFT, RIGHT, SIDES
+from isoem.rnaseq.model.ends.steps import WINDOW, Steps, steps_down
+from isoem.rnaseq.reference.ends import LEFT, SIDES
 
 _SHORTEST_EXON = 20  # bases that a terminal exon keeps
 _WIDEST_GAP = 100  # bases by which an end is put past the last fragment, where those are far apart
@@ -34,6 +34,14 @@ class Offers(NamedTuple):
     options: Options
 
 
+class _KnownEdges(NamedTuple):
+    """The edges of a locus's exons as one side sees them, outward. The first two may hold one many times."""
+
+    splice_sites: np.ndarray  # at which an exon ends
+    inward_edges: np.ndarray  # at which one begins
+    annotated: np.ndarray  # the transcripts' ends, ascending
+
+
 def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, settings: Settings) -> Offers:
     """Offer each terminal exon of these targets the clearest steps that lie in it or in its flank."""
     exons = layout.exons[:, targets].T.ravel()
@@ -52,6 +60,7 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
     is_offered[:, READ_THROUGH] = flanks > 0
     inflation = np.ones(shape)
     signal = settings.signal
+    splice_sites = _intron_edges(targets, layout)
     for side in SIDES:
         own = np.flatnonzero((exons["side"] == side) & (flanks > 0))
         if len(own):
@@ -59,7 +68,9 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
             seen = signal.side_ends(fragments, side, is_5_prime)
             seen = seen._replace(ends=np.sort(seen.ends).astype(np.int64))
             outer = position[own, READ_THROUGH]
-            steps = _candidates(seen, targets, side, exons["inner"][own], outer, layout, settings.dispersion)
+            annotated = np.sort(exons["end"][exons["side"] == side]).astype(np.int64)
+            known = _KnownEdges(splice_sites[side], -splice_sites[1 - side], annotated)
+            steps = _candidates(seen, known, exons["inner"][own].astype(np.int64), outer, settings.dispersion)
             is_possible = _possible_ends(steps, exons[own], outer, signal.is_misled_by_other_strand)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1
             exon, step = np.nonzero(is_possible & (option < N_OPTIONS))
@@ -68,7 +79,7 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
             is_offered[chosen] = True
             inflation[chosen] = signal.inflation(steps, seen.ends, is_5_prime, settings.dispersion)[step]
 
-    place_charge = _PLACE_CHARGE * ~np.isin(position, exons["end"])
+    place_charge = _PLACE_CHARGE * (position[:, :, None] != exons["end"]).all(axis=2)
     options = Options(is_offered, position, inflation * settings.charge, inflation * (settings.charge + place_charge))
     return Offers(exons, of_target.reshape(-1, 2), position, options)
 
@@ -85,48 +96,33 @@ def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray, is_unstra
     return is_possible
 
 
-def _candidates(
-    seen: SideEnds,
-    targets: np.ndarray,
-    side: int,
-    inner: np.ndarray,
-    outer: np.ndarray,
-    layout: EndLayout,
-    dispersion: float,
-) -> Steps:
+def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np.ndarray, dispersion: float) -> Steps:
     """The steps down on one side that no splice site explains, the clearest first. They lie from `inner` to `outer`."""
-    splice_sites, inward_edges = _exon_edges(targets, side, layout)
-    annotated = np.unique(layout.exons["end"][side, targets])
+    splice_sites, inward_edges, annotated = known
     sites = np.concatenate([splice_sites, inward_edges])
     if seen.are_own:
         sites = np.concatenate([sites, annotated])
 
-    origin = int(inner.min())
-    _, starts, stops = merge_intervals(np.zeros(len(inner), int), inner - origin, outer - origin)
-    found = [
-        steps_down(stretch_of(seen.ends, sites, origin + start, origin + stop), dispersion)
-        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)
-    ]
-    position, gain, inside, outside, last_rise = map(np.concatenate, zip(*found, strict=True))
+    order = inner.argsort()
+    position, gain, inside, outside, last_rise = steps_down(seen.ends, sites, inner[order], outer[order], dispersion)
     is_unexplained = (np.abs(position[:, None] - splice_sites) >= LEAST_MOVE).all(axis=1)
 
     # The last fragment lies short of the end, on average by the gap between two fragments.
-    gap = np.minimum(1 / inside, _WIDEST_GAP).astype(int) * ~np.isin(position, annotated)
+    gap = np.minimum(1 / inside, _WIDEST_GAP).astype(int) * (position[:, None] != annotated).all(axis=1)
     position = position + seen.unread + gap
     nearest = annotated[np.abs(position[:, None] - annotated).argmin(axis=1)]
     position = np.where(np.abs(position - nearest) < seen.blur + gap, nearest, position)
 
-    order = np.flatnonzero(is_unexplained)
-    order = order[np.argsort(-gain[order], kind="stable")]
-    order = order[np.sort(np.unique(position[order], return_index=True)[1])]  # each place once
+    order = is_unexplained.nonzero()[0]
+    order = order[(-gain[order]).argsort(kind="stable")]
+    is_repeated = np.tril(position[order, None] == position[order], -1).any(axis=1)
+    order = order[~is_repeated]
     return Steps(position[order], gain[order], inside[order], outside[order], last_rise[order])
 
 
-def _exon_edges(targets: np.ndarray, side: int, layout: EndLayout) -> tuple[np.ndarray, np.ndarray]:
-    """The targets' splice sites at which an exon ends, seen from inside out, and those at which one begins."""
+def _intron_edges(targets: np.ndarray, layout: EndLayout) -> np.ndarray:
+    """The targets' splice sites, outward, of shape (2, introns): by side, those at which an exon ends."""
     table = layout.stretched.table[targets]
     bounds = bounds_of(table["last_exon"] - table["first_exon"])  # of the introns
     before = (table["first_exon"] - bounds[:-1])[row_of_each(bounds)] + np.arange(bounds[-1])  # the exon before each
-    intron_starts = np.unique(layout.stretched.exons["end"][before])
-    intron_ends = np.unique(layout.stretched.exons["start"][before + 1])
-    return (intron_starts, intron_ends) if side == RIGHT else (-intron_ends, -intron_starts)
+    return np.array([-layout.stretched.exons["start"][before + 1], layout.stretched.exons["end"][before]], np.int64)

@@ -54,7 +54,7 @@ class Piles(EndSignal):
         return 1 + _LEAST_PILE_SHARE * (len(ends) - np.searchsorted(ends, steps.position - _PILE_DEPTH))
 
     def cells(self, fragments: np.ndarray, side: int, options: np.ndarray) -> np.ndarray:
-        return np.searchsorted(np.unique(options[:, None] - _CELL_EDGES), fragments["ends"][:, side])
+        return np.searchsorted(np.sort(options[:, None] - _CELL_EDGES, axis=None), fragments["ends"][:, side])
 
     def fits(self, entries: Entries, layout: EndLayout) -> tuple[np.ndarray, np.ndarray]:
         """The chance of the read's end under each option, over that under the best; and the product of those bests."""

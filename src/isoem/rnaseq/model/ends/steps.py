@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.jit import allocating, inline
+from isoem.jit import allocating, allocating_subroutine, inline
 
 WINDOW = 200  # bases, about a fragment's length: the scale of the bumps of coverage
 _LEAST_GAIN = 3.0  # nats, for a step; lenient, since the fit of the whole locus tests it again
@@ -35,24 +35,55 @@ class Steps(NamedTuple):
     last_rise: np.ndarray  # the nearest steep step up inside it that is at no known edge: where other RNA begins
 
 
-def stretch_of(ends: np.ndarray, sites: np.ndarray, inner: int, outer: int) -> Stretch:
-    """The stretch from `inner` to `outer`. `ends` are those of all fragments, ascending."""
-    ends = ends[np.searchsorted(ends, inner, "right") : np.searchsorted(ends, outer, "right")]
-    sites = sites[(inner < sites) & (sites < outer)]
-    is_place = np.zeros(outer - inner + 1, bool)
-    is_place[[0, -1]] = True
-    is_place[ends - inner] = True
-    is_place[ends - inner - 1] = True  # for a step up
-    is_place[sites - inner] = True
-    places = inner + np.flatnonzero(is_place)
-    is_site = np.zeros(len(places), bool)
-    is_site[np.searchsorted(places, sites)] = True
-    return Stretch(places, np.searchsorted(ends, places, "right"), is_site)
-
-
 @allocating
-def steps_down(stretch: Stretch, dispersion: float) -> Steps:
-    """The steps down of a stretch. `dispersion` is the squared relative size of the sample's bumps."""
+def steps_down(ends: np.ndarray, sites: np.ndarray, inner: np.ndarray, outer: np.ndarray, dispersion: float) -> Steps:
+    """The steps down in the stretches from each `inner`, which ascend, to its `outer`. Those that overlap are one.
+
+    `ends` are those of all fragments, ascending. `dispersion` is the squared relative size of the sample's bumps.
+    """
+    size = _MOST_STEPS * len(inner)
+    steps = Steps(np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64))
+    n_steps = 0
+    start = inner[0]
+    stop = outer[0]
+    for number in range(1, len(inner) + 1):
+        if number == len(inner) or inner[number] > stop:
+            n_steps = _add_steps(_stretch_of(ends, sites, start, stop), dispersion, steps, n_steps)
+            start = inner[min(number, len(inner) - 1)]
+        stop = max(stop, outer[min(number, len(inner) - 1)])
+    kept = slice(n_steps)
+    return Steps(steps.position[kept], steps.gain[kept], steps.inside[kept], steps.outside[kept], steps.last_rise[kept])
+
+
+@allocating_subroutine
+def _stretch_of(ends: np.ndarray, sites: np.ndarray, inner: int, outer: int) -> Stretch:
+    """The stretch from `inner` to `outer`, which may be cut at each end, just before one, and at each site."""
+    size = outer - inner + 1
+    n_ends = np.zeros(size + 1, np.int64)  # by base, as is the next
+    is_site = np.zeros(size, np.bool_)
+    for end in ends:
+        if inner < end <= outer:
+            n_ends[end - inner] += 1
+    for site in sites:
+        if inner < site < outer:
+            is_site[site - inner] = True
+
+    stretch = Stretch(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.bool_))
+    n_places = 0
+    n_before = 0
+    for at in range(size):
+        n_before += n_ends[at]
+        if at == 0 or at == size - 1 or n_ends[at] or n_ends[at + 1] or is_site[at]:
+            stretch.places[n_places] = inner + at
+            stretch.n_before[n_places] = n_before
+            stretch.is_site[n_places] = is_site[at]
+            n_places += 1
+    return Stretch(stretch.places[:n_places], stretch.n_before[:n_places], stretch.is_site[:n_places])
+
+
+@allocating_subroutine
+def _add_steps(stretch: Stretch, dispersion: float, steps: Steps, n_steps: int) -> int:
+    """Add a stretch's steps down to the first `n_steps`, and return their new number."""
     cuts = [0, len(stretch.places) - 1]
     at = 0
     while at < len(cuts) - 1 and len(cuts) < _MOST_STEPS:
@@ -71,10 +102,7 @@ def steps_down(stretch: Stretch, dispersion: float) -> Steps:
         else:
             cuts.pop(at)
 
-    size = len(cuts)
-    steps = Steps(np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64))
     last_rise = stretch.places[0]
-    n_steps = 0
     for at in range(1, len(cuts) - 1):
         inside = _density(stretch, cuts[at - 1], cuts[at])
         outside = _density(stretch, cuts[at], cuts[at + 1])
@@ -87,8 +115,7 @@ def steps_down(stretch: Stretch, dispersion: float) -> Steps:
             steps.inside[n_steps] = inside
             steps.outside[n_steps] = outside
             n_steps += 1
-    kept = slice(n_steps)
-    return Steps(steps.position[kept], steps.gain[kept], steps.inside[kept], steps.outside[kept], steps.last_rise[kept])
+    return n_steps
 
 
 @inline
