@@ -25,6 +25,7 @@ KNOWN_END = 8  # the same for its 3' end
 PAIRED = KNOWN_START | KNOWN_END
 CROSSES_END = 16  # the fragment runs past an open end, and is cut there. It then passes for a single read.
 SPLICED = 32  # a read of the fragment has a junction
+MULTI_MAPPED = 64  # the fragment has other placements
 
 _LOW_HALF = 0xFFFFFFFF  # of a 64-bit key
 
@@ -132,6 +133,7 @@ def _merge_placements(
         n_entries += is_new
         if is_new or entry["cost"] < out.entries[n_entries - 1]["cost"]:
             _put(out, n_entries - 1, entry, sources[i] >> 32)
+            out.entries[n_entries - 1]["flags"] |= MULTI_MAPPED
     return n_entries
 
 

@@ -3,8 +3,8 @@
 Batches go by a hash of the read name, so this is a random sample that does not depend on the order of the input.
 """
 
-from collections.abc import Iterable, Iterator
-from itertools import takewhile
+from collections.abc import Iterable
+from itertools import chain, takewhile
 from typing import NamedTuple
 
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
@@ -34,14 +34,7 @@ def take_training_sample(sample: Sample, workers: Workers) -> TrainingSample:
             swept[batch] = SweptBatch(fragments, kept)
         return kept
 
-    def all_parts() -> Iterator[Compatibilities]:
-        """One batch a thread at a time, so that few more are swept than are needed."""
-        batches = sample.partitions.batches()
-        for first in range(0, len(batches), workers.threads):
-            for parts in list(workers.map(sweep, batches[first : first + workers.threads])):
-                yield from parts
-
-    parts, _ = _until_enough(all_parts())
+    parts, _ = _until_enough(chain.from_iterable(workers.map_sparingly(sweep, sample.partitions.batches())))
     used = set(map(id, parts))
     batches = [swept[batch] for batch in sample.partitions.batches() if batch in swept]
     return TrainingSample(parts, swept, list(takewhile(lambda batch: used >= set(map(id, batch.parts)), batches)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from isoem.formats.rows import INTRON_COLUMNS, N_BUCKETS, ROW, PartitionedRows, Rows, join_rows, partition
 
-MEMORY_BUDGET = 512 << 20  # bytes; about 5 million pairs stay in memory
+MEMORY_BUDGET = 256 << 20  # bytes; about 2.5 million pairs stay in memory
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
 _SMALL_PART = 5000  # rows. Long reads come in parts so small that slicing each by bucket would take most of the time.
 _PARTS_TO_JOIN = 32

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from isoem.arrays import bounds_of, stable_order
+from isoem.arrays import bounds_of, row_of_each, stable_order
 from isoem.rnaseq.model.ends.evidence import LocusFragments
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.steps import WINDOW
@@ -10,6 +10,7 @@ from isoem.rnaseq.reference.ends import RIGHT
 
 _FEWEST_IN_WINDOWS = 20  # fragments in two windows that are compared
 _FEWEST_WINDOW_PAIRS = 8  # to tell from
+_MANY_WINDOW_PAIRS = 200  # from which half of them are enough
 _STANDARD_ERRORS = 1.0  # of the median's rank, by which it is raised
 _MEDIAN_CHI2 = 0.455  # of one degree of freedom
 
@@ -29,27 +30,35 @@ def dispersion_of(held: LocusFragments, loci: np.ndarray, layout: EndLayout) -> 
     pairs = [np.zeros((2, 0))]
     for locus in loci:
         own = exons[bounds[locus] : bounds[locus + 1]]
-        annotated_ends = np.abs(layout.exons["end"][:, own["target"]]).ravel()
-        edges = np.unique(np.concatenate([own["start"], own["end"], annotated_ends]))
-        pairs.append(_window_pairs(np.sort(held.of_locus(locus)["ends"][:, RIGHT]), edges))
+        left_ends, right_ends = np.abs(layout.exons["end"][:, own["target"]])
+        is_spliced = own["target"][1:] == own["target"][:-1]
+        splice_sites = np.r_[own["end"][:-1][is_spliced], own["start"][1:][is_spliced]]
+        ends = np.sort(held.of_locus(locus)["ends"][:, RIGHT])
+        pairs.append(_window_pairs(ends, np.r_[splice_sites, left_ends, right_ends], np.sort(left_ends)))
 
     counts = np.concatenate(pairs, axis=1)
     first, second = counts[:, (counts.sum(axis=0) >= _FEWEST_IN_WINDOWS) & counts.all(axis=0)]
     if len(first) < _FEWEST_WINDOW_PAIRS:
         return None
     total = first + second
+    if len(total) >= _MANY_WINDOW_PAIRS:  # counting noise hides the bumps in the shallower half
+        is_deep = total >= np.median(total)
+        first, second, total = np.array([first, second, total])[:, is_deep]
     # Each pair's own solution of (first - second)^2 / (total + dispersion * total^2 / 2) = _MEDIAN_CHI2.
     solutions = ((first - second) ** 2 / _MEDIAN_CHI2 - total) * 2 / total**2
     upper_median = 0.5 + _STANDARD_ERRORS * 0.5 / np.sqrt(len(solutions))
     return max(float(np.quantile(solutions, upper_median)), 0.0)
 
 
-def _window_pairs(ends: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The fragments' ends in each two neighbouring windows that are clear of the edges, of shape (2, pairs).
+def _window_pairs(ends: np.ndarray, edges: np.ndarray, left_ends: np.ndarray) -> np.ndarray:
+    """The fragments' right ends in each two neighbouring windows between the edges, of shape (2, pairs).
 
-    The ends also take a while to reach their level after an edge, so half a window before the two must be clear too.
+    They take a while to reach their level after a splice site, and longer after a transcript's left end.
     """
-    starts = np.arange(edges[0], edges[-1], WINDOW)
-    is_clear = np.searchsorted(edges, starts - WINDOW // 2) == np.searchsorted(edges, starts + 2 * WINDOW)
-    borders = starts[is_clear] + WINDOW * np.arange(3)[:, None]
-    return np.diff(np.searchsorted(ends, borders), axis=0)
+    edges = np.unique(edges)
+    last_left_end = left_ends[np.searchsorted(left_ends, edges[:-1], "right") - 1]
+    first_starts = np.maximum(edges[:-1] + WINDOW // 2, last_left_end + 2 * WINDOW)
+    bounds = bounds_of(np.maximum((edges[1:] - first_starts) // WINDOW - 1, 0))
+    gap = row_of_each(bounds)
+    starts = first_starts[gap] + WINDOW * (np.arange(bounds[-1]) - bounds[gap])
+    return np.diff(np.searchsorted(ends, starts + WINDOW * np.arange(3)[:, None]), axis=0)

@@ -13,7 +13,7 @@ from isoem.bits import mix, wide
 from isoem.formats.annotation import MINUS
 from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
 from isoem.jit import inline, kernel
-from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, PAIRED, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, MULTI_MAPPED, PAIRED, Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.signal import EndSignal
@@ -56,6 +56,7 @@ class LocusFragments(NamedTuple):
     classes: ReadClasses  # over the stretched targets
     fragments: np.ndarray  # FRAGMENT
     bounds: np.ndarray  # per locus
+    multi_mapped_share: np.ndarray  # per target, of the fragments that fit it
 
     def of_locus(self, locus: int) -> np.ndarray:
         return self.fragments[self.bounds[locus] : self.bounds[locus + 1]]
@@ -67,6 +68,7 @@ class _Drawn(NamedTuple):
     weights: FragmentWeights  # -inf outside that locus
     fragments: np.ndarray  # FRAGMENT, still without their classes
     locus: np.ndarray
+    by_target: np.ndarray  # (2, targets): the entries of all fragments, and of those with several placements
 
 
 def library_of(
@@ -95,6 +97,7 @@ class Evidence:
         self._table = ClassTable(len(layout.locus))
         self._fragments = [np.zeros(0, FRAGMENT)]
         self._loci = [np.zeros(0, np.int32)]
+        self._by_target = np.zeros((2, len(layout.locus)), np.int64)
 
     def add(self, sample: Sample, library: Library, batches: list[range], limits: Limits, workers: Workers) -> int:
         """Add the fragments of these batches, until a limit is reached. Returns the number of batches used."""
@@ -104,9 +107,10 @@ class Evidence:
             return [_drawn(part, library, self.layout) for part in stretched.sweep_batch(batch).parts]
 
         n_taken = np.zeros(self.layout.n_loci, np.int64)
-        for n_used, parts in enumerate(workers.map(draw, batches), start=1):
+        for n_used, parts in enumerate(workers.map_sparingly(draw, batches), start=1):
             has_room = np.append(n_taken < limits.per_locus, False)  # the last is for _NO_LOCUS
-            for weights, fragments, locus in parts:
+            for weights, fragments, locus, by_target in parts:
+                self._by_target += by_target
                 is_taken = has_room[locus]
                 fragments = fragments[is_taken]
                 fragments["read_class"] = self._table.add(weights._replace(multiplicity=is_taken.astype(np.int64)))
@@ -122,7 +126,8 @@ class Evidence:
         fragments = np.concatenate(self._fragments)[stable_order(locus)]
         classes, place = self._table.placed_classes()
         fragments["read_class"] = place[fragments["read_class"]]
-        return LocusFragments(classes, fragments, bounds_of(np.bincount(locus, minlength=self.layout.n_loci)))
+        bounds = bounds_of(np.bincount(locus, minlength=self.layout.n_loci))
+        return LocusFragments(classes, fragments, bounds, self._by_target[1] / np.maximum(self._by_target[0], 1))
 
 
 def _drawn(found: Compatibilities, library: Library, layout: EndLayout) -> _Drawn:
@@ -133,7 +138,8 @@ def _drawn(found: Compatibilities, library: Library, layout: EndLayout) -> _Draw
         log_weights=np.empty(len(found.entries), np.float32),
         multiplicity=np.ones(n_fragments, np.int64),
     )
-    out = _Drawn(weights, np.zeros(n_fragments, FRAGMENT), np.empty(n_fragments, np.int32))
+    by_target = np.zeros((2, len(layout.locus)), np.int32)
+    out = _Drawn(weights, np.zeros(n_fragments, FRAGMENT), np.empty(n_fragments, np.int32), by_target)
     _weigh(found.entries, ALLOWED_SIDES[library.strandedness], library.signal.log_pair_lengths, weights.log_weights)
     _draw(found, layout.stretched, layout.flanks, layout.locus, library.log_abundance, out)
     if library.signal.shows_both_ends:
@@ -174,6 +180,8 @@ def _draw(
         log_odds = 0.0
         for at in range(first, end):
             entry = found.entries[at]
+            out.by_target[0, entry["target"]] += 1
+            out.by_target[1, entry["target"]] += entry["flags"] & MULTI_MAPPED != 0
             if locus[entry["target"]] != own_locus:
                 own_locus = locus[entry["target"]]
                 log_odds = log_abundance[own_locus] + _gumbel(mix(found.fragment[fragment], own_locus))

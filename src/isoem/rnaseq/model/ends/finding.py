@@ -24,10 +24,12 @@ _LEAST_CHARGE = 1.0  # nats, however many ends are wrong
 _MOST_SURVEYED = 200  # loci, which measure the share of wrong ends to a few percent
 _FEWEST_SURVEYED = 100  # fragments in one of those
 _FEW_MOVED = 0.01  # of the surveyed ends; with fewer, and even coverage, a sample obeys its annotation
-_EVEN_DISPERSION = 0.01  # bumps of 10%; real libraries have 20 to 30%, and wrong ends alone give a few
+_MOVED_BY_BUMPS = 0.02  # of the surveyed ends, which seem to move in a bumpy sample that obeys its annotation
+_EVEN_DISPERSION = 0.012  # bumps of 11%; real libraries have 20 to 30%, and wrong ends alone give a few
 _MOST_PER_EVEN_LOCUS = 30_000  # fragments, which place its ends to a base or two
 _MOST_PER_BUMPY_LOCUS = 3000  # the same where bumps, and not counts, limit what can be seen
 _MOST_FRAGMENTS = 10_000_000  # over all samples, which bounds the memory
+_MANY_MULTI_MAPPED = 0.1  # of the fragments on an isoform without introns, from which its ends stay as annotated
 _LOCI_PER_TASK = 32  # a round figure, to spread the work over threads
 
 
@@ -78,7 +80,8 @@ class EndFinder:
         survey = self._surveyed() if self._n_samples > 1 else self._survey
         assert survey
         found = survey.loci
-        log_odds = -np.log(survey.moved_share + np.exp(-_STRICT_CHARGE))
+        by_bumps = _MOVED_BY_BUMPS if survey.dispersion and not survey.is_even else 0
+        log_odds = -np.log(max(survey.moved_share - by_bumps, 0) + np.exp(-_STRICT_CHARGE))
         settings = self._settings(survey.dispersion, min(_LEAST_CHARGE + log_odds, _STRICT_CHARGE))
         if not self._is_settled:
             held = self._evidence.by_locus()
@@ -103,8 +106,12 @@ class EndFinder:
         return Settings(type(signals[0]).pooled(signals), dispersion or 0.0, charge)
 
     def _fit(self, held: LocusFragments, loci: np.ndarray, settings: Settings) -> list[LocusEnds]:
+        # Aligners give a processed pseudogene those reads of its parent that match it, which lie in patches.
+        table = self.layout.stretched.table
+        is_fixed = (table["first_exon"] == table["last_exon"]) & (held.multi_mapped_share > _MANY_MULTI_MAPPED)
+
         def fit_chunk(chunk: np.ndarray) -> list[LocusEnds]:
-            return [locus_ends(held.of_locus(locus), held.classes, self.layout, settings) for locus in chunk]
+            return [locus_ends(held.of_locus(locus), held.classes, is_fixed, self.layout, settings) for locus in chunk]
 
         chunks = np.array_split(loci, len(loci) // _LOCI_PER_TASK + 1)
         return [locus for found in self._workers.map(fit_chunk, chunks) for locus in found]

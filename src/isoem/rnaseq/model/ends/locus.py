@@ -24,11 +24,13 @@ class LocusEnds(NamedTuple):
     n_moved: int  # of those
 
 
-def locus_ends(fragments: np.ndarray, classes: ReadClasses, layout: EndLayout, settings: Settings) -> LocusEnds:
-    """The real ends that one locus's fragments show."""
+def locus_ends(
+    fragments: np.ndarray, classes: ReadClasses, is_fixed: np.ndarray, layout: EndLayout, settings: Settings
+) -> LocusEnds:
+    """The real ends that one locus's fragments show. `is_fixed` marks the targets whose ends may not move."""
     class_numbers, own_class = np.unique(fragments["read_class"], return_inverse=True)
     targets = _distinct(classes.items[take_rows(classes.bounds, class_numbers)[1]])
-    offers = offers_of(fragments, targets, layout, settings)
+    offers = offers_of(fragments, targets, is_fixed[targets], layout, settings)
     if not offers.options.is_offered[:, FIRST_NEW:].any():
         return LocusEnds(NO_REAL_ENDS, 2 * (len(fragments) >= _WELL_COVERED), 0)
     examples, counts = _rows(fragments, own_class, offers, settings.signal)

@@ -42,8 +42,10 @@ class _KnownEdges(NamedTuple):
     annotated: np.ndarray  # the transcripts' ends, ascending
 
 
-def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, settings: Settings) -> Offers:
-    """Offer each terminal exon of these targets the clearest steps that lie in it or in its flank."""
+def offers_of(
+    fragments: np.ndarray, targets: np.ndarray, is_fixed: np.ndarray, layout: EndLayout, settings: Settings
+) -> Offers:
+    """Offer each terminal exon of these targets, unless it is fixed, the clearest steps in it or in its flank."""
     exons = layout.exons[:, targets].T.ravel()
     flanks = layout.flanks[:, targets].T.ravel()
     sizes = (exons["end"] - exons["inner"]).astype(np.int64)
@@ -51,6 +53,7 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
     _, first, of_target = np.unique(keys, return_index=True, return_inverse=True)
     exons = exons[first]
     flanks = flanks[first]
+    may_move = (flanks > 0) & ~is_fixed[first // len(SIDES)]
 
     shape = (len(exons), N_OPTIONS)
     position = np.repeat(exons["end"].astype(np.int64), N_OPTIONS).reshape(shape)
@@ -62,7 +65,7 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
     signal = settings.signal
     splice_sites = _intron_edges(targets, layout)
     for side in SIDES:
-        own = np.flatnonzero((exons["side"] == side) & (flanks > 0))
+        own = np.flatnonzero((exons["side"] == side) & may_move)
         if len(own):
             is_5_prime = bool(exons["strand"][0] == (PLUS if side == LEFT else MINUS))  # a locus has one strand
             seen = signal.side_ends(fragments, side, is_5_prime)
@@ -70,7 +73,7 @@ def offers_of(fragments: np.ndarray, targets: np.ndarray, layout: EndLayout, set
             outer = position[own, READ_THROUGH]
             annotated = np.sort(exons["end"][exons["side"] == side]).astype(np.int64)
             known = _KnownEdges(splice_sites[side], -splice_sites[1 - side], annotated)
-            steps = _candidates(seen, known, exons["inner"][own].astype(np.int64), outer, settings.dispersion)
+            steps = _candidates(seen, known, exons["inner"][own].astype(np.int64), outer, settings)
             is_possible = _possible_ends(steps, exons[own], outer, signal.is_misled_by_other_strand)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1
             exon, step = np.nonzero(is_possible & (option < N_OPTIONS))
@@ -96,7 +99,7 @@ def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray, is_unstra
     return is_possible
 
 
-def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np.ndarray, dispersion: float) -> Steps:
+def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np.ndarray, settings: Settings) -> Steps:
     """The steps down on one side that no splice site explains, the clearest first. They lie from `inner` to `outer`."""
     splice_sites, inward_edges, annotated = known
     sites = np.concatenate([splice_sites, inward_edges])
@@ -104,7 +107,10 @@ def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np
         sites = np.concatenate([sites, annotated])
 
     order = inner.argsort()
-    position, gain, inside, outside, last_rise = steps_down(seen.ends, sites, inner[order], outer[order], dispersion)
+    position, gain, inside, outside, last_rise = steps_down(
+        seen.ends, sites, inner[order], outer[order], settings.dispersion
+    )
+    is_promising = gain >= settings.charge + _PLACE_CHARGE  # or else it is not worth a fit of the whole locus
     is_unexplained = (np.abs(position[:, None] - splice_sites) >= LEAST_MOVE).all(axis=1)
 
     # The last fragment lies short of the end, on average by the gap between two fragments.
@@ -113,7 +119,7 @@ def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np
     nearest = annotated[np.abs(position[:, None] - annotated).argmin(axis=1)]
     position = np.where(np.abs(position - nearest) < seen.blur + gap, nearest, position)
 
-    order = is_unexplained.nonzero()[0]
+    order = (is_unexplained & is_promising).nonzero()[0]
     order = order[(-gain[order]).argsort(kind="stable")]
     is_repeated = np.tril(position[order, None] == position[order], -1).any(axis=1)
     order = order[~is_repeated]

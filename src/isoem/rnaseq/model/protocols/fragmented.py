@@ -26,7 +26,7 @@ from isoem.rnaseq.model.weights import Weighed, WeightTables, weigh_fragments, w
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
-_BIAS_ROUNDS = 4  # turns of EM and fitting the curves; each costs a pass over the training sample
+_BIAS_ROUNDS = 6  # turns of EM and fitting the curves; the far end of a curve of decay takes that many to settle
 _LEAST_EFFECTIVE_LENGTH = 1e-6  # so that EM never divides by 0
 
 # A library looks like one of 3' ends if most fragments on long isoforms lie near their 3' ends.
