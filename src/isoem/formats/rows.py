@@ -85,23 +85,6 @@ class PartitionedRows(NamedTuple):
     introns: np.ndarray
     bounds: np.ndarray  # (N_BUCKETS + 1, 2): each bucket's first row and first intron, and then the totals
 
-    def buckets(self, first: int, end: int) -> Rows:
-        """A view of the buckets from `first` up to, but without, `end`."""
-        first_row, first_intron = self.bounds[first].tolist()
-        end_row, end_intron = self.bounds[end].tolist()
-        return Rows(rows=self.rows[first_row:end_row], introns=self.introns[first_intron:end_intron])
-
-
-def join_rows(parts: list[Rows]) -> Rows:
-    """The rows of all parts, one part after another. There may be no parts."""
-    # Joined as bytes, because numpy copies records field by field.
-    row_bytes = [part.rows.view(np.uint8) for part in parts]
-    introns = [part.introns for part in parts]
-    return Rows(
-        rows=np.concatenate([np.empty(0, np.uint8), *row_bytes]).view(ROW),
-        introns=np.concatenate([np.empty((0, INTRON_COLUMNS), np.int32), *introns]),
-    )
-
 
 def partition(source: Rows) -> PartitionedRows:
     """A copy of the rows, sorted by bucket. Within a bucket they keep their order."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each, run_starts
+from isoem.arrays import row_of_each, run_starts, stable_order
 from isoem.bits import mix
 from isoem.formats.annotation import Isoforms
 from isoem.jit import inline, kernel
@@ -37,20 +37,22 @@ class JunctionTally:
     def __init__(self, isoforms: Isoforms, chromosome_of: np.ndarray) -> None:
         """`chromosome_of` is by the contig of the rows that will be added."""
         self._chromosome_of = chromosome_of
-        self._introns, _ = _introns_of(isoforms)
+        self._introns, self._intron_numbers = _introns_of(isoforms)
         self._reads = np.zeros(len(self._introns.rows), np.int32)
         self._lock = threading.Lock()
 
     def add(self, fragments: Fragments) -> None:
         """Count the reads of the fragments that have only one placement."""
+        is_counted = np.zeros(len(fragments.rows), bool)
+        _mark_sole_placements(fragments.placements, is_counted)
         with self._lock:
-            _count(fragments, self._chromosome_of, self._introns, self._reads)
+            _count(fragments, is_counted, self._chromosome_of, self._introns, self._reads)
 
     def table(self, reference: Reference, estimates: IsoformTable) -> JunctionTable:
         """The rivals at each splice site that has enough reads."""
         isoforms = reference.isoforms
         rows = self._introns.rows
-        _, intron = _introns_of(isoforms)
+        intron = self._intron_numbers
         transcript = np.repeat(isoforms.transcript, np.diff(isoforms.exon_bounds) - 1)
         tpm = np.bincount(intron, estimates.tpm[transcript] + _LEAST_TPM, len(rows))
         gene = np.zeros(len(rows), np.int64)
@@ -60,8 +62,7 @@ class JunctionTally:
         chromosome = rows[:, 0].astype(np.int64) << 33
         keys = np.r_[chromosome | rows[:, 1].astype(np.int64) << 1, chromosome | rows[:, 2].astype(np.int64) << 1 | 1]
         intron = np.tile(np.arange(len(rows)), 2)
-        is_near_reads = np.isin(keys, keys[self._reads[intron] > 0])
-        order = np.flatnonzero(is_near_reads)[np.argsort(keys[is_near_reads], kind="stable")]
+        order = stable_order(keys)
         intron = intron[order]
         site = np.cumsum(run_starts(keys[order])) - 1
         site_reads = np.bincount(site, self._reads[intron])[site]
@@ -125,26 +126,29 @@ def _enter(introns: _Introns, numbers: np.ndarray) -> int:
 
 
 @kernel
-def _count(fragments: Fragments, chromosome_of: np.ndarray, introns: _Introns, reads: np.ndarray) -> None:
-    placements = fragments.placements
+def _mark_sole_placements(placements: np.ndarray, is_marked: np.ndarray) -> None:
+    """Mark the rows of the fragments that have only one placement."""
     for at, placement in enumerate(placements):
         follows_another = at > 0 and placements[at - 1]["fragment"] == placement["fragment"]
         precedes_another = at + 1 < len(placements) and placements[at + 1]["fragment"] == placement["fragment"]
         if not (follows_another or precedes_another):
-            _count_read(fragments, placement["first"], chromosome_of, introns, reads)
+            is_marked[placement["first"]] = True
             if placement["second"] != NO_MATE:
-                _count_read(fragments, placement["second"], chromosome_of, introns, reads)
+                is_marked[placement["second"]] = True
 
 
-@inline
-def _count_read(
-    fragments: Fragments, index: int, chromosome_of: np.ndarray, introns: _Introns, reads: np.ndarray
+@kernel
+def _count(
+    fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, introns: _Introns, reads: np.ndarray
 ) -> None:
-    for own in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
-        row = fragments.rows[index]
-        start = fragments.introns[own, 0]
-        end = fragments.introns[own, 1]
-        if row["contig"] >= 0 and min(start - row["start"], row["end"] - end) >= _LEAST_OVERHANG:
-            intron = introns.places[_place_of(introns, chromosome_of[row["contig"]], start, end)]
-            if intron != _FREE:
-                reads[intron] += 1
+    """Count the junctions of the marked rows. Going by row, and not by placement, is kind to the cache."""
+    for index, row in enumerate(fragments.rows):
+        if not is_counted[index] or row["contig"] < 0:
+            continue
+        for own in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
+            start = fragments.introns[own, 0]
+            end = fragments.introns[own, 1]
+            if min(start - row["start"], row["end"] - end) >= _LEAST_OVERHANG:
+                intron = introns.places[_place_of(introns, chromosome_of[row["contig"]], start, end)]
+                if intron != _FREE:
+                    reads[intron] += 1

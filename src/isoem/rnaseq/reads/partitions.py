@@ -11,21 +11,26 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from isoem.formats.rows import INTRON_COLUMNS, N_BUCKETS, ROW, PartitionedRows, Rows, join_rows, partition
+from isoem.formats.rows import INTRON_COLUMNS, N_BUCKETS, ROW, PartitionedRows, Rows
 
 MEMORY_BUDGET = 256 << 20  # bytes; about 2.5 million pairs stay in memory
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
-_SMALL_PART = 5000  # rows. Long reads come in parts so small that slicing each by bucket would take most of the time.
-_PARTS_TO_JOIN = 32
-_INTRON_BYTES = 4 * INTRON_COLUMNS  # each is an int32
+_BYTES = np.array([ROW.itemsize, 4 * INTRON_COLUMNS])  # of a row and of an intron
+
+
+class _Part(NamedTuple):
+    """Rows and their introns as plain bytes in order of bucket, which are far quicker to slice than records."""
+
+    data: tuple[memoryview, memoryview]
+    bounds: np.ndarray  # (2, N_BUCKETS + 1): where each bucket begins in them
 
 
 class _Spilled(NamedTuple):
     """Some of a bucket's rows in the temporary file, followed by their introns."""
 
     offset: int
-    n_rows: int
-    n_introns: int
+    row_bytes: int
+    intron_bytes: int
 
 
 class Partitions:
@@ -33,9 +38,8 @@ class Partitions:
 
     def __init__(self, budget: int | None = None) -> None:
         self._budget = budget or MEMORY_BUDGET
-        self._held: list[PartitionedRows] = []
+        self._held: list[_Part] = []
         self._held_bytes = 0
-        self._n_small = 0  # of the last parts held
         self._file: IO[bytes] | None = None
         self._spilled: list[list[_Spilled]] = [[] for _ in range(N_BUCKETS)]
         self._bucket_sizes = np.zeros(N_BUCKETS, np.int64)
@@ -49,12 +53,8 @@ class Partitions:
             self._file.close()
 
     def add(self, rows: PartitionedRows) -> None:
-        self._held.append(rows)
-        self._n_small = self._n_small + 1 if len(rows.rows) < _SMALL_PART else 0
-        if self._n_small == _PARTS_TO_JOIN:
-            small = self._held[-_PARTS_TO_JOIN:]
-            self._held[-_PARTS_TO_JOIN:] = [partition(join_rows([Rows(part.rows, part.introns) for part in small]))]
-            self._n_small = 0
+        data = (rows.rows.view(np.uint8).data, rows.introns.ravel().view(np.uint8).data)
+        self._held.append(_Part(data, (rows.bounds * _BYTES).T))
         self._held_bytes += rows.rows.nbytes + rows.introns.nbytes
         self._bucket_sizes += np.diff(rows.bounds[:, 0])
         if self._held_bytes > self._budget:
@@ -75,26 +75,31 @@ class Partitions:
 
     def load(self, batch: range) -> Rows:
         """A copy of the batch's rows, which the caller may change."""
-        from_file = [self._read(spilled) for bucket in batch for spilled in self._spilled[bucket]]
-        from_memory = [rows.buckets(batch.start, batch.stop) for rows in self._held]
-        return join_rows(from_file + from_memory)
+        rows = []
+        introns = []
+        for bucket in batch:
+            for spilled in self._spilled[bucket]:
+                assert self._file
+                data = os.pread(self._file.fileno(), spilled.row_bytes + spilled.intron_bytes, spilled.offset)
+                rows.append(memoryview(data)[: spilled.row_bytes])
+                introns.append(memoryview(data)[spilled.row_bytes :])
+        for part in self._held:
+            for pieces, own, bounds in zip((rows, introns), part.data, part.bounds, strict=True):
+                pieces.append(own[bounds[batch.start] : bounds[batch.stop]])
+        return Rows(_joined(rows).view(ROW), _joined(introns).view(np.int32).reshape(-1, INTRON_COLUMNS))
 
     def _spill(self) -> None:
         """Move all held rows to the file, bucket after bucket."""
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (closed by __exit__)
+        by_kind = [[(part.data[kind], part.bounds[kind].tolist()) for part in self._held] for kind in range(2)]
         for bucket, spilled in enumerate(self._spilled):
-            rows, introns = join_rows([rows.buckets(bucket, bucket + 1) for rows in self._held])
+            rows, introns = (b"".join([data[at[bucket] : at[bucket + 1]] for data, at in parts]) for parts in by_kind)
             spilled.append(_Spilled(self._file.tell(), len(rows), len(introns)))
-            self._file.write(rows.view(np.uint8).data)
-            self._file.write(introns.ravel().data)
+            self._file.writelines([rows, introns])
         self._file.flush()
         self._held = []
         self._held_bytes = 0
-        self._n_small = 0
 
-    def _read(self, spilled: _Spilled) -> Rows:
-        assert self._file
-        row_bytes = spilled.n_rows * ROW.itemsize
-        data = os.pread(self._file.fileno(), row_bytes + _INTRON_BYTES * spilled.n_introns, spilled.offset)
-        introns = np.frombuffer(data, np.int32, INTRON_COLUMNS * spilled.n_introns, row_bytes)
-        return Rows(np.frombuffer(data, ROW, spilled.n_rows), introns.reshape(-1, INTRON_COLUMNS))
+
+def _joined(pieces: list[memoryview]) -> np.ndarray:
+    return np.concatenate([np.empty(0, np.uint8), *(np.frombuffer(piece, np.uint8) for piece in pieces)])

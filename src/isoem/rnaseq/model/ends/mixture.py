@@ -69,6 +69,12 @@ def choose_ends(locus: Locus, options: Options) -> Fit:
     is_new = options.is_offered.copy()
     is_new[:, :FIRST_NEW] = False
     fit, likelihood = _without(locus, fit, is_new & (fit.fragments < _FEWEST_FRAGMENTS))
+    is_new &= fit.shares > 0
+    if not is_new.any():
+        return fit
+    as_annotated, annotated_likelihood = _without(locus, fit, is_new)
+    if likelihood - annotated_likelihood < np.where(is_new, options.step_charge, np.inf).min():
+        return as_annotated  # all together do not earn one charge, as in most loci
 
     # First each option alone, which settles whose end a step is. Then each step as a whole.
     for as_whole_steps in (False, True):
