@@ -67,6 +67,7 @@ def test_what_is_reported_of_the_reads(bench):
     whole = Counter(record.cigar for record in records)[toy.cigar_of(OTHER.positions)] / 2000
     assert result.run["protocol"] == "long"
     assert result.run["long_read_model"]["full_length_share"] == pytest.approx(whole, abs=0.03)
+    assert result.run["junction_fit"] is None
     assert "Protocol: long reads" in result.stderr
     page = (result.folder / "report.html").read_text()
     assert all(text in page for text in ("Read lengths", "full-length", "Coverage along transcripts"))
@@ -141,6 +142,16 @@ def test_unknown_isoforms_and_pre_mrna_are_not_forced_on_an_annotated_one(bench)
     records += copies(9, 20_500, "1000M", "unspliced", flag=16)
     result = quantified(bench, records)
     assert result.fates == pytest.approx({"assigned": 100, "no_fitting_isoform": 15, "unspliced": 9}, abs=1)
+
+
+@pytest.mark.parametrize("strand", ["+", "."])
+def test_a_silent_gene_in_an_intron_does_not_stretch_to_hold_its_host_s_pre_mrna(bench, strand):
+    host = toy.Transcript("host", "H", [(1000, 1400), (3000, 3600)])
+    nested = toy.Transcript("nested", "N", [(2400, 2700)], strand)
+    unspliced = replace(host, id="unspliced", exons=[(1000, 3600)])
+    result = quantified(bench, library([(host, 300), (unspliced, 100)], mean_reach=2000), gtf=[host, nested])
+    assert result.counts["nested"] < 2
+    assert result.fates["unspliced"] == pytest.approx(100, abs=15)
 
 
 def test_a_read_of_an_unknown_isoform_does_not_go_to_a_pseudogene(bench):
@@ -227,6 +238,18 @@ def test_reads_too_long_for_illumina_get_a_warning(bench):
     assert "--protocol long" in quantified(bench, copies(50, 5000, "350M")).warnings
 
 
+@pytest.mark.parametrize("n_pairs", [20, 2000])
+def test_long_and_short_reads_in_one_sample_get_a_warning(bench, n_pairs):
+    pairs = toy.on_genome(toy.draw(n_pairs, [OTHER], [1]), genome=None)
+    assert "both long and short" in quantified(bench, library([(OTHER, 200)]) + pairs).warnings
+
+
+def test_hexamer_weights_leave_long_reads_alone(bench):
+    records = [read_of(OTHER, f"a{i}x").but(bases="AAAAAA" * 250) for i in range(50)]
+    records += [read_of(STARTS_LATE, f"b{i}x").but(bases=toy.random_bases(1150, i)) for i in range(50)]
+    assert nonzero(quantified(bench, records, "-b")) == {"other": 50, "starts_late": 50}
+
+
 def test_a_protocol_that_cannot_be_right_is_refused(bench, bam):
     assert "pairs" in bench.quantify(bam, "--protocol", "long").error
     assert "--endseq" in bench.quantify(bam, "--protocol", "long", "--endseq").error
@@ -251,7 +274,7 @@ def test_joint_and_merge(bench):
     assert [row["shift"] for row in read_tsv(result.folder / "a" / "ends.bed")] == ["400"]
 
     short = quantified(bench, toy.on_genome(toy.draw(300, [OTHER], [1]), genome=None))
-    assert "long reads" in bench.isoem("merge", result.folder / "a", short.folder, folder=bench.path()).stderr
+    assert "differ in protocol" in bench.isoem("merge", result.folder / "a", short.folder, folder=bench.path()).stderr
     mixed = bench.file(f"sample\talignments\na\t{paths[0]}\nb\t{short.run['inputs'][0]}\n", ".tsv")
     assert "has long reads" in bench.isoem("joint", mixed, "-G", bench.gtf(GENES), "--quiet", folder=bench.path()).error
 

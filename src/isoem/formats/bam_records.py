@@ -49,9 +49,11 @@ ALONE_MARKED_2 = 18
 ALONE_OTHER_DIGIT = 19
 SINGLE_GAPS = 20  # the insertions and deletions in reads that are not flagged as paired
 SINGLE_MISMATCHES = 21
-HEXAMERS = 22  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
+VERY_LONG = 22  # single reads of at least VERY_LONG_BASES
+HEXAMERS = 23  # from here on, the (2, N_HEXAMERS) counts of `count_hexamers`
 N_TALLIES = HEXAMERS + 2 * N_HEXAMERS
 
+VERY_LONG_BASES = 700  # aligned; more than two merged mates can have
 _PREFETCH_DISTANCE = 1024  # bytes: a round figure that is a few records of short reads
 _CACHE_LINE = 64  # bytes
 _TIED_QUALITY = 3  # the highest mapping quality that aligners give a read with two equal placements
@@ -221,6 +223,7 @@ def _tally_read(flag: int, n_aligned: int, row: np.void, tallies: np.ndarray) ->
     else:
         tallies[SINGLE_READS] += 1
         tallies[SINGLE_BASES] += n_aligned
+        tallies[VERY_LONG] += n_aligned >= VERY_LONG_BASES
 
 
 @inline

@@ -21,7 +21,7 @@ from isoem.results.tables import DECIMALS
 from isoem.results.tsv import Column, table_bytes
 
 MATRIX_FILES = ("isoform_counts.tsv", "isoform_tpm.tsv", "gene_counts.tsv", "gene_tpm.tsv", "samples.tsv")
-_SHARED_SETTINGS = ("method", "endseq", "long reads", "enzyme")  # samples are comparable only if they agree in these
+_SHARED_SETTINGS = ("method", "endseq", "protocol", "enzyme")  # samples are comparable only if they agree in these
 # Of samples.tsv. They are newer than the others, whose places a script may rely on.
 _LAST_COLUMNS = ("dna_percent", "dna", "read_length", "full_length_percent")
 
@@ -135,7 +135,7 @@ def _setting(run: dict[str, Any], name: str) -> str:
     """A run's setting, as text. The enzyme is known by the site that was used, since the option may be left out."""
     if name == "enzyme":
         return str(run.get("enzyme", {}).get("site"))
-    if name == "long reads":
+    if name == "protocol":  # as far as `endseq` does not say
         return str(bool(run.get("long_reads")))
     return str(run.get("settings", {}).get(name))
 

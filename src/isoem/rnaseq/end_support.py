@@ -10,6 +10,7 @@ from isoem.results.expression import EndTable
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, Variants
 from isoem.rnaseq.reference.matching import Reference
 
+_FEWEST_FRAGMENTS = 0.5  # an end that EM has left with fewer is not in use
 _STRAND_SIGNS = {PLUS: "+", MINUS: "-", UNKNOWN_STRAND: "."}
 _END_NAMES = {
     (PLUS, LEFT): "5_prime",
@@ -37,7 +38,7 @@ def end_table(variants: Variants, reference: Reference, estimate: em.Estimate) -
         transcripts[number].add(transcript)
 
     outermost_base = np.where(exon["side"] == LEFT, -position, position - 1)
-    shown = np.flatnonzero((position != exon["end"]) & np.isin(np.arange(len(position)), real_end))
+    shown = np.flatnonzero((position != exon["end"]) & (fragments >= _FEWEST_FRAGMENTS))
     shown = shown[np.lexsort((outermost_base[shown], exon["chromosome"][shown]))]
     catalogue = reference.catalogue
     own_transcripts = [sorted(transcripts[number]) for number in shown.tolist()]

@@ -172,7 +172,7 @@ class Pipeline:
     _lengths: np.ndarray
     _fate_counts: np.ndarray
     _bins: CoverageBins | None = None
-    _junctions: JunctionTally
+    _junctions: JunctionTally | None = None
     # Set by `solve_with_coverage`.
     _intensity: np.ndarray
     _own_coverage: Prior | None = None
@@ -253,15 +253,21 @@ class Pipeline:
         """Stage 4: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
         sample = self.sample
         self._bins = bins
-        self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
-        observers = [self._junctions.add]
+        observers = []
+        if not self.has_long_reads:  # whose junctions are too often misplaced to be counted as they stand
+            self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
+            observers.append(self._junctions.add)
         background = None
         if self._training_counts is not None:
             n_items = len(bins.piece_bin if bins else sample.index.targets.table)
             background = BackgroundModel(sample, self._short_read_model(), self._training_counts, n_items)
             observers.append(background.tally.add)
         self._weigher = Weigher(self.model, bins, self._anchoring() if bins else None, background)
-        by_hexamer = hexamer_weights(sample.input.hexamers) if self._options.hexamer_weights else None
+        by_hexamer = None
+        if self._options.hexamer_weights and self.has_long_reads:
+            self.log.note("-b is for reads from random primers, and is not used for long reads.")
+        elif self._options.hexamer_weights:
+            by_hexamer = hexamer_weights(sample.input.hexamers)
         assigned = assign_fragments(
             sample, self._already_swept, self._weigher, observers, by_hexamer, self._workers, self.log
         )
@@ -340,8 +346,8 @@ class Pipeline:
             solution, rows, run, options.bootstrap_plan, self._workers, self.log, not options.is_baseline
         )
         genes = replace(result.genes, unspliced_count=origins.unspliced)
-        junctions = self._junctions.table(index.reference, result.isoforms)
-        run["junction_fit"] = junction_fit(junctions)
+        junctions = self._junctions.table(index.reference, result.isoforms) if self._junctions else None
+        run["junction_fit"] = junction_fit(junctions) if junctions else None
         ends = end_table(index.variants, index.reference, solution.estimate) if index.variants else None
         run["real_ends"] = None if ends is None else len(ends.position)
         return replace(result, genes=genes, curves=self._curves, junctions=junctions, ends=ends)

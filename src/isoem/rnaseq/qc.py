@@ -73,6 +73,7 @@ def final_fates(fate_counts: np.ndarray, origins: Origins, source: str, log: Log
     mapped = fates.among_mapped(counts)
     share = counts[fates.ASSIGNED] / mapped.sum()
     if share < _FEW_ASSIGNED:
+        mapped[fates.DNA] = max(mapped[fates.DNA], round(origins.all_dna))  # wherever it lies
         log.warn(f"Only {share:.1%} of the mapped fragments were assigned. {fates.likeliest_cause(mapped)}")
     return dict(zip(fates.NAMES, counts.tolist(), strict=True))
 

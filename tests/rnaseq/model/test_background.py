@@ -136,6 +136,7 @@ def test_a_sample_of_dna_alone_gets_a_warning_and_counts_near_zero(bench):
     result = quantified(bench, library(0, n_dna=8000)[0])
     assert result.run["dna_share"] > 0.9
     assert "DNA" in result.warnings
+    assert "assembly" not in result.warnings
     assert sum(result.counts.values()) < 40  # of 360 in exons
 
 

@@ -67,6 +67,17 @@ def test_ends_are_found_and_used(bench, library, paired):
     assert result.column("length") == {t.id: t.length for t in ANNOTATED}
 
 
+def test_a_pseudogene_with_patches_of_its_parent_s_reads_keeps_its_ends(bench):
+    pseudogene = toy.Transcript("pseudogene", "pseudogene", [(70_000, 72_000)])
+    patch = replace(pseudogene, exons=[(70_000, 70_900)])
+    own = toy.on_genome(toy.draw(600, [patch], [1]), genome=None, prefix="p")
+    elsewhere = [r.but(flag=r.flag | 256, start=r.start + 5000, mate_start=r.mate_start + 5000) for r in own[:400]]
+    for records, has_moved in ((own, True), (own + elsewhere, False)):
+        result = bench.quantify(bench.bam(aligned(4000) + records, SIZES), gtf=[*ANNOTATED, pseudogene])
+        assert ("pseudogene" in used_ends(result.folder)) == has_moved
+        assert all(float(row["fragments"]) >= 0.5 for row in read_tsv(result.folder / "ends.bed"))
+
+
 def test_the_rows_of_ends_bed(bench, moved_bam):
     result = bench.quantify(moved_bam, gtf=ANNOTATED)
     rows = read_tsv(result.folder / "ends.bed")

@@ -29,6 +29,7 @@ _GUESSED_OVERHANG_SHARE = 0.15
 _GUESSED_STOP_RATE = 1 / 1500  # a base
 _GUESS_WEIGHT = 20  # reads' worth of trust in the offsets
 _RATE_GUESS_WEIGHT = 2  # stops' worth of trust in each rate
+_TAILED = 0.1  # of the reads of unspliced RNA; most are of nascent molecules, and begin anywhere
 _ROUNDS = 15  # of EM, to part reads at an end from those that stop near it by chance
 _PILE = 50  # bases to either side of an end, within which its reads pile up
 _PILE_EDGE = 0.1  # the quantile of that pile at which its outer edge is seen
@@ -61,10 +62,10 @@ class ReadEnds(NamedTuple):
         return self.gets_so_far[size] * _by_offset(self.at_5_prime, offset), (offset >= 0) * self.stops_there[size]
 
     def chances(self, spans: Spans, is_pre_mrna: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chances of each read's 5' end and of its 3' end. Nascent RNA has no tail."""
+        """The chances of each read's 5' end and of its 3' end. Only some unspliced RNA has a tail."""
         of_5_prime = np.add(*self.chances_of_5_prime(spans.from_5_prime, spans.size))
         of_3_prime = np.add(*self.chances_of_3_prime(spans.from_3_prime, spans.length))
-        return of_5_prime, np.where(is_pre_mrna, 1 / spans.length, of_3_prime)
+        return of_5_prime, np.where(is_pre_mrna, _TAILED * of_3_prime + (1 - _TAILED) / spans.length, of_3_prime)
 
     def chances_at_ends(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         """For each read, the probability that it reaches its molecule's 5' end, and that it begins at the tail."""

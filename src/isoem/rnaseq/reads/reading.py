@@ -58,6 +58,11 @@ class InputSummary(NamedTuple):
         return None
 
     @property
+    def very_long_share(self) -> float:
+        """The share of the reads that are too long for any short-read machine."""
+        return float(self.tallies[bam_records.VERY_LONG] / max(self.n_reads, 1))
+
+    @property
     def has_mates_on_one_strand(self) -> bool:
         n_paired = self.tallies[bam_records.PAIRED_READS]
         return bool(self.tallies[bam_records.MATES_ON_ONE_STRAND] > _MOSTLY_ONE_STRAND * n_paired)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS
+from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, terminal_exons, with_ends
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.pre_mrna import overlap_loci
@@ -22,6 +22,7 @@ class EndLayout(NamedTuple):
     exons: np.ndarray  # (2, targets) of TERMINAL_EXON, as annotated
     flanks: np.ndarray  # (2, targets), in bases; 0 where the end cannot move
     locus: np.ndarray  # per target; targets of one strand that overlap are one locus
+    gene: np.ndarray  # per target
     exon_keys: np.ndarray  # per stretched exon, ascending: its target and its start
 
     @property
@@ -44,6 +45,8 @@ def end_layout(index: TranscriptIndex) -> EndLayout:
     flanks = np.empty(exons.shape, np.int64)
     flanks[LEFT] = np.where(molecules.strand == PLUS, FLANK_5_PRIME, FLANK_3_PRIME)
     flanks[RIGHT] = np.where(molecules.strand == MINUS, FLANK_5_PRIME, FLANK_3_PRIME)
+    # Without a strand or a junction, nothing tells a long end from the RNA of a neighbour on either strand.
+    flanks[:, (molecules.strand == UNKNOWN_STRAND) & (table["first_exon"] == table["last_exon"])] = FLANK_5_PRIME
     flanks[LEFT] = np.minimum(flanks[LEFT], molecules.starts)
     flanks[RIGHT] = np.minimum(flanks[RIGHT], MAX_COORDINATE - molecules.ends)
     is_fixed = (table["is_pre_mrna"] > 0) | (table["has_open_ends"] > 0)
@@ -55,7 +58,8 @@ def end_layout(index: TranscriptIndex) -> EndLayout:
     longer = with_ends(molecules, exons["end"] + flanks)
     stretched = lay_out(longer, len(index.reference.chromosomes), tails=np.zeros(n_isoforms, np.int64))
     exon_keys = _keys(stretched.exons["target"], stretched.exons["start"])
-    return EndLayout(stretched, n_isoforms, exons, flanks, overlap_loci(molecules).astype(np.int32), exon_keys)
+    locus = overlap_loci(molecules).astype(np.int32)
+    return EndLayout(stretched, n_isoforms, exons, flanks, locus, index.sequences.locus, exon_keys)
 
 
 def _keys(target: np.ndarray, coordinate: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
-from isoem.formats.annotation import MINUS, PLUS
+from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, READ_THROUGH, Options
 from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, SideEnds
@@ -53,6 +53,7 @@ def offers_of(
     _, first, of_target = np.unique(keys, return_index=True, return_inverse=True)
     exons = exons[first]
     flanks = flanks[first]
+    gene = layout.gene[targets[first // len(SIDES)]]
     may_move = (flanks > 0) & ~is_fixed[first // len(SIDES)]
 
     shape = (len(exons), N_OPTIONS)
@@ -63,7 +64,10 @@ def offers_of(
     is_offered[:, READ_THROUGH] = flanks > 0
     inflation = np.ones(shape)
     signal = settings.signal
-    splice_sites = _intron_edges(targets, layout)
+    splice_sites, intron_gene = _splice_sites(targets, layout)
+    # By side, where each exon begins, seen from inside out.
+    starts = -np.concatenate([splice_sites, exons["end"][of_target].reshape(-1, 2).T], axis=1)[::-1]
+    their_gene = np.concatenate([intron_gene, layout.gene[targets]])
     for side in SIDES:
         own = np.flatnonzero((exons["side"] == side) & may_move)
         if len(own):
@@ -74,7 +78,8 @@ def offers_of(
             annotated = np.sort(exons["end"][exons["side"] == side]).astype(np.int64)
             known = _KnownEdges(splice_sites[side], -splice_sites[1 - side], annotated)
             steps = _candidates(seen, known, exons["inner"][own].astype(np.int64), outer, settings)
-            is_possible = _possible_ends(steps, exons[own], outer, signal.is_misled_by_other_strand)
+            limit = np.minimum(outer, _next_other_gene(exons[own], gene[own], starts[side], their_gene))
+            is_possible = _possible_ends(steps, exons[own], limit, signal.is_misled_by_other_strand)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1
             exon, step = np.nonzero(is_possible & (option < N_OPTIONS))
             chosen = (own[exon], option[exon, step])
@@ -87,8 +92,19 @@ def offers_of(
     return Offers(exons, of_target.reshape(-1, 2), position, options)
 
 
+def _next_other_gene(exons: np.ndarray, gene: np.ndarray, starts: np.ndarray, their_gene: np.ndarray) -> np.ndarray:
+    """For each terminal exon of a gene, the nearest of the `starts` of exons past it that is another gene's, outward.
+
+    No end is put past that. The reads there are that gene's own, or those of its pre-mRNA.
+    """
+    if (their_gene == gene[0]).all():
+        return np.full(len(exons), MAX_COORDINATE)
+    is_ahead = (starts >= exons["end"][:, None]) & (their_gene != gene[:, None])
+    return np.where(is_ahead, starts, MAX_COORDINATE).min(axis=1)
+
+
 def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray, is_unstranded: bool) -> np.ndarray:
-    """Whether each step could be a new end of each exon, of shape (exons, steps). `outer` is where the flanks end."""
+    """Whether each step could be a new end of each exon, of shape (exons, steps). It must lie inside `outer`."""
     inner = exons["inner"][:, None]
     end = exons["end"][:, None]
     is_possible = (steps.position >= inner + _SHORTEST_EXON) & (steps.position < outer[:, None])
@@ -126,9 +142,11 @@ def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np
     return Steps(position[order], gain[order], inside[order], outside[order], last_rise[order])
 
 
-def _intron_edges(targets: np.ndarray, layout: EndLayout) -> np.ndarray:
-    """The targets' splice sites, outward, of shape (2, introns): by side, those at which an exon ends."""
+def _splice_sites(targets: np.ndarray, layout: EndLayout) -> tuple[np.ndarray, np.ndarray]:
+    """By side, the splice sites at which the targets' exons end, outward, of shape (2, introns); and their genes."""
     table = layout.stretched.table[targets]
+    exons = layout.stretched.exons
     bounds = bounds_of(table["last_exon"] - table["first_exon"])  # of the introns
     before = (table["first_exon"] - bounds[:-1])[row_of_each(bounds)] + np.arange(bounds[-1])  # the exon before each
-    return np.array([-layout.stretched.exons["start"][before + 1], layout.stretched.exons["end"][before]], np.int64)
+    sites = np.array([-exons["start"][before + 1], exons["end"][before]], np.int64)
+    return sites, layout.gene[exons["target"][before]]

@@ -10,17 +10,26 @@ from isoem.rnaseq.reads.reading import InputSummary
 
 _BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, ThreePrimeModel)}
 _LONGEST_SHORT_READ = 310  # bases; short-read machines stop at about 300
+_MIXED_SHARE = 0.01  # of the reads, from which those of the other kind are no accident
 
 
 def choose_protocol(
     reads: InputSummary, stated: str, endseq: bool, has_fragment_mean: bool, log: Log
 ) -> type[LibraryModel]:
     """The model class for a sample. `stated` is --protocol. A given fragment length marks merged pairs."""
-    reason = reads.sign_of_long_reads
     if stated == LongReadModel.name and reads.paired_share > 0.5:
         raise IsoemError(f"{reads.name}: these are pairs of reads, and no long reads. Leave out --protocol long.")
-    if stated in _BY_NAME:
-        return _BY_NAME[stated]
+    protocol = _BY_NAME.get(stated) or _detected(reads, endseq, has_fragment_mean, log)
+    if (reads.paired_share if protocol is LongReadModel else reads.very_long_share) > _MIXED_SHARE:
+        log.warn(
+            f"{reads.name}: there seem to be both long and short reads, and all are counted as with --protocol "
+            f"{protocol.name}. Quantify each kind alone."
+        )
+    return protocol
+
+
+def _detected(reads: InputSummary, endseq: bool, has_fragment_mean: bool, log: Log) -> type[LibraryModel]:
+    reason = reads.sign_of_long_reads
     if reason and not has_fragment_mean:
         log.note(f"These are taken for long reads, since {reason}. If they are not, give --protocol fragments.")
         return LongReadModel
