@@ -78,6 +78,23 @@ def test_a_pseudogene_with_patches_of_its_parent_s_reads_keeps_its_ends(bench):
         assert all(float(row["fragments"]) >= 0.5 for row in read_tsv(result.folder / "ends.bed"))
 
 
+def test_a_gc_rich_dip_is_no_start_if_the_genome_is_given(bench):
+    def keep(transcript, start, end):
+        if transcript.id == "late" and start < 400:
+            return 0.02
+        return bumps[transcript.id][(start + end) // 400]
+
+    rng = random.Random(0)
+    bumps = {transcript.id: [rng.uniform(0.3, 1) for _ in range(12)] for transcript in ANNOTATED}
+    bases = toy.random_bases(SIZES["chr1"])
+    genome = bases[:40_000] + "".join(rng.choices("GGGCCCAT", k=450)) + bases[40_450:]
+    fragments = toy.draw(12_000, ANNOTATED, list(MOLECULES.values()), keep=keep)
+    bam = bench.bam(toy.on_genome(fragments, genome=None), SIZES)
+    assert "late" in used_ends(bench.quantify(bam, gtf=ANNOTATED).folder)
+    fasta = bench.file(toy.fasta_text({"chr1": genome}), ".fa")
+    assert "late" not in used_ends(bench.quantify(bam, "-g", fasta, gtf=ANNOTATED).folder)
+
+
 def test_the_rows_of_ends_bed(bench, moved_bam):
     result = bench.quantify(moved_bam, gtf=ANNOTATED)
     rows = read_tsv(result.folder / "ends.bed")

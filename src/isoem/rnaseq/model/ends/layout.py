@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND
+from isoem.rnaseq.reference.bases import PackedBases
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, terminal_exons, with_ends
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.pre_mrna import overlap_loci
@@ -23,6 +24,7 @@ class EndLayout(NamedTuple):
     flanks: np.ndarray  # (2, targets), in bases; 0 where the end cannot move
     locus: np.ndarray  # per target; targets of one strand that overlap are one locus
     gene: np.ndarray  # per target
+    bases: PackedBases  # of the targets without their flanks; empty without a FASTA file
     exon_keys: np.ndarray  # per stretched exon, ascending: its target and its start
 
     @property
@@ -59,7 +61,9 @@ def end_layout(index: TranscriptIndex) -> EndLayout:
     stretched = lay_out(longer, len(index.reference.chromosomes), tails=np.zeros(n_isoforms, np.int64))
     exon_keys = _keys(stretched.exons["target"], stretched.exons["start"])
     locus = overlap_loci(molecules).astype(np.int32)
-    return EndLayout(stretched, n_isoforms, exons, flanks, locus, index.sequences.locus, exon_keys)
+    return EndLayout(
+        stretched, n_isoforms, exons, flanks, locus, index.sequences.locus, index.sequences.bases, exon_keys
+    )
 
 
 def _keys(target: np.ndarray, coordinate: np.ndarray) -> np.ndarray:

@@ -6,15 +6,19 @@ import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS
+from isoem.jit import kernel
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, READ_THROUGH, Options
 from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, SideEnds
 from isoem.rnaseq.model.ends.steps import WINDOW, Steps, steps_down
+from isoem.rnaseq.reference.bases import PackedBases, gc_percent
 from isoem.rnaseq.reference.ends import LEFT, SIDES
 
 _SHORTEST_EXON = 20  # bases that a terminal exon keeps
 _WIDEST_GAP = 100  # bases by which an end is put past the last fragment, where those are far apart
 _PLACE_CHARGE = 2.5  # nats for choosing a new end's place among the dozen or so that could be told apart
+_GC_RICH = 68  # percent, from which PCR loses many fragments
+_GC_RICH_TIMES = 10  # the usual bumps, which a step into such a stretch must stand out from
 
 
 class Settings(NamedTuple):
@@ -86,10 +90,24 @@ def offers_of(
             position[chosen] = steps.position[step]
             is_offered[chosen] = True
             inflation[chosen] = signal.inflation(steps, seen.ends, is_5_prime, settings.dispersion)[step]
+            if is_5_prime and signal.has_bumps and len(layout.bases.first):
+                cut_off = exons["end"][chosen[0]] - position[chosen]
+                is_gc_rich = np.zeros(len(cut_off), bool)
+                _mark_gc_rich(layout.bases, targets[first[chosen[0]] // len(SIDES)], cut_off, is_gc_rich)
+                inflation[chosen] += is_gc_rich * (_GC_RICH_TIMES - 1) * (inflation[chosen] - 1)
 
     place_charge = _PLACE_CHARGE * (position[:, :, None] != exons["end"]).all(axis=2)
     options = Options(is_offered, position, inflation * settings.charge, inflation * (settings.charge + place_charge))
     return Offers(exons, of_target.reshape(-1, 2), position, options)
+
+
+@kernel
+def _mark_gc_rich(bases: PackedBases, target: np.ndarray, cut_off: np.ndarray, out: np.ndarray) -> None:
+    """Mark the 5' ends that cut so many bases off these targets, if the last fragment's worth of those is GC-rich."""
+    for at in range(len(out)):
+        end = min(max(cut_off[at], WINDOW), bases.lengths[target[at]])
+        first = bases.first[target[at]]
+        out[at] = cut_off[at] > 0 and gc_percent(bases, first + max(end - WINDOW, 0), first + end) >= _GC_RICH
 
 
 def _next_other_gene(exons: np.ndarray, gene: np.ndarray, starts: np.ndarray, their_gene: np.ndarray) -> np.ndarray:
