@@ -85,7 +85,7 @@ def test_a_gc_rich_dip_is_no_start_if_the_genome_is_given(bench):
         return bumps[transcript.id][(start + end) // 400]
 
     rng = random.Random(0)
-    bumps = {transcript.id: [rng.uniform(0.3, 1) for _ in range(12)] for transcript in ANNOTATED}
+    bumps = {transcript.id: [rng.uniform(0.5, 1) for _ in range(20)] for transcript in ANNOTATED}
     bases = toy.random_bases(SIZES["chr1"])
     genome = bases[:40_000] + "".join(rng.choices("GGGCCCAT", k=450)) + bases[40_450:]
     fragments = toy.draw(12_000, ANNOTATED, list(MOLECULES.values()), keep=keep)
