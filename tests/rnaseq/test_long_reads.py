@@ -151,7 +151,7 @@ def test_a_silent_gene_in_an_intron_does_not_stretch_to_hold_its_host_s_pre_mrna
     unspliced = replace(host, id="unspliced", exons=[(1000, 3600)])
     result = quantified(bench, library([(host, 300), (unspliced, 100)], mean_reach=2000), gtf=[host, nested])
     assert result.counts["nested"] < 2
-    assert result.fates["unspliced"] == pytest.approx(100, abs=15)
+    assert 75 <= result.fates["unspliced"] <= 105  # a fifth of them lie within the last exon
 
 
 def test_a_read_of_an_unknown_isoform_does_not_go_to_a_pseudogene(bench):

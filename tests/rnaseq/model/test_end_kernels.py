@@ -16,7 +16,7 @@ NO_SITES = np.zeros(0, np.int64)
 
 
 def steps_in(ends, size, dispersion):
-    return steps_down(ends, NO_SITES, np.array([0]), np.array([size]), dispersion)
+    return steps_down(ends, NO_SITES, np.array([0]), np.array([size]), dispersion, 3.0)
 
 
 def ends_with_densities(seed, *pieces):
@@ -47,7 +47,7 @@ def test_bumps_hide_a_small_step_but_not_a_large_one():
 
 def test_stretches_that_overlap_are_searched_as_one():
     ends = ends_with_densities(0, (500, 2), (1500, 0), (500, 2), (500, 0))
-    steps = steps_down(ends, NO_SITES, np.array([0, 400, 2000]), np.array([450, 1000, 3000]), 0.05)
+    steps = steps_down(ends, NO_SITES, np.array([0, 400, 2000]), np.array([450, 1000, 3000]), 0.05, 3.0)
     assert steps.position == pytest.approx([500, 2500], abs=3)
 
 

@@ -83,7 +83,7 @@ def offers_of(
             known = _KnownEdges(splice_sites[side], -splice_sites[1 - side], annotated)
             steps = _candidates(seen, known, exons["inner"][own].astype(np.int64), outer, settings)
             limit = np.minimum(outer, _next_other_gene(exons[own], gene[own], starts[side], their_gene))
-            is_possible = _possible_ends(steps, exons[own], limit, signal.is_misled_by_other_strand)
+            is_possible = _possible_ends(steps, exons[own], limit)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1
             exon, step = np.nonzero(is_possible & (option < N_OPTIONS))
             chosen = (own[exon], option[exon, step])
@@ -121,16 +121,15 @@ def _next_other_gene(exons: np.ndarray, gene: np.ndarray, starts: np.ndarray, th
     return np.where(is_ahead, starts, MAX_COORDINATE).min(axis=1)
 
 
-def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray, is_unstranded: bool) -> np.ndarray:
+def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray) -> np.ndarray:
     """Whether each step could be a new end of each exon, of shape (exons, steps). It must lie inside `outer`."""
     inner = exons["inner"][:, None]
     end = exons["end"][:, None]
     is_possible = (steps.position >= inner + _SHORTEST_EXON) & (steps.position < outer[:, None])
     is_possible &= np.abs(steps.position - end) >= LEAST_MOVE
-    if is_unstranded:  # past a rise, the reads are likely those of an unannotated gene on the other strand
-        is_past_rise = steps.last_rise > np.maximum(end - WINDOW, inner + WINDOW)
-        is_possible &= ~(is_past_rise & (steps.position > end))
-    return is_possible
+    # Past a rise, the reads are likely those of an unannotated gene.
+    is_past_rise = steps.last_rise > np.maximum(end - WINDOW, inner + WINDOW)
+    return is_possible & ~(is_past_rise & (steps.position > end))
 
 
 def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np.ndarray, settings: Settings) -> Steps:
@@ -142,7 +141,7 @@ def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np
 
     order = inner.argsort()
     position, gain, inside, outside, last_rise = steps_down(
-        seen.ends, sites, inner[order], outer[order], settings.dispersion
+        seen.ends, sites, inner[order], outer[order], settings.dispersion, seen.steep_rise
     )
     is_promising = gain >= settings.charge + _PLACE_CHARGE  # or else it is not worth a fit of the whole locus
     is_unexplained = (np.abs(position[:, None] - splice_sites) >= LEAST_MOVE).all(axis=1)

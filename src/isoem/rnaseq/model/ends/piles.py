@@ -43,12 +43,9 @@ class Piles(EndSignal):
     def log_pair_lengths(self) -> np.ndarray:
         return np.zeros(0)  # pairs are no long reads, and show nothing
 
-    @property
-    def is_misled_by_other_strand(self) -> bool:
-        return False
-
     def side_ends(self, fragments: np.ndarray, side: int, is_5_prime: bool) -> SideEnds:
-        return SideEnds(fragments["ends"][:, side], True, self.read_ends.pile_edge(is_5_prime), LEAST_MOVE)
+        """No rise is a sign of other RNA, since each pile is one."""
+        return SideEnds(fragments["ends"][:, side], True, self.read_ends.pile_edge(is_5_prime), LEAST_MOVE, np.inf)
 
     def inflation(self, steps: Steps, ends: np.ndarray, is_5_prime: bool, dispersion: float) -> np.ndarray:
         return 1 + _LEAST_PILE_SHARE * (len(ends) - np.searchsorted(ends, steps.position - _PILE_DEPTH))

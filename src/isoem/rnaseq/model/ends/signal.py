@@ -22,6 +22,7 @@ class SideEnds(NamedTuple):
     are_own: bool  # whether they are the fragments' own ends, and not only those of a read
     unread: int  # bases by which a real end lies past its step
     blur: int  # bases by which a step may miss an annotated end, and still be that
+    steep_rise: float  # times by which their density must rise in a flank to show that other RNA begins there
 
 
 class Entries(NamedTuple):
@@ -54,11 +55,6 @@ class EndSignal(ABC):
     @abstractmethod
     def log_pair_lengths(self) -> np.ndarray:
         """The log probability of each length of a pair."""
-
-    @property
-    @abstractmethod
-    def is_misled_by_other_strand(self) -> bool:
-        """Whether an unknown gene on the other strand can pass for a longer exon."""
 
     @abstractmethod
     def side_ends(self, fragments: np.ndarray, side: int, is_5_prime: bool) -> SideEnds:

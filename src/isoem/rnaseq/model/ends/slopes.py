@@ -16,6 +16,8 @@ from isoem.rnaseq.reference.ends import LEFT, OUTWARD, RIGHT, SIDES
 _SHORTEST = 1.5  # mean fragment lengths; a shorter variant would be a way to fit one bump, at a huge TPM
 _LEAST_KNOWN_SHARE = 0.3  # of the fragments, which must have their own end read on a side for those alone to be used
 _READ_CELL = 32  # bases; single reads that start this near each other share a row
+_STEEP_RISE = 3.0  # times; more than bumps usually give
+_STEEP_RISE_ON_ONE_STRAND = 30.0  # where an unknown gene is far less likely to lie, it takes a plain gap
 _WORST_BUMPS = 1.5  # times the dispersion; that is of a median bump, and the ones that pass for ends are far larger
 # Decay and GC-rich promoters thin out 5' ends without ending them. So at a 5' end, the reads that go on past a step
 # raise its charge this many times as much as those inside it.
@@ -53,18 +55,15 @@ class Slopes(EndSignal):
         with np.errstate(divide="ignore"):
             return np.log(self.lengths.probability)
 
-    @property
-    def is_misled_by_other_strand(self) -> bool:
-        return self.is_unstranded
-
     def side_ends(self, fragments: np.ndarray, side: int, is_5_prime: bool) -> SideEnds:
         """A single read's far end lies short of its fragment's, and so shows an end early and blurred."""
+        steep_rise = _STEEP_RISE if self.is_unstranded else _STEEP_RISE_ON_ONE_STRAND
         is_known = fragments["known"] >> side & 1 > 0
         if is_known.mean() >= _LEAST_KNOWN_SHARE:
-            return SideEnds(fragments["ends"][is_known, side], True, 0, LEAST_MOVE)
+            return SideEnds(fragments["ends"][is_known, side], True, 0, LEAST_MOVE, steep_rise)
         unread = max(round(self.lengths.mean) - self.read_length, 0)
         blur = round(self.lengths.std_dev * (2 if self.lengths.source == "default" else 1)) + LEAST_MOVE
-        return SideEnds(fragments["ends"][:, side], False, unread, blur)
+        return SideEnds(fragments["ends"][:, side], False, unread, blur, steep_rise)
 
     def inflation(self, steps: Steps, ends: np.ndarray, is_5_prime: bool, dispersion: float) -> np.ndarray:
         """As in a quasi-likelihood."""

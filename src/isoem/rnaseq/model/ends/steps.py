@@ -13,7 +13,6 @@ from isoem.jit import allocating, allocating_subroutine, inline
 WINDOW = 200  # bases, about a fragment's length: the scale of the bumps of coverage
 _LEAST_GAIN = 3.0  # nats, for a step; lenient, since the fit of the whole locus tests it again
 _SITE_BONUS = 3.0  # nats for a step at a known exon edge, where no place had to be searched for
-_STEEP_RISE = 3.0  # times; more than bumps usually give
 _MOST_STEPS = 64  # in one stretch, which bounds the time
 
 
@@ -36,10 +35,13 @@ class Steps(NamedTuple):
 
 
 @allocating
-def steps_down(ends: np.ndarray, sites: np.ndarray, inner: np.ndarray, outer: np.ndarray, dispersion: float) -> Steps:
+def steps_down(
+    ends: np.ndarray, sites: np.ndarray, inner: np.ndarray, outer: np.ndarray, dispersion: float, steep_rise: float
+) -> Steps:
     """The steps down in the stretches from each `inner`, which ascend, to its `outer`. Those that overlap are one.
 
-    `ends` are those of all fragments, ascending. `dispersion` is the squared relative size of the sample's bumps.
+    `ends` are those of all fragments, ascending. `dispersion` is the squared relative size of the sample's bumps. A
+    rise of `steep_rise` times is remembered.
     """
     size = _MOST_STEPS * len(inner)
     steps = Steps(np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64))
@@ -48,7 +50,7 @@ def steps_down(ends: np.ndarray, sites: np.ndarray, inner: np.ndarray, outer: np
     stop = outer[0]
     for number in range(1, len(inner) + 1):
         if number == len(inner) or inner[number] > stop:
-            n_steps = _add_steps(_stretch_of(ends, sites, start, stop), dispersion, steps, n_steps)
+            n_steps = _add_steps(_stretch_of(ends, sites, start, stop), dispersion, steep_rise, steps, n_steps)
             start = inner[min(number, len(inner) - 1)]
         stop = max(stop, outer[min(number, len(inner) - 1)])
     kept = slice(n_steps)
@@ -82,7 +84,7 @@ def _stretch_of(ends: np.ndarray, sites: np.ndarray, inner: int, outer: int) -> 
 
 
 @allocating_subroutine
-def _add_steps(stretch: Stretch, dispersion: float, steps: Steps, n_steps: int) -> int:
+def _add_steps(stretch: Stretch, dispersion: float, steep_rise: float, steps: Steps, n_steps: int) -> int:
     """Add a stretch's steps down to the first `n_steps`, and return their new number."""
     cuts = [0, len(stretch.places) - 1]
     at = 0
@@ -106,7 +108,7 @@ def _add_steps(stretch: Stretch, dispersion: float, steps: Steps, n_steps: int) 
     for at in range(1, len(cuts) - 1):
         inside = _density(stretch, cuts[at - 1], cuts[at])
         outside = _density(stretch, cuts[at], cuts[at + 1])
-        if outside > _STEEP_RISE * inside and not stretch.is_site[cuts[at]]:
+        if outside / steep_rise > inside and not stretch.is_site[cuts[at]]:
             last_rise = stretch.places[cuts[at]]
         if inside > outside:
             steps.last_rise[n_steps] = last_rise
