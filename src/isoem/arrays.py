@@ -45,6 +45,12 @@ def run_starts(*columns: np.ndarray) -> np.ndarray:
     return is_start
 
 
+def distinct(values: np.ndarray) -> np.ndarray:
+    """The distinct values, ascending: as np.unique, which takes several times as long."""
+    ordered = np.sort(values, axis=None)
+    return ordered[run_starts(ordered)]
+
+
 def stable_order(keys: np.ndarray) -> np.ndarray:
     """The indices that sort non-negative integers, with equal keys in their old order: a stable argsort.
 

@@ -20,7 +20,7 @@ from isoem.assembly.survey import (
     IntervalSums,
     summed,
 )
-from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
+from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND, Isoforms, exons_before_introns
 from isoem.formats.sequences import Bases, base_at
 from isoem.jit import kernel
 from isoem.log import Log
@@ -154,7 +154,7 @@ def _on_other_track(found: IntervalSums, reads: np.ndarray) -> np.ndarray:
 def _known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
     """The annotation's introns, as junctions with no reads whose strand is beyond doubt."""
     isoform_of_exon = row_of_each(known.exon_bounds)
-    exon_before = np.flatnonzero(isoform_of_exon[1:] == isoform_of_exon[:-1])  # one per intron
+    exon_before = exons_before_introns(isoform_of_exon)
     isoform = isoform_of_exon[exon_before]
     origin = origins_of(known, stranded)[isoform]
     values = np.zeros((len(isoform), N_JUNCTION_SUMS), np.int64)

@@ -174,6 +174,11 @@ def annotation_of_sequences(catalogue: Catalogue) -> Annotation:
     return Annotation(catalogue=catalogue, chromosomes=catalogue.transcript_ids, isoforms=isoforms)
 
 
+def exons_before_introns(owner: np.ndarray) -> np.ndarray:
+    """The exons that an intron follows, one for each intron. `owner` is the isoform of each exon, in runs."""
+    return np.flatnonzero(owner[:-1] == owner[1:])
+
+
 def merge_intervals(owner: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
     """The owner, start and end of the intervals left after merging those of one owner that overlap or touch.
 

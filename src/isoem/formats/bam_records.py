@@ -148,16 +148,18 @@ def _decode(
                 row["flags"] |= rows.UNMAPPED
             else:
                 row["contig"] = context.contigs[reference]
-                cigar = read_cigar(data, record, not flag & bam.PAIRED, row, out.introns, n_introns)
+                is_single = not flag & bam.PAIRED
+                cigar = read_cigar(data, record, is_single, row, out.introns, n_introns)
                 if cigar.status != OK:
                     return cigar.status, n_rows, n_introns
                 n_aligned = cigar.n_aligned
                 if n_aligned:
-                    link_mates(data, at, record.tags, context.contigs, row)
+                    if not is_single:
+                        link_mates(data, at, record.tags, context.contigs, row)
                     n_wrong = add_mismatches(data, record, n_aligned, context.genome, reference, mismatch_places, row)
                     if n_wrong < 0:
                         n_wrong = add_mismatch_count(record.tags, cigar.gap_bases, row)
-                    if not flag & bam.PAIRED:
+                    if is_single:
                         add_score(cigar, n_wrong, record.tags, row)
                         tallies[SINGLE_GAPS] += 0 if flag & bam.SECONDARY else cigar.n_gaps
                         tallies[SINGLE_MISMATCHES] += 0 if flag & bam.SECONDARY else max(n_wrong, 0)

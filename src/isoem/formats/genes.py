@@ -12,7 +12,7 @@ import numpy as np
 from isoem.arrays import row_of_each
 from isoem.errors import IsoemError, examples
 from isoem.formats.aliases import places_of_transcripts
-from isoem.formats.annotation import Annotation, Catalogue, catalogue_of, position_keys
+from isoem.formats.annotation import Annotation, Catalogue, catalogue_of, exons_before_introns, position_keys
 from isoem.formats.features import Features, build_annotation
 from isoem.formats.gene_maps import Gene, parse_gene_map, warn_of_lookalikes
 from isoem.formats.gff import read_gff
@@ -69,7 +69,7 @@ def _needs_gene_map(annotation: Annotation) -> bool:
     if catalogue.lacks_utrs is None:
         return True
     isoform = row_of_each(isoforms.exon_bounds)  # per exon
-    before_intron = np.flatnonzero(isoform[1:] == isoform[:-1])
+    before_intron = exons_before_introns(isoform)
     chromosome = isoforms.chromosome[isoform[before_intron]]
     sites = np.r_[
         position_keys(chromosome, isoforms.exon_end[before_intron]),

@@ -1,6 +1,6 @@
 """Reading annotated repeats, from GTF, GFF3, BED, RepeatMasker's output or a table such as UCSC's.
 
-Only their places are kept. `rnaseq.repeats` uses them to leave out the reads that lie in repeats.
+Only their places are kept. `rnaseq/reads/filters.py` uses them to leave out the reads that lie in repeats.
 """
 
 import re

@@ -11,7 +11,7 @@ import numpy as np
 
 from isoem.arrays import row_of_each, run_starts, stable_order
 from isoem.bits import mix
-from isoem.formats.annotation import Isoforms
+from isoem.formats.annotation import Isoforms, exons_before_introns
 from isoem.jit import inline, kernel
 from isoem.results.expression import IsoformTable, JunctionTable
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
@@ -85,7 +85,7 @@ class JunctionTally:
 def _introns_of(isoforms: Isoforms) -> tuple[_Introns, np.ndarray]:
     """The distinct introns, and the number among them of each intron of each isoform."""
     isoform = row_of_each(isoforms.exon_bounds)
-    before = np.flatnonzero(isoform[:-1] == isoform[1:])  # the exons that an intron follows
+    before = exons_before_introns(isoform)
     rows = np.empty((len(before), 3), np.int32)
     rows[:, 0] = isoforms.chromosome[isoform[before]]
     rows[:, 1] = isoforms.exon_end[before]

@@ -45,6 +45,7 @@ from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.model.protocols.choice import choose_protocol
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
+from isoem.rnaseq.model.protocols.long_reads import LongReadModel
 from isoem.rnaseq.model.strandedness import SENSE_SHARE, Strandedness, detect_strandedness
 from isoem.rnaseq.model.weighing import Weigher
 from isoem.rnaseq.options import Options
@@ -201,7 +202,7 @@ class Pipeline:
 
     @property
     def has_long_reads(self) -> bool:
-        return not issubclass(self.protocol, FragmentedModel)
+        return issubclass(self.protocol, LongReadModel)
 
     @property
     def has_own_coverage(self) -> bool:
@@ -286,9 +287,8 @@ class Pipeline:
 
     def solve(self, classes: ReadClasses) -> em.Solution:
         """Stage 5: run EM, with the model's effective lengths."""
-        lengths = self._lengths
-        estimate = em.estimate(classes, lengths, em.Settings(self._options.prior), self._workers)
-        return em.Solution(classes, lengths, estimate)
+        estimate = em.estimate(classes, self._lengths, em.Settings(self._options.prior), self._workers)
+        return em.Solution(classes, self._lengths, estimate)
 
     def coverage_profile(self, assigned: Assignment) -> CoverageProfile:
         """What `solve_with_coverage` needs, from fragments that were assigned to bins."""

@@ -8,6 +8,7 @@ that is far off is a real one which the annotation lacks.
 import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each
+from isoem.formats.annotation import exons_before_introns
 from isoem.formats.bam_scores import MISMATCH_PENALTY
 from isoem.formats.rows import GAINED, SECONDARY, UNMAPPED, Rows
 from isoem.rnaseq.compatibility.blocks import Geometry
@@ -67,7 +68,7 @@ def _first_rows(sample: Sample) -> Rows:
 def _offset_counts(introns: np.ndarray, targets: Targets, reach: int) -> np.ndarray:
     """The sites of these introns by their distance from the nearest annotated one, in the bins of _OFFSET_EDGES."""
     exons = targets.exons
-    before = np.flatnonzero(exons["target"][:-1] == exons["target"][1:])  # the exons that an intron follows
+    before = exons_before_introns(exons["target"])
     origin = targets.line_bounds[targets.table["chromosome"][exons["target"][before]]]
     counts = np.zeros(len(_GUESSED_SHARES))
     # The sites are sorted, so that the sums do not depend on the order of the input.

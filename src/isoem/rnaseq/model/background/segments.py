@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, run_starts
-from isoem.formats.annotation import MINUS
+from isoem.arrays import bounds_of, distinct, run_starts
+from isoem.formats.annotation import MINUS, exons_before_introns
 from isoem.jit import inline
 from isoem.rnaseq.reference.targets import Targets
 
@@ -88,7 +88,7 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
     starts = origin + exons["start"]
     ends = origin + exons["end"]
 
-    before = np.flatnonzero(isoform[:-1] == isoform[1:])  # the exons that an intron follows
+    before = exons_before_introns(isoform)
     rows = (ends[before], starts[before + 1], gene[isoform[before]])
     order = np.lexsort(rows[::-1])
     is_new = run_starts(*(column[order] for column in rows))
@@ -96,8 +96,7 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
     intron_uses = np.array([isoform[before[order]], np.cumsum(is_new) - 1])
 
     total = line_length + minus_origin
-    edges = np.sort(np.r_[0, total, starts, ends, _cuts_within(intron_starts, intron_ends)])
-    edges = edges[run_starts(edges)]
+    edges = distinct(np.r_[0, total, starts, ends, _cuts_within(intron_starts, intron_ends)])
     exon_runs = Stretches(np.searchsorted(edges, starts), np.searchsorted(edges, ends), gene[isoform])
     intron_runs = Stretches(np.searchsorted(edges, intron_starts), np.searchsorted(edges, intron_ends), intron_gene)
     block_bits = max(_BLOCK_BITS, (total // _MOST_BLOCKS).bit_length())

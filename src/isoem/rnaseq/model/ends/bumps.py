@@ -3,6 +3,7 @@
 import numpy as np
 
 from isoem.arrays import bounds_of, row_of_each, stable_order
+from isoem.formats.annotation import exons_before_introns
 from isoem.rnaseq.model.ends.evidence import LocusFragments
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.steps import WINDOW
@@ -31,8 +32,8 @@ def dispersion_of(held: LocusFragments, loci: np.ndarray, layout: EndLayout) -> 
     for locus in loci:
         own = exons[bounds[locus] : bounds[locus + 1]]
         left_ends, right_ends = np.abs(layout.exons["end"][:, own["target"]])
-        is_spliced = own["target"][1:] == own["target"][:-1]
-        splice_sites = np.r_[own["end"][:-1][is_spliced], own["start"][1:][is_spliced]]
+        before = exons_before_introns(own["target"])
+        splice_sites = np.r_[own["end"][before], own["start"][before + 1]]
         ends = np.sort(held.of_locus(locus)["ends"][:, RIGHT])
         pairs.append(_window_pairs(ends, np.r_[splice_sites, left_ends, right_ends], np.sort(left_ends)))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each, run_starts, take_rows
+from isoem.arrays import distinct, row_of_each, take_rows
 from isoem.inference.classes import ReadClasses
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, READ_THROUGH, Locus, choose_ends
@@ -29,7 +29,7 @@ def locus_ends(
 ) -> LocusEnds:
     """The real ends that one locus's fragments show. `is_fixed` marks the targets whose ends may not move."""
     class_numbers, own_class = np.unique(fragments["read_class"], return_inverse=True)
-    targets = _distinct(classes.items[take_rows(classes.bounds, class_numbers)[1]])
+    targets = distinct(classes.items[take_rows(classes.bounds, class_numbers)[1]])
     offers = offers_of(fragments, targets, is_fixed[targets], layout, settings)
     if not offers.options.is_offered[:, FIRST_NEW:].any():
         return LocusEnds(NO_REAL_ENDS, 2 * (len(fragments) >= _WELL_COVERED), 0)
@@ -47,19 +47,13 @@ def locus_ends(
     return LocusEnds(real_ends, int(is_well_covered.sum()), int((is_well_covered & has_moved).sum()))
 
 
-def _distinct(values: np.ndarray) -> np.ndarray:
-    """As np.unique, which takes several times as long for so few values."""
-    ordered = np.sort(values, axis=None)
-    return ordered[run_starts(ordered)]
-
-
 def _rows(
     fragments: np.ndarray, own_class: np.ndarray, offers: Offers, signal: EndSignal
 ) -> tuple[np.ndarray, np.ndarray]:
     """One of each kind of fragment that fits the same targets and options, and the number of each kind."""
     key = own_class.astype(np.int64) << 2 | fragments["known"]
     for side in SIDES:
-        cell = signal.cells(fragments, side, _distinct(offers.position[offers.exons["side"] == side]))
+        cell = signal.cells(fragments, side, distinct(offers.position[offers.exons["side"] == side]))
         key = key * (cell.max() + 1) + cell
     _, first, counts = np.unique(key, return_index=True, return_counts=True)
     return fragments[first], counts.astype(float)

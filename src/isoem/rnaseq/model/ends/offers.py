@@ -57,8 +57,9 @@ def offers_of(
     _, first, of_target = np.unique(keys, return_index=True, return_inverse=True)
     exons = exons[first]
     flanks = flanks[first]
-    gene = layout.gene[targets[first // len(SIDES)]]
-    may_move = (flanks > 0) & ~is_fixed[first // len(SIDES)]
+    owner = first // len(SIDES)  # per exon, the first of the targets that have it
+    gene = layout.gene[targets[owner]]
+    may_move = (flanks > 0) & ~is_fixed[owner]
 
     shape = (len(exons), N_OPTIONS)
     position = np.repeat(exons["end"].astype(np.int64), N_OPTIONS).reshape(shape)
@@ -93,7 +94,7 @@ def offers_of(
             if is_5_prime and signal.has_bumps and len(layout.bases.first):
                 cut_off = exons["end"][chosen[0]] - position[chosen]
                 is_gc_rich = np.zeros(len(cut_off), bool)
-                _mark_gc_rich(layout.bases, targets[first[chosen[0]] // len(SIDES)], cut_off, is_gc_rich)
+                _mark_gc_rich(layout.bases, targets[owner[chosen[0]]], cut_off, is_gc_rich)
                 inflation[chosen] += is_gc_rich * (_GC_RICH_TIMES - 1) * (inflation[chosen] - 1)
 
     place_charge = _PLACE_CHARGE * (position[:, :, None] != exons["end"]).all(axis=2)

@@ -1,4 +1,4 @@
-"""Which protocol a sample is of. This is the only place that lists them."""
+"""Which protocol a sample is of. This is the only place that lists their models."""
 
 from isoem.errors import IsoemError
 from isoem.log import Log
