@@ -133,3 +133,10 @@ def test_repeats_in_any_layout(bench, content):
 def test_a_damaged_first_repeat_is_refused(bench, first):
     with pytest.raises(IsoemError, match="line 1"):
         places(bench, f"{first}\nchr1\t400\t500\n")
+
+
+@pytest.mark.parametrize("mark", ["#", ""])
+def test_an_rmsk_table_without_its_chromosomes_is_refused(bench, bam, mark):
+    titles = "bin\tswScore\tmilliDiv\tmilliDel\tmilliIns\tgenoStart\tgenoEnd\tgenoLeft\tstrand\trepName\n"
+    table = bench.file(mark + titles + "585\t400\t13\t2\t1\t4200\t4400\t-7600\t+\tAluY\n")
+    assert "no genoName" in bench.quantify(bam, "-r", table).error

@@ -26,6 +26,7 @@ _MAX_TITLE_LINES = 10  # above the data; a round figure that leaves room for a c
 _CHROMOSOME_TITLES = ("genoname", "chrom", "chr", "chromosome", "seqnames", "seqname", "seqid", "contig", "scaffold")
 _START_TITLES = ("genostart", "chromstart", "start", "begin")
 _END_TITLES = ("genoend", "chromend", "end", "stop")
+_RMSK_SCORE_TITLES = ("bin", "swscore", "millidiv", "millidel", "milliins")
 _ONE_BASED_TITLES = {"seqnames", "geneid"}  # of Bioconductor's ranges and featureCounts' SAF; others count as BED does
 
 
@@ -136,6 +137,8 @@ def _find_first_repeat(text: Text, lines: Iterator[tuple[int, str]]) -> tuple[tu
         separator = choose_separator([line])
         for tried in dict.fromkeys(["\t", separator]):  # a comma or semicolon may be part of a cell
             layout = _layout_of(line, tried, header)
+            if layout and _lacks_chromosomes(_titles_in(header)):
+                raise text.error(number, "the table has genoStart but no genoName. Export it again with that column.")
             if layout and damaged:
                 raise text.error(damaged[0], _BAD_LINE)
             if layout:
@@ -143,7 +146,7 @@ def _find_first_repeat(text: Text, lines: Iterator[tuple[int, str]]) -> tuple[tu
         skipped.append(number)
         if len(skipped) > _MAX_TITLE_LINES:
             break
-        if _titled_columns(_titles_in(line)):
+        if _titled_columns(_titles_in(line)) or _lacks_chromosomes(_titles_in(line)):
             header = line
             damaged.clear()
         elif any(map(str.isdecimal, split_cells(line, separator))):
@@ -184,6 +187,12 @@ def _layout_of(line: str, separator: str, header: str) -> _Layout | None:
     else:
         layouts = [*_SURE_LAYOUTS, *_LOOSE_LAYOUTS, *([titled] if titled else [])]
     return next((layout for layout in layouts if layout.pattern.match(line)), None)
+
+
+def _lacks_chromosomes(titles: list[str]) -> bool:
+    """Whether these are rmsk's titles without the chromosome's, so that a score would pass for its name."""
+    before_start = titles[titles.index("genostart") - 1] if "genostart" in titles[1:] else ""
+    return before_start in _RMSK_SCORE_TITLES and _titled_columns(titles) is None
 
 
 def _titles_in(header: str) -> list[str]:
