@@ -43,6 +43,10 @@ def quantify(
     polya: int = 0,
     max_mismatches: int | None = None,
     coverage_model: File | None = None,
+    umi: str | None = None,
+    same_molecule: str = "auto",
+    sample_tag: str | None = None,
+    barcodes: File | None = None,
     method: str = "isoem",
     prior: bool = True,
     bootstraps: int | None = None,
@@ -101,7 +105,7 @@ def _run(
 
     if not output:
         return pipeline(paths, options, Log())
-    with results_folder(output, inputs=[*paths, *options.files]) as folder:
+    with results_folder(output, inputs=[*paths, *options.files], is_plate="sample_tag" in given) as folder:
         result = pipeline(paths, options, Log())
         write_results(result, folder)
     return result

@@ -22,7 +22,7 @@ def quantify_reads(
 ) -> "Quantification":
     """Quantify one RNA-Seq sample by the method that the options name."""
     if not options.is_baseline:
-        from isoem.rnaseq.pipeline import quantify
+        from isoem.rnaseq.steps import quantify
 
         return quantify(paths, options, log, posterior_bam)
     if posterior_bam or options.coverage_model or options.hexamer_weights:

@@ -32,6 +32,7 @@ CHOICES = {
     "library": ("auto", "unstranded", "forward", "reverse"),
     "bias": ("auto", "none"),
     "protocol": ("auto", "fragments", "long", "3prime"),
+    "same_molecule": ("auto", "position", "gene"),
 }
 
 # The values of --method for RNA-Seq and for tags. The first is the default, and the others are the papers' baselines.

@@ -9,7 +9,7 @@ import pytest
 import toy
 from conftest import EXAMPLES, REAL, read_tsv
 
-from isoem.rnaseq.reads import partitions
+from isoem.rnaseq.reads import buckets, partitions
 
 TRUE_TPM = {t.id: 1e6 * n / sum(toy.MOLECULES) for t, n in zip(toy.TRANSCRIPTS, toy.MOLECULES, strict=True)}
 
@@ -82,7 +82,7 @@ def test_without_a_folder_the_table_goes_to_standard_output(bench, bam):
 
 
 def test_the_same_bytes_in_any_order_at_any_thread_count_and_after_spilling(bench, records, monkeypatch):
-    monkeypatch.setattr(partitions, "BATCH_ROWS", 300)
+    monkeypatch.setattr(buckets, "BATCH_ROWS", 300)
     copies = [
         r.but(flag=r.flag | 256, chrom="chr2", start=r.start + 900, mate_start=r.mate_start + 900)
         for r in records[:900]

@@ -21,13 +21,14 @@ from isoem.rnaseq.model.bias.factors import FROM_END, FURTHEST
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS, STRANDED_SHARE, detect_strandedness
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import Pipeline, index_builder
+from isoem.rnaseq.pipeline import Pipeline
 from isoem.rnaseq.reads import partitions
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.grouping import group_fragments
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.matching import Reference
+from isoem.rnaseq.steps import index_builder
 from isoem.workers import Workers
 
 _LEVEL_NEAR_END = 300  # bases; so near, a draft's ends say more than the library's bias does

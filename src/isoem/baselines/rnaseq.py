@@ -26,7 +26,8 @@ from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.results.expression import Quantification
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import Pipeline, index_builder, read_sample
+from isoem.rnaseq.pipeline import Pipeline
+from isoem.rnaseq.steps import index_builder, read_sample
 from isoem.workers import Workers
 
 

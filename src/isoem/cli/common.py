@@ -164,6 +164,7 @@ def run_quantification(
     quiet: bool,
     java_layout: bool,
     posterior_bam: OutputFile | None = None,
+    is_plate: bool = False,
 ) -> None:
     """Run a quantification, write its results to the folder `output` or to standard output, and print its summary.
 
@@ -176,10 +177,12 @@ def run_quantification(
 
     if java_layout and not output:
         raise click.UsageError("--java-layout writes to the output folder. Give -o.")
+    if is_plate and not output:
+        raise click.UsageError("--sample-tag writes matrices to the output folder. Give -o.")
     with command_log(quiet) as log, ExitStack() as stack:
         folder = None
         if output:
-            folder = stack.enter_context(results_folder(output, inputs))
+            folder = stack.enter_context(results_folder(output, inputs, is_plate))
         if posterior_bam:
             if folder and posterior_bam.path:
                 folder.adopt(posterior_bam.path)

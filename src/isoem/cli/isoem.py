@@ -65,6 +65,14 @@ model_options = common.option_group(
     option(
         "-d", "--fragment-std-dev", type=number_type("fragment_std_dev"), metavar="N", help="Its standard deviation."
     ),
+    option("--umi", metavar="name|TAG", help="Count molecules by the UMI at the end of the read name, or in a tag."),
+    option(
+        "--same-molecule",
+        type=choice_type("same_molecule"),
+        default="auto",
+        metavar="RULE",
+        help="Copies share a UMI and a position, or a gene. [default: by protocol]",
+    ),
     option("--ignore-duplicates", is_flag=True, help="Leave out reads that are marked as duplicates."),
     option("--endseq", is_flag=True, help="The same as --protocol 3prime."),
     option(
@@ -96,6 +104,8 @@ model_options = common.option_group(
 @common.output_option
 @option("-O", "output_parent", metavar="DIR", hidden=True)  # the folder in which the output folder is made
 @model_options
+@option("--sample-tag", metavar="TAG", help="For a pooled plate: the tag that tells its samples apart, such as CB.")
+@option("--barcodes", metavar="FILE", help="Table of that tag's values and the samples' names.")
 @option("--coverage-model", metavar="FILE", help="A coverage pattern that isoem joint has learned.")
 @common.method_option(METHODS)
 @common.result_options
@@ -138,6 +148,7 @@ def quantify(
         quiet=quiet,
         java_layout=java_layout,
         posterior_bam=bam_file,
+        is_plate=bool(options.sample_tag),
     )
 
 

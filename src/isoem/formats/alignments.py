@@ -19,6 +19,7 @@ from isoem.arrays import as_bytes
 from isoem.errors import IsoemError
 from isoem.formats import bam_records, bam_status, bgzf
 from isoem.formats.bam_fields import MAGIC
+from isoem.formats.bam_labels import SAMPLED_RECORDS, sign_of_umis
 from isoem.formats.htslib import as_bam
 from isoem.formats.rows import PartitionedRows, Rows, partition
 from isoem.formats.sequences import Sequences
@@ -37,6 +38,8 @@ _WANTED = "alignments (SAM, BAM or CRAM)"
 Inflater = Callable[[], np.ndarray]
 # Makes, from a group's records (as bytes) and their rows, whatever the caller wants to keep of them.
 Keeper = Callable[[np.ndarray, Rows], bytes]
+# Gives the LABEL of each row, from a group's records, the number of rows, and the file's name.
+LabelsOf = Callable[[np.ndarray, int, str], np.ndarray]
 
 
 class Header(NamedTuple):
@@ -80,13 +83,20 @@ class AlignmentFile:
         reader = _HeaderReader(self.name, groups)
         self.header = reader.read()
         self._after_header = reader.rest()
+        self.sign_of_umis: str | None = None  # set once the first records are read; see bam_labels.py
 
     @property
     def position(self) -> int:
         """The bytes read so far from the file as it is stored, for showing progress."""
         return self._source.position
 
-    def rows(self, context: bam_records.Context, workers: Workers, keep: Keeper | None = None) -> Iterator[Group]:
+    def rows(
+        self,
+        context: bam_records.Context,
+        workers: Workers,
+        keep: Keeper | None = None,
+        labels_of: LabelsOf | None = None,
+    ) -> Iterator[Group]:
         """The decoded records in the file's order, a group of blocks at a time.
 
         `keep` is given each group's records and rows, on the thread that has them.
@@ -103,12 +113,14 @@ class AlignmentFile:
                 newest_carry = task.carry_out
                 yield task
 
-        yield from workers.map(lambda task: self._decode_group(task, context, keep), tasks())
+        yield from workers.map(lambda task: self._decode_group(task, context, keep, labels_of), tasks())
         last = newest_carry.result()
         if last.rest:
             raise damaged(self.name, f"it ends inside record {last.n_records + 1:,}")
 
-    def _decode_group(self, task: _Task, context: bam_records.Context, keep: Keeper | None) -> Group:
+    def _decode_group(
+        self, task: _Task, context: bam_records.Context, keep: Keeper | None, labels_of: LabelsOf | None
+    ) -> Group:
         """Inflate and decode one group, on a worker's thread.
 
         A record may begin in one group and end in the next. Only the quick search for the records' bounds waits for the
@@ -127,8 +139,13 @@ class AlignmentFile:
             raise
         decoded = bam_records.decode(data, 0, n_records, context)
         self._check(decoded.status, carry.n_records + decoded.tallies[bam_records.RECORDS])
+        rows = decoded.rows
+        if labels_of:
+            rows = rows._replace(labels=labels_of(data, len(rows.rows), self.name))
+        if carry.n_records < SAMPLED_RECORDS <= n_so_far or (n_records and not carry.n_records):
+            self.sign_of_umis = sign_of_umis(data[:end].data) or self.sign_of_umis
         return Group(
-            rows=partition(decoded.rows),
+            rows=partition(rows),
             tallies=decoded.tallies,
             kept=keep(data[:end], decoded.rows) if keep else b"",
         )

@@ -145,6 +145,14 @@ def record_end(data: np.ndarray, at: int) -> int:
 
 
 @inline
+def first_tag(data: np.ndarray, at: int) -> int:
+    """Where the tags begin in the record at `at`, which `parse_record` has found valid."""
+    n_bases = load_u32(data, at + N_BASES)
+    cigar_bytes = OPERATION_BYTES * load_u16(data, at + N_CIGAR)
+    return at + NAME + load_u8(data, at + NAME_SIZE) + cigar_bytes + (n_bases + 1) // 2 + n_bases
+
+
+@inline
 def parse_record(data: np.ndarray, at: int, end: int) -> Record:
     """The parts of the record data[at:end], which must have at least its NAME bytes of fixed fields.
 
@@ -157,8 +165,7 @@ def parse_record(data: np.ndarray, at: int, end: int) -> Record:
     bases = cigar + OPERATION_BYTES * n_operations
     qualities = bases + (n_bases + 1) // 2
     # A name has at least its NUL. If not, a start past the end makes the tags, and so the record, invalid.
-    first_tag = qualities + n_bases if name_size else end + 1
-    tags = _parse_tags(data, first_tag, end)
+    tags = _parse_tags(data, qualities + n_bases if name_size else end + 1, end)
 
     # A CIGAR too long for its field is in the CG tag, and the field then begins by clipping the whole read.
     if tags.valid and tags.long_cigar >= 0 and n_operations:

@@ -52,6 +52,12 @@ def read_name(data: np.ndarray, at: int, flag: int, tags: bam.Tags, row: np.void
 
 
 @inline
+def end_of_stem(data: np.ndarray, start: int, end: int) -> int:
+    """Where the name data[start:end] ends without its comment and its mate mark."""
+    return _mark_at_end(data, start, find_byte(data, ord(" "), start, end))[1]
+
+
+@inline
 def _end_before_comment(data: np.ndarray, start: int, end: int) -> int:
     """Where the name ends, which is at its first space. One such as `read 17` is nothing without its second word."""
     space = find_byte(data, ord(" "), start, end)

@@ -37,6 +37,17 @@ ROW = np.dtype(
 INTRON_COLUMNS = 3
 GAINED = 2
 
+# With --umi or --sample-tag, each row has one of these beside it.
+LABEL = np.dtype(
+    [
+        ("umi", "i8"),  # see bam_labels.py
+        ("origin", "u4"),  # a hash of its cell barcode and its well's name
+        ("well", "i4"),  # of a pooled plate
+    ]
+)
+NO_WELL = 0
+NO_LABELS = np.zeros(0, LABEL)
+
 BY_HIT_INDEX = 1 << 15  # the top bit of `rank`: the other bits are from the HI tag
 COST_UNIT = 1 / 16  # nats; costs are kept as whole numbers of this
 EDGE_BASES = 8  # the bases at each end that `left_mismatches` and `right_mismatches` have bits for
@@ -76,6 +87,7 @@ class Rows(NamedTuple):
 
     rows: np.ndarray  # (n,) ROW
     introns: np.ndarray  # (sum of n_introns, INTRON_COLUMNS) int32, row after row
+    labels: np.ndarray = NO_LABELS  # (n,) LABEL, or none
 
 
 class PartitionedRows(NamedTuple):
@@ -83,6 +95,7 @@ class PartitionedRows(NamedTuple):
 
     rows: np.ndarray
     introns: np.ndarray
+    labels: np.ndarray
     bounds: np.ndarray  # (N_BUCKETS + 1, 2): each bucket's first row and first intron, and then the totals
 
 
@@ -91,6 +104,7 @@ def partition(source: Rows) -> PartitionedRows:
     out = PartitionedRows(
         rows=np.empty_like(source.rows),
         introns=np.empty_like(source.introns),
+        labels=np.empty_like(source.labels),
         bounds=np.zeros((N_BUCKETS + 1, 2), np.int64),
     )
     _sort_by_bucket(source, out, np.empty_like(out.bounds))
@@ -111,9 +125,11 @@ def _sort_by_bucket(source: Rows, out: PartitionedRows, cursors: np.ndarray) -> 
             out.bounds[bucket + 1, column] += out.bounds[bucket, column]
 
     intron = 0
-    for row in source.rows:
+    for number, row in enumerate(source.rows):
         bucket = row["name"] & (N_BUCKETS - 1)
         out.rows[cursors[bucket, _ROWS]] = row
+        if len(source.labels):
+            out.labels[cursors[bucket, _ROWS]] = source.labels[number]
         cursors[bucket, _ROWS] += 1
         for _ in range(row["n_introns"]):
             destination = cursors[bucket, _INTRONS]

@@ -26,8 +26,9 @@ from isoem.rnaseq.model.coverage.learning import Learned, learn_coverage
 from isoem.rnaseq.model.coverage.profile import CoverageFit, CoverageProfile
 from isoem.rnaseq.model.ends.finding import EndFinder
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import Pipeline, index_builder, read_sample
+from isoem.rnaseq.pipeline import Pipeline
 from isoem.rnaseq.reference.index import IndexBuilder
+from isoem.rnaseq.steps import index_builder, read_sample
 from isoem.workers import Workers
 
 OWN_FILES = (*MATRIX_FILES, "loci.tsv", stored.FILE_NAME)
@@ -60,7 +61,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         if bins:
             coverage = _solve_under_shared_coverage(pipelines, store, bins, options, write_sample, folder, workers, log)
         else:
-            log.note("Long reads need no model of coverage, so the samples share only their transcripts' ends.")
+            _write_only_ends(next(iter(pipelines.values())), options, folder, log)
             coverage = None
             for number, (name, pipeline) in enumerate(pipelines.items()):
                 write_sample(name, pipeline.solve(store[number].classes), None)
@@ -103,6 +104,19 @@ def _solve_under_shared_coverage(
     return learned.prior.summary() | {"dispersions": dispersions}
 
 
+def _write_only_ends(first: Pipeline, options: Options, folder: OutputFolder, log: Log) -> None:
+    """Say why there is no pattern of coverage. 3' libraries still get a model's files, which hold their ends."""
+    kind = "3' libraries" if first.has_priming else "Long reads"
+    log.note(f"{kind} need no model of coverage, so the samples share only their transcripts' ends.")
+    if first.has_priming:
+        index = first.sample.index
+        bins = coverage_bins(index.targets)
+        model = stored.coverage_model_of(index, bins, np.zeros(len(bins.keys)), options.coverage_settings)
+        folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
+        no_fit = CoverageFit._make(np.zeros((len(CoverageFit._fields), len(bins.keys))))
+        folder.write("loci.tsv", locus_table(index, bins, no_fit))
+
+
 def _find_real_ends(
     samples: dict[str, list[str]], builder: IndexBuilder, options: Options, workers: Workers, log: Log
 ) -> None:
@@ -114,10 +128,10 @@ def _find_real_ends(
         log.note("Some alignments come through pipes and cannot be read twice, so the annotated ends are used.")
         return
     finder = None
-    first = None
+    first = None  # all samples are read again later, and then say what there is to say
     for number, (name, paths) in enumerate(samples.items(), start=1):
         log.say(f"Looking for transcript ends in {name} ({number} of {len(samples)})")
-        with read_sample(paths, builder, options, workers, Log(silent=True)) as pipeline:  # it is read again
+        with read_sample(paths, builder, options, workers, Log(silent=True), like=first) as pipeline:
             first = first or pipeline
             _require_alike(pipeline, first)
             if not pipeline.has_real_ends:
@@ -138,15 +152,16 @@ def _read_all(
 ) -> tuple[CoverageBins | None, dict[str, Pipeline]]:
     """Take each sample as far as its coverage profile, which goes to the store. Only one's rows are held at a time.
 
-    Long reads get no bins, and their profiles hold only their read classes.
+    Long reads and 3' libraries get no bins, and their profiles hold only their read classes.
     """
     bins = None
     pipelines: dict[str, Pipeline] = {}
     for name, paths in samples.items():
         log.say(f"Reading {name} ({len(pipelines) + 1} of {len(samples)})")
-        with read_sample(paths, builder, options, workers, log.for_sample(name)) as pipeline:
-            _require_alike(pipeline, next(iter(pipelines.values()), pipeline))
-            if not pipeline.has_long_reads:
+        first = next(iter(pipelines.values()), None)
+        with read_sample(paths, builder, options, workers, log.for_sample(name), like=first) as pipeline:
+            _require_alike(pipeline, first or pipeline)
+            if not pipeline.has_long_reads and not pipeline.has_priming:
                 bins = bins or coverage_bins(pipeline.sample.index.targets)
             pipeline.train()
             assigned = pipeline.assign(bins)

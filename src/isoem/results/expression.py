@@ -86,6 +86,29 @@ class JunctionTable(NamedTuple):
     implied: np.ndarray  # its share of the TPM of the isoforms that use the site
 
 
+class SiteTable(NamedTuple):
+    """The rows of polya_sites.tsv: the poly(A) sites that a 3' library's reads come from, gene by gene."""
+
+    gene_id: np.ndarray
+    gene_name: np.ndarray
+    chromosome: np.ndarray
+    position: np.ndarray  # of the transcripts' last base, counted from 1
+    strand: np.ndarray  # + or -
+    annotated: np.ndarray  # whether an annotated transcript of the gene ends there
+    fragments: np.ndarray  # the reads or molecules of the transcripts that end there
+    share: np.ndarray  # of the gene's TPM
+    transcript_ids: np.ndarray  # joined by commas
+
+
+class Plate(NamedTuple):
+    """The samples of a pooled plate. The matrices are scipy's sparse arrays, of shape (transcripts, samples)."""
+
+    samples: list[str]
+    counts: Any
+    tpm: Any
+    runs: list[dict[str, Any]]  # per sample: the pool's run summary, with the sample's own fates
+
+
 class Curve(NamedTuple):
     """The points of a function learned from the library, such as its fragment lengths or a bias."""
 
@@ -104,6 +127,8 @@ class Quantification:
     replicates: np.ndarray | None = None  # the bootstraps' counts, of shape (bootstraps, transcripts)
     ends: EndTable | None = None  # None if real ends were not looked for
     junctions: JunctionTable | None = None  # RNA-Seq only
+    polya_sites: SiteTable | None = None  # 3' libraries only
+    plate: Plate | None = None  # only with `sample_tag`; all else is then of the pool
 
 
 def expression_of(

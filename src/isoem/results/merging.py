@@ -15,15 +15,26 @@ import numpy as np
 from isoem import __version__
 from isoem.errors import IsoemError
 from isoem.log import Log
+from isoem.results.expression import GeneTable, IsoformTable, Plate
 from isoem.results.folder import FORMAT_VERSION, MANIFEST, FileContents, OutputFolder, read_manifest
 from isoem.results.summary import UNITS, statistics_of
 from isoem.results.tables import DECIMALS
 from isoem.results.tsv import Column, table_bytes
 
 MATRIX_FILES = ("isoform_counts.tsv", "isoform_tpm.tsv", "gene_counts.tsv", "gene_tpm.tsv", "samples.tsv")
-_SHARED_SETTINGS = ("method", "endseq", "protocol", "enzyme")  # samples are comparable only if they agree in these
+_SHARED_SETTINGS = ("method", "endseq", "protocol", "umi", "enzyme")  # in which comparable samples agree
 # Of samples.tsv. They are newer than the others, whose places a script may rely on.
-_LAST_COLUMNS = ("dna_percent", "dna", "read_length", "full_length_percent")
+_LAST_COLUMNS = (
+    "dna_percent",
+    "dna",
+    "read_length",
+    "full_length_percent",
+    "reads_per_molecule",
+    "pcr_copy",
+    "no_umi",
+    "no_sample",
+)
+_CELLS_AT_ONCE = 1 << 21  # of a plate's matrix: 16 MB
 
 
 class _Level(NamedTuple):
@@ -73,6 +84,30 @@ def matrix_files(names: list[str], folders: list[Path], runs: list[dict[str, Any
     for level in _LEVELS:
         yield from _level_matrices(level, names, folders, log)
     yield "samples.tsv", _statistics_table(names, runs)
+
+
+def plate_files(plate: Plate, isoforms: IsoformTable, genes: GeneTable) -> Iterator[FileContents]:
+    """The MATRIX_FILES of a pooled plate. The tables are the pool's."""
+    from scipy import sparse  # slow to load, and only plates need it
+
+    row_of_gene = {gene_id: row for row, gene_id in enumerate(genes.gene_id)}
+    gene = np.array([row_of_gene[gene_id] for gene_id in isoforms.gene_id])
+    to_genes = sparse.csr_array((np.ones(len(gene)), (gene, np.arange(len(gene)))), (len(row_of_gene), len(gene)))
+    for title, name, matrix in (("count", "counts", plate.counts.tocsr()), ("tpm", "tpm", plate.tpm.tocsr())):
+        transcript_ids = Column("transcript_id", isoforms.transcript_id)
+        yield f"isoform_{name}.tsv", _sparse_table(transcript_ids, plate.samples, matrix, DECIMALS[title])
+        gene_ids = Column("gene_id", genes.gene_id)
+        yield f"gene_{name}.tsv", _sparse_table(gene_ids, plate.samples, to_genes @ matrix, DECIMALS[title])
+    yield "samples.tsv", _statistics_table(plate.samples, plate.runs)
+
+
+def _sparse_table(id_column: Column, names: list[str], matrix: Any, decimals: int) -> Iterator[bytes]:
+    """As `_matrix_table`, from a sparse matrix of shape (ids, samples). Only a few rows at a time are made dense."""
+    n_rows = _CELLS_AT_ONCE // len(names)
+    for first in range(0, matrix.shape[0], n_rows):
+        rows = slice(first, first + n_rows)
+        ids = id_column._replace(values=id_column.values[rows])
+        yield from _matrix_table(ids, names, matrix[rows].T.toarray(order="C"), decimals, header=not first)
 
 
 def _check_distinct(folders: list[Path], output: Path) -> None:
@@ -135,6 +170,10 @@ def _setting(run: dict[str, Any], name: str) -> str:
     """A run's setting, as text. The enzyme is known by the site that was used, since the option may be left out."""
     if name == "enzyme":
         return str(run.get("enzyme", {}).get("site"))
+    if name == "endseq":  # given or detected
+        return str(bool(run.get("protocol") == "3prime" or run.get("settings", {}).get(name)))
+    if name == "umi":  # wherever it is stored
+        return str(bool(run.get("umi")))
     if name == "protocol":  # as far as `endseq` does not say
         return str(bool(run.get("long_reads")))
     return str(run.get("settings", {}).get(name))
@@ -180,10 +219,12 @@ def _read_table(path: Path, id_column: str) -> np.ndarray:
         raise IsoemError(f"{path}: cannot read it ({error}). Quantify the sample again.") from None
 
 
-def _matrix_table(id_column: Column, names: list[str], matrix: np.ndarray, decimals: int) -> Iterator[bytes]:
+def _matrix_table(
+    id_column: Column, names: list[str], matrix: np.ndarray, decimals: int, header: bool = True
+) -> Iterator[bytes]:
     """A table of the ids and a column for each sample. `matrix` has the shape (samples, ids)."""
     sample_columns = [Column(name, values, decimals) for name, values in zip(names, matrix, strict=True)]
-    return table_bytes([id_column, *sample_columns])
+    return table_bytes([id_column, *sample_columns], header)
 
 
 def _statistics_table(names: list[str], runs: list[dict[str, Any]]) -> Iterator[bytes]:

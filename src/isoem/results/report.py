@@ -43,6 +43,8 @@ class _CurveChart(NamedTuple):
 _CURVE_CHARTS = {
     "fragment_length": _CurveChart("Fragment lengths", "Bases", "Probability"),
     "read_length": _CurveChart("Read lengths", "Bases aligned", "Probability"),
+    "saturation": _CurveChart("Saturation: molecules by depth", "Mapped reads", "Molecules"),
+    "site_distance": _CurveChart("Distance of reads from their poly(A) site", "Bases", "Probability"),
     "coverage": _CurveChart("Coverage along transcripts", "Percent from the 5' end", "Relative coverage"),
     "bias_from_3_prime": _CurveChart("Bias by distance from the 3' end", "Bases", log_x=True),
     "bias_from_5_prime": _CurveChart("Bias by distance from the 5' end", "Bases", log_x=True),
@@ -86,11 +88,12 @@ def _headline_figures(result: Quantification) -> dict[str, str]:
         ("fragment_mean", "mean fragment length", "{:.0f}"),
         ("read_length", "mean read length", "{:,.0f}"),
         ("full_length_percent", "full-length", "{:.0f}%"),
+        ("reads_per_molecule", "reads per molecule", "{:.2f}"),
         ("cut_probability", "cut probability", "{:.3f}"),
     )
     figures = {}
     for name, label, text_format in shown:
-        if statistics[name] is not None:
+        if statistics.get(name) is not None:
             figures[label] = text_format.format(statistics[name])
     n_detected = (result.genes.count >= 1).sum()
     figures["genes with a count of 1 or more"] = f"{n_detected:,}"
@@ -102,7 +105,7 @@ def _charts(run: dict[str, Any], curves: dict[str, Curve]) -> Iterator[tuple[str
     yield from _count_charts(run)
     yield from _curve_charts(run, curves)
     yield from _sequence_bias_charts(curves)
-    if "bias" in run and not any(run["bias"].values()) and not run.get("long_reads"):
+    if "bias" in run and not any(run["bias"].values()) and "site_distance" not in curves and not run.get("long_reads"):
         reason = "The bias models were off." if run["settings"]["bias"] == "none" else "No bias was found."
         yield "Bias", f"<p>{reason}</p>"
 
@@ -132,7 +135,7 @@ def _curve_charts(run: dict[str, Any], curves: dict[str, Curve]) -> Iterator[tup
         if name not in curves:
             continue
         curve = curves[name]
-        least_x = _LOG_AXIS_START if chart.log_x else 0
+        least_x = _LOG_AXIS_START if chart.log_x else -np.inf
         shown = curve.x >= least_x
         series = Series(name, curve.x[shown], curve.y[shown])
         title = chart.title

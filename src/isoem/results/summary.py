@@ -13,6 +13,7 @@ from isoem.log import Log
 
 # What each program counts. The word is also the key in run.json under which their total and fates stand.
 UNITS = {"isoem": "fragments", "dgeem": "tags"}
+_FATE_LABELS = {"dna": "DNA", "no_umi": "no UMI", "pcr_copy": "PCR copy"}
 _PROTOCOL_LABELS = {"fragments": "short fragments", "long": "long reads", "3prime": "3' ends"}
 
 
@@ -54,7 +55,7 @@ def summary_of(
 
 def fate_label(fate: str) -> str:
     """A fate's key as words for the user."""
-    return "DNA" if fate == "dna" else fate.replace("_", " ")
+    return _FATE_LABELS.get(fate, fate.replace("_", " "))
 
 
 def summary_lines(run: dict[str, Any]) -> list[str]:
@@ -85,13 +86,24 @@ def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
     if long_reads:
         full_length = long_reads["full_length_share"]
         lines.append(f"Reads: {long_reads['mean_length']:,.0f} bases on average, {full_length:.0%} full-length")
+    umi = run.get("umi")
+    if umi:
+        lines.append(
+            f"UMIs: {umi['molecules']:,} molecules by {umi['same_molecule']}, with {umi['reads_per_molecule']:.2f} "
+            f"reads each (saturation {umi['saturation']:.0%})"
+        )
+    if run.get("samples"):
+        lines.append(f"Samples in the pool: {len(run['samples']):,}")
     library = run.get("library")
     if library:
         sense_share = library["sense"] / max(library["sense"] + library["antisense"], 1)
         lines.append(f"Library: {library['type']} (read 1 is sense in {sense_share:.1%})")
     lengths = run.get("fragment_length")
-    if lengths:
+    if lengths and not run.get("priming"):
         lines.append(f"Fragment length: mean {lengths['mean']:.0f}, sd {lengths['std_dev']:.0f} ({lengths['source']})")
+    priming = run.get("priming")
+    if priming:
+        lines.append(f"Poly(A) sites: reads lie a median of {priming['median_distance']:,} bases before theirs")
     corrected = [kind for kind, is_corrected in run.get("bias", {}).items() if is_corrected]
     if corrected:
         labels = [kind.replace("_", " ").replace("gc", "GC") for kind in corrected]
@@ -147,4 +159,5 @@ def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
         "dna_percent": None if dna_share is None else round(100 * dna_share, 2),
         "read_length": long_reads.get("mean_length"),
         "full_length_percent": round(100 * long_reads["full_length_share"], 2) if long_reads else None,
+        **({"reads_per_molecule": run["umi"]["reads_per_molecule"]} if run.get("umi") else {}),
     }

@@ -8,7 +8,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from isoem.results.expression import Curve, EndTable, GeneTable, IsoformTable, JunctionTable
+from isoem.results.expression import Curve, EndTable, GeneTable, IsoformTable, JunctionTable, SiteTable
 from isoem.results.folder import FileContents
 from isoem.results.tsv import TEXT, Column, table_bytes
 
@@ -25,6 +25,8 @@ DECIMALS = {
     "isoform_share": 6,
     "observed": 4,
     "implied": 4,
+    "fragments": 3,
+    "share": 4,
 }
 _BED_SCORE = 1000  # the highest that BED allows
 _BOOLEAN_WORDS = np.array(["false", "true"], object)
@@ -85,9 +87,9 @@ def end_bed(ends: EndTable) -> Iterator[bytes]:
     )
 
 
-def junction_table(junctions: JunctionTable) -> Iterator[bytes]:
-    """junctions.tsv."""
-    return table_bytes([_column(title, values) for title, values in junctions._asdict().items()])
+def plain_table(table: JunctionTable | SiteTable) -> Iterator[bytes]:
+    """junctions.tsv or polya_sites.tsv: a column for each field."""
+    return table_bytes([_column(title, values) for title, values in table._asdict().items()])
 
 
 def salmon_table(table: IsoformTable) -> Iterator[bytes]:

@@ -10,20 +10,29 @@ from pathlib import Path
 
 from isoem.results.expression import Quantification
 from isoem.results.folder import FileContents, OutputFolder
+from isoem.results.merging import MATRIX_FILES, plate_files
 from isoem.results.multiqc import MULTIQC_FILES, multiqc_files
 from isoem.results.report import report_page
 from isoem.results.salmon import BOOTSTRAP_FILES, salmon_files
-from isoem.results.tables import JAVA_FILES, curve_table, end_bed, full_table, java_tables, junction_table, salmon_table
+from isoem.results.tables import JAVA_FILES, curve_table, end_bed, full_table, java_tables, plain_table, salmon_table
 
 # Files that every run writes, so that a clash with a user's file can be reported before the work starts.
 MAIN_FILES = ("isoforms.tsv", "genes.tsv", "quant.sf", "report.html", "cmd_info.json", "aux_info/meta_info.json")
 # Files that only some runs write. An input may not have the place of one.
-_OCCASIONAL_FILES = ("curves.tsv", "ends.bed", "junctions.tsv", *BOOTSTRAP_FILES, *MULTIQC_FILES, *JAVA_FILES)
+_OCCASIONAL_FILES = (
+    "curves.tsv",
+    "ends.bed",
+    "junctions.tsv",
+    "polya_sites.tsv",
+    *BOOTSTRAP_FILES,
+    *MULTIQC_FILES,
+    *JAVA_FILES,
+)
 
 
-def results_folder(output: str, inputs: Iterable[str | None]) -> OutputFolder:
+def results_folder(output: str, inputs: Iterable[str | None], is_plate: bool = False) -> OutputFolder:
     """The output folder for one sample's results, not yet entered."""
-    return OutputFolder(Path(output), MAIN_FILES, inputs, possible=_OCCASIONAL_FILES)
+    return OutputFolder(Path(output), MAIN_FILES + MATRIX_FILES * is_plate, inputs, possible=_OCCASIONAL_FILES)
 
 
 def write_results(result: Quantification, folder: OutputFolder, java_layout: bool = False) -> None:
@@ -44,7 +53,11 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
     if result.ends:
         yield "ends.bed", end_bed(result.ends)
     if result.junctions and len(result.junctions.site):
-        yield "junctions.tsv", junction_table(result.junctions)
+        yield "junctions.tsv", plain_table(result.junctions)
+    if result.polya_sites:
+        yield "polya_sites.tsv", plain_table(result.polya_sites)
+    if result.plate:
+        yield from plate_files(result.plate, result.isoforms, result.genes)
     yield "report.html", [report_page(result, sample).encode(errors="backslashreplace")]
     yield from salmon_files(result)
     yield from multiqc_files(result, sample)

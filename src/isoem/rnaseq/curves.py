@@ -5,13 +5,16 @@ import numpy as np
 from isoem.results.expression import Curve
 from isoem.rnaseq.model.bias import factors
 from isoem.rnaseq.model.bias.fitting import PlacedFragments
+from isoem.rnaseq.model.priming import DISTANCES
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import Trained
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
+from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
 from isoem.rnaseq.reference.bases import CONTEXT_INSIDE, CONTEXT_OUTSIDE
 from isoem.rnaseq.reference.sequences import TargetSequences
 
 _LONGEST_SHOWN = 0.999  # the quantile at which the curve of fragment lengths ends
+_FURTHEST_SITE_SHOWN = 0.99  # the same for the distances from poly(A) sites
 _COVERAGE_BINS = 25  # from 5' to 3'
 _SHORTEST_COVERED = 1000  # bases; on shorter isoforms the fall at both ends hides the shape of coverage
 _N_DISTANCES = 60  # points on a curve of distance
@@ -28,6 +31,9 @@ def report_curves(trained: Trained) -> dict[str, Curve]:
         probability = model.fragment_lengths.probability
         shown = np.arange(1, np.searchsorted(np.cumsum(probability), _LONGEST_SHOWN) + 1)
         curves["fragment_length"] = Curve(shown, probability[shown])
+    if isinstance(model, ThreePrimeModel):
+        shown = np.arange(np.searchsorted(model.priming.cumulative[model.usual_anchor], _FURTHEST_SITE_SHOWN) + 1)
+        curves["site_distance"] = Curve(DISTANCES[shown], model.priming.density[model.usual_anchor, shown])
     if isinstance(model, LongReadModel):
         return _long_read_curves(trained.placed, model) if trained.placed and len(trained.placed.target) else {}
     if trained.placed:

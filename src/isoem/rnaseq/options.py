@@ -1,9 +1,12 @@
 """The settings of an RNA-Seq run. The commands fill them in, and `pipeline.py` hands each step the few that it uses."""
 
+import re
 from dataclasses import dataclass
 
 from isoem.errors import IsoemError
 from isoem.options import CommonOptions
+
+_SAM_TAG = re.compile("[A-Za-z][A-Za-z0-9]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +28,10 @@ class Options(CommonOptions):
     polya: int = 0
     max_mismatches: int | None = None
     coverage_model: str | None = None
+    umi: str | None = None
+    same_molecule: str = "auto"
+    sample_tag: str | None = None
+    barcodes: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -32,16 +39,31 @@ class Options(CommonOptions):
             raise IsoemError(f"--endseq is for 3' libraries, and not for --protocol {self.protocol}. Leave out one.")
         if self.protocol == "3prime":
             object.__setattr__(self, "endseq", True)  # the way to set a frozen field
+        self._check_labels()
+
+    def _check_labels(self) -> None:
+        if self.umi is not None and self.umi != "name" and not _SAM_TAG.fullmatch(str(self.umi)):
+            raise IsoemError(f"--umi is {self.umi!r}. Give 'name', or a tag of two letters such as RX or UB.")
+        if self.sample_tag is not None and not _SAM_TAG.fullmatch(str(self.sample_tag)):
+            raise IsoemError(f"--sample-tag is {self.sample_tag!r}. Give a tag of two letters such as CB or RG.")
+        if self.same_molecule != "auto" and not self.umi:
+            raise IsoemError("--same-molecule is for reads with UMIs. Give --umi too.")
+        if self.barcodes and not self.sample_tag:
+            raise IsoemError("--barcodes needs to know which tag holds them. Give --sample-tag too, such as CB.")
+        if self.umi and self.ignore_duplicates:
+            raise IsoemError("--umi finds the PCR copies itself. Leave out --ignore-duplicates.")
+        if self.sample_tag and (self.is_baseline or self.hexamer_weights or self.n_bootstraps):
+            raise IsoemError("--sample-tag takes none of --method, -b, --bootstraps and -C.")
 
     @property
     def files(self) -> list[str | None]:
         """The input files that options name, which no output may replace."""
-        return [*super().files, self.repeats, self.coverage_model]
+        return [*super().files, self.repeats, self.coverage_model, self.barcodes]
 
     @property
     def learns_coverage(self) -> bool:
         """Whether a sample may learn its own coverage. Without an annotation, no two isoforms share a bin."""
-        return self.bias != "none" and bool(self.gtf) and not self.endseq
+        return self.bias != "none" and bool(self.gtf)
 
     @property
     def moves_ends(self) -> bool:

@@ -1,14 +1,13 @@
-"""The pipeline of RNA-Seq: read ► find real ends ► train ► assign ► solve ► results.
+"""The pipeline of RNA-Seq: read ► find copies ► find real ends ► train ► assign ► solve ► results.
 
-This is the only place that wires the steps. It holds all the options, and hands each step the few values that it
-needs. `quantify` runs it from end to end. `joint`, `assemble` and the baselines use the same `Pipeline`, and put steps
+This is the only place that wires the stages. It holds all the options, and hands each step the few values that it
+needs. `steps.py` runs it from end to end. `joint`, `assemble` and the baselines use the same `Pipeline`, and put steps
 of their own between its stages.
 """
 
 from collections.abc import Iterator
-from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,7 @@ from isoem.inference import em
 from isoem.inference.classes import ReadClasses
 from isoem.log import Log
 from isoem.results.estimates import TableRows, quantification_of
-from isoem.results.expression import Curve, Quantification
-from isoem.results.folder import OutputFile
+from isoem.results.expression import Curve, Plate, Quantification
 from isoem.results.junction_use import junction_fit
 from isoem.results.summary import summary_of
 from isoem.rnaseq import qc
@@ -35,132 +33,43 @@ from isoem.rnaseq.model.background.fitting import BackgroundModel, has_backgroun
 from isoem.rnaseq.model.background.outcome import Background, origins_without_background
 from isoem.rnaseq.model.coverage import profile as coverage
 from isoem.rnaseq.model.coverage.anchors import Anchoring, anchoring_of
-from isoem.rnaseq.model.coverage.bins import CoverageBins, coverage_bins
+from isoem.rnaseq.model.coverage.bins import CoverageBins
 from isoem.rnaseq.model.coverage.learning import Prior, learn_coverage
 from isoem.rnaseq.model.coverage.profile import CoverageFit, CoverageProfile
-from isoem.rnaseq.model.coverage.stored import read_coverage_model
 from isoem.rnaseq.model.ends.evidence import library_of
 from isoem.rnaseq.model.ends.finding import EndFinder
+from isoem.rnaseq.model.ends.layout import end_layout
+from isoem.rnaseq.model.molecules.counting import ByGene, Copies, find_copies
 from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
-from isoem.rnaseq.model.protocols.choice import choose_protocol
+from isoem.rnaseq.model.protocols.choice import choose_protocol, with_3_prime_model
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel, TrainingSettings
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
-from isoem.rnaseq.model.strandedness import SENSE_SHARE, Strandedness, detect_strandedness
+from isoem.rnaseq.model.protocols.recognition import peaked_genes
+from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
+from isoem.rnaseq.model.strandedness import ALLOWED_SIDES, SENSE_SHARE, Strandedness, detect_strandedness
 from isoem.rnaseq.model.weighing import Weigher
+from isoem.rnaseq.model.wells import WellTally
 from isoem.rnaseq.options import Options
+from isoem.rnaseq.polya_sites import site_table
 from isoem.rnaseq.posteriors import posterior_records
 from isoem.rnaseq.reads.filters import Filters
 from isoem.rnaseq.reads.hexamers import hexamer_weights
 from isoem.rnaseq.reads.partitions import Partitions
-from isoem.rnaseq.reads.reading import InputSummary, read_alignments
-from isoem.rnaseq.reference.index import IndexBuilder, IndexSettings, TranscriptIndex
+from isoem.rnaseq.reads.reading import InputSummary
+from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.repeats import RepeatMask, repeats_on_targets
 from isoem.rnaseq.reference.sequences import TargetSequences
+from isoem.rnaseq.umi_report import saturation_curve, umi_summary
 from isoem.workers import Workers
-
-
-def quantify(paths: list[str], options: Options, log: Log, posterior_bam: OutputFile | None = None) -> Quantification:
-    """The steps of `isoem quantify`."""
-    saved_model = read_coverage_model(options.coverage_model) if options.coverage_model else None
-    with Workers(options.threads) as workers, ExitStack() as held:
-        spool = held.enter_context(RecordSpool()) if posterior_bam else None
-        builder = index_builder(options, workers, log)
-        pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool))
-        reference = pipeline.sample.index.reference
-        is_even = False
-        if saved_model:  # its intensities hold only for the ends that it was learned with
-            saved_model.chromosomes_in(reference)  # before the work, so that another annotation's is refused early
-            saved_model.warn_of_other_options(options.coverage_settings, log)
-            saved_ends = saved_model.real_ends_in(reference)
-            if saved_ends is not None and pipeline.has_real_ends:
-                pipeline.use_index(builder.use_real_ends(saved_ends))
-        elif pipeline.has_real_ends:
-            is_even = _use_own_ends(pipeline, builder, workers)
-
-        pipeline.train()
-        has_bins = saved_model or (pipeline.has_own_coverage and not is_even)
-        bins = coverage_bins(pipeline.sample.index.targets) if has_bins else None
-        assigned = pipeline.assign(bins)
-        if not posterior_bam:
-            held.close()  # frees the rows
-        if bins:
-            shared = saved_model.intensities(reference, bins) if saved_model else None
-            solution, fit = pipeline.solve_with_coverage(pipeline.coverage_profile(assigned), shared)
-        else:
-            solution = pipeline.solve(assigned.classes)
-            fit = None
-        result = pipeline.results(solution, paths, fit)
-
-        if posterior_bam and spool:
-            posterior_bam.write(pipeline.posterior_records(solution, spool))
-        return result
-
-
-def _use_own_ends(pipeline: "Pipeline", builder: IndexBuilder, workers: Workers) -> bool:
-    """Give a sample the real ends that it shows. Returns whether its coverage was seen to be even."""
-    finder = EndFinder(pipeline.sample.index, 1, workers)
-    pipeline.show_ends(finder)
-    real_ends = finder.real_ends()
-    is_even = finder.has_even_coverage
-    del finder  # before the new index takes its memory
-    pipeline.use_index(builder.use_real_ends(real_ends))
-    return is_even
-
-
-def index_builder(options: Options, workers: Workers, log: Log) -> IndexBuilder:
-    """Start to read the reference files, which all samples of a run share."""
-    if options.genome and options.transcripts:
-        raise IsoemError("--transcripts and --genome both give the sequences. Give the one that was aligned to.")
-    settings = IndexSettings(
-        gtf=options.gtf,
-        gene_map=options.gene_map,
-        fasta=options.genome or options.transcripts,
-        repeats=options.repeats,
-        polya=options.polya,
-        with_pre_mrna=options.unspliced,
-        with_bases=options.bias != "none",
-        with_open_ends=options.bias != "none",
-    )
-    return IndexBuilder(settings, workers, log)
-
-
-@contextmanager
-def read_sample(
-    paths: list[str],
-    builder: IndexBuilder,
-    options: Options,
-    workers: Workers,
-    log: Log,
-    spool: RecordSpool | None = None,
-) -> Iterator["Pipeline"]:
-    """Stage 1: read one sample's files. Its rows are held until the context ends."""
-    early_index: Future[TranscriptIndex] | None = None
-
-    def build_index_early(so_far: InputSummary) -> None:
-        """Build the index while the input is read, and raise what is wrong with it as soon as that is known."""
-        nonlocal early_index
-        if builder.annotation.done() and not early_index:
-            builder.annotation.result()
-            if len(paths) == 1:  # or else later headers may add sequences
-                early_index = workers.aside(lambda: builder.index_for(so_far.header, so_far.name, log))
-        if early_index and early_index.done():
-            early_index.result()
-
-    with Partitions() as partitions:
-        summary = read_alignments(
-            paths, builder.fasta, partitions, workers, log, build_index_early, options.hexamer_weights, spool
-        )
-        index = early_index.result() if early_index else builder.index_for(summary.header, summary.name, log)
-        pipeline = Pipeline(summary, partitions, index, options, workers, log)
-        yield pipeline
-        pipeline.let_go_of_rows()
 
 
 class Pipeline:
     """One sample on its way from rows to results. Its methods are the stages, and are called in their order."""
 
     _training_sample: TrainingSample | None = None  # kept between the stages that need it
+    wells: dict[str, int] | None = None  # of a pooled plate: their numbers by name
+    _copies: Copies | None = None
     # Set by `train`.
     strandedness: Strandedness
     model: LibraryModel
@@ -174,6 +83,7 @@ class Pipeline:
     _fate_counts: np.ndarray
     _bins: CoverageBins | None = None
     _junctions: JunctionTally | None = None
+    _well_tally: WellTally | None = None
     # Set by `solve_with_coverage`.
     _intensity: np.ndarray
     _own_coverage: Prior | None = None
@@ -196,13 +106,24 @@ class Pipeline:
         geometry = Geometry(options.mate_pairs or summary.has_mates_on_one_strand)
         if index.reference.on_transcripts:
             geometry = geometry._replace(most_stray=0)
-        filters = Filters(options.ignore_duplicates, options.max_mismatches, index.repeats, options.repeat_threshold)
+        filters = Filters(
+            ignore_duplicates=options.ignore_duplicates,
+            max_mismatches=options.max_mismatches,
+            repeats=index.repeats,
+            repeat_threshold=options.repeat_threshold,
+            needs_umi=bool(options.umi),
+            needs_well=bool(options.sample_tag),
+        )
         sample = Sample(summary, partitions, index, filters, geometry, self.protocol.fit_rule)
         self.sample = replace(sample, geometry=self.protocol.geometry_for(sample))
 
     @property
     def has_long_reads(self) -> bool:
         return issubclass(self.protocol, LongReadModel)
+
+    @property
+    def has_priming(self) -> bool:
+        return issubclass(self.protocol, ThreePrimeModel)
 
     @property
     def has_own_coverage(self) -> bool:
@@ -216,6 +137,37 @@ class Pipeline:
     def _looks_for_background(self) -> bool:
         is_on_genome = not self.sample.index.reference.on_transcripts
         return self._options.unspliced and is_on_genome and not self.protocol.counts_molecules
+
+    @property
+    def _same_molecule(self) -> str:
+        """What copies share besides their UMI. Whole molecules and 3' ends are amplified before any cutting."""
+        if self._options.same_molecule != "auto":
+            return self._options.same_molecule
+        return "gene" if self.protocol.counts_molecules else "position"
+
+    def recognise_3_prime_ends(self, needs_coverage: bool, like: "Pipeline | None") -> None:
+        """Settle the protocol, now that the reads can be set against the annotation. See `steps.read_sample`."""
+        options = self._options
+        if like and like.has_priming and not self.has_long_reads:
+            if self.protocol is FragmentedModel and peaked_genes(self.sample).is_fragmented:
+                self.log.warn(
+                    "This is no 3' library, but is counted as one, as the first sample is. Quantify it alone."
+                )
+            self.protocol = like.protocol
+            return
+        may_detect = options.protocol == "auto" and not like
+        may_learn_priming = options.bias != "none" and not needs_coverage
+        self.protocol = with_3_prime_model(self.protocol, self.sample, may_detect, may_learn_priming, self.log)
+
+    def find_copies(self) -> None:
+        """With UMIs: mark the PCR copies, so that all later stages see one read of each molecule."""
+        by_gene = None
+        if self._same_molecule == "gene":
+            strandedness = self._detect_strandedness(self._take_training_sample().parts, Log(silent=True)).type
+            self._training_sample = None
+            by_gene = ByGene(end_layout(self.sample.index, self.has_real_ends), ALLOWED_SIDES[strandedness])
+        self._copies = find_copies(self.sample, by_gene, self._workers, self.log)
+        self.sample = replace(self.sample, copies=self._copies.is_copy)
 
     def show_ends(self, finder: EndFinder) -> None:
         """Stage 2, optional: add the sample's fragments to the evidence for real ends."""
@@ -258,6 +210,9 @@ class Pipeline:
         if not self.has_long_reads:  # whose junctions are too often misplaced to be counted as they stand
             self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
             observers.append(self._junctions.add)
+        if self.wells:
+            self._well_tally = WellTally()
+            observers.append(self._well_tally.add_fates)
         background = None
         if self._training_counts is not None:
             n_items = len(bins.piece_bin if bins else sample.index.targets.table)
@@ -270,7 +225,7 @@ class Pipeline:
         elif self._options.hexamer_weights:
             by_hexamer = hexamer_weights(sample.input.hexamers)
         assigned = assign_fragments(
-            sample, self._already_swept, self._weigher, observers, by_hexamer, self._workers, self.log
+            sample, self._already_swept, self._weigher, observers, by_hexamer, self._well_tally, self._workers, self.log
         )
         self._fate_counts = assigned.fate_counts
         qc.warn_of_input(sample, assigned, self.log)
@@ -330,10 +285,16 @@ class Pipeline:
             origins = origins_without_background(counts, gene, n_isoforms, len(catalogue.gene_ids))
 
         dna_share = qc.dna_share(origins.all_dna, self._fate_counts, self.log) if self._looks_for_background else None
-        fragments = qc.final_fates(self._fate_counts, origins, self.sample.input.name, self.log)
+        fragments = qc.final_fates(self._fate_counts, origins, self.sample, self.log)
         details = qc.run_details(self.sample, self.strandedness, self.model, fragments)
         details["dna_share"] = dna_share
         details["local_coverage"] = self._own_coverage and self._own_coverage.summary()
+        curves = self._curves
+        if self._copies:
+            details["umi"] = umi_summary(self._copies, self._same_molecule, self._fate_counts, self.log)
+            curves = curves | {"saturation": saturation_curve(self._copies, details["umi"])}
+        if self.wells:
+            details["samples"] = list(self.wells)
         if fit:
             details["coverage_fit"] = qc.coverage_fit_summary(fit, self.log)
         settings = options.as_recorded(self._workers.threads)
@@ -346,11 +307,26 @@ class Pipeline:
             solution, rows, run, options.bootstrap_plan, self._workers, self.log, not options.is_baseline
         )
         genes = replace(result.genes, unspliced_count=origins.unspliced)
-        junctions = self._junctions.table(index.reference, result.isoforms) if self._junctions else None
+        junctions = None
+        if self._junctions and not self.has_priming:  # 3' reads cross junctions by their distance from the tail
+            junctions = self._junctions.table(index.reference, result.isoforms)
         run["junction_fit"] = junction_fit(junctions) if junctions else None
         ends = end_table(index.variants, index.reference, solution.estimate) if index.variants else None
         run["real_ends"] = None if ends is None else len(ends.position)
-        return replace(result, genes=genes, curves=self._curves, junctions=junctions, ends=ends)
+        sites = site_table(index, counts[:n_isoforms], lengths) if self.has_priming and options.gtf else None
+        plate = self._plate(solution, rows, run) if self.wells else None
+        return replace(
+            result, genes=genes, curves=curves, junctions=junctions, ends=ends, polya_sites=sites, plate=plate
+        )
+
+    def _plate(self, solution: em.Solution, rows: TableRows, run: dict[str, Any]) -> Plate:
+        from isoem.rnaseq.plate import Pool, plate_of  # it loads scipy
+
+        assert self.wells
+        assert self._well_tally
+        intron_shares = np.zeros(0) if self._background else self.sample.index.sequences.intron_shares
+        pool = Pool(solution, rows, intron_shares, em.Settings(self._options.prior), run)
+        return plate_of(pool, self._well_tally, self.wells, self._workers, self.log)
 
     def posterior_records(self, solution: em.Solution, spool: RecordSpool) -> Iterator[bytes]:
         """The bytes of the BAM file for --posterior-bam. The sample's rows must still be held."""
@@ -410,9 +386,9 @@ class Pipeline:
     def _reported_lengths(self, solution: em.Solution) -> np.ndarray:
         """The effective length of each isoform in the tables, which its count is divided by for TPM."""
         sequences = self.model.sequences
-        plain = self.model.plain_lengths(sequences.table["extent"][: sequences.n_isoforms])
         if self.model.counts_molecules:
-            return plain
+            return self.model.molecule_lengths()
+        plain = self.model.plain_lengths(sequences.table["extent"][: sequences.n_isoforms])
         effective = solution.lengths[: sequences.n_isoforms]
         if not (self.model.is_biased or self._bins):
             return effective

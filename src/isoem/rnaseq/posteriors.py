@@ -82,7 +82,7 @@ def _judge(sample: Sample, batch: range, posteriors_of: PosteriorsOf) -> tuple[n
     # Grouping and lifting change the rows in place, so the keys and the aligner's own placements are taken first.
     rows = sample.partitions.load(batch)
     keys, key_of_row, n_copies = np.unique(row_keys(rows), return_inverse=True, return_counts=True)
-    given = sample.grouped(rows)
+    given = sample.grouped(rows, batch)
     reference = sample.index.reference
     own_placements = _OwnPlacements(given, reference.of_contig) if reference.on_transcripts else None
 

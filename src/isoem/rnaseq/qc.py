@@ -14,13 +14,16 @@ from isoem.rnaseq.model.assignment import Assignment
 from isoem.rnaseq.model.background.outcome import Origins
 from isoem.rnaseq.model.bias import factors
 from isoem.rnaseq.model.coverage.profile import CoverageFit
+from isoem.rnaseq.model.priming import DISTANCES
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
+from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
 from isoem.rnaseq.model.strandedness import Strandedness
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.aligner_checks import warn_of_lost_placements, warn_of_split_reads
 from isoem.rnaseq.reads.name_anomalies import TWICE_PRIMARY, warn_of_name_anomalies
+from isoem.rnaseq.reference.a_runs import RUN_SIZES
 
 _FEW_ASSIGNED = 0.3  # of the mapped fragments; even total RNA usually has more in exons
 _MUCH_DNA = 0.05  # of the mapped fragments; in a deep sample that gives most silent genes some reads
@@ -34,6 +37,11 @@ def tell_of_input(sample: Sample, was_told_of_mate_pairs: bool, log: Log) -> Non
         log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
     if sample.single_reads_are_mates:
         log.note("Single reads whose names differ only in a last 1 or 2 are taken for the mates of a pair.")
+    if sample.input.sign_of_umis and not sample.filters.needs_umi:
+        log.note(
+            f"The reads seem to have UMIs. To count molecules and not reads, give --umi {sample.input.sign_of_umis}, "
+            "unless the PCR copies have already been removed."
+        )
     n_unknown = sample.input.n_mismatches_unknown
     if sample.filters.max_mismatches is not None and n_unknown:
         log.warn(f"{n_unknown:,} reads have no MD or NM tag, so --max-mismatches cannot drop them. Give --genome.")
@@ -41,7 +49,7 @@ def tell_of_input(sample: Sample, was_told_of_mate_pairs: bool, log: Log) -> Non
 
 def warn_of_input(sample: Sample, assigned: Assignment, log: Log) -> None:
     """Warn of what the pass over all fragments has shown to be wrong with the alignments."""
-    n_mapped = int(fates.among_mapped(assigned.fate_counts).sum())
+    n_mapped = int(assigned.fate_counts[fates.NO_SAMPLE :].sum())
     on_transcripts = sample.index.reference.on_transcripts
     warn_of_name_anomalies(assigned.name_anomalies, n_mapped, on_transcripts, log)
     warn_of_lost_placements(sample.input, assigned.name_anomalies[TWICE_PRIMARY], on_transcripts, log)
@@ -61,7 +69,7 @@ def dna_share(n_dna: float, fate_counts: np.ndarray, log: Log) -> float:
     return round(float(share), 5)
 
 
-def final_fates(fate_counts: np.ndarray, origins: Origins, source: str, log: Log) -> dict[str, int]:
+def final_fates(fate_counts: np.ndarray, origins: Origins, sample: Sample, log: Log) -> dict[str, int]:
     """The fragments by fate, with pre-mRNA and DNA taken from the assigned. Refuses a run if none fits an isoform."""
     counts = fate_counts.copy()
     n_unspliced = origins.unspliced.sum()
@@ -69,13 +77,16 @@ def final_fates(fate_counts: np.ndarray, origins: Origins, source: str, log: Log
     counts[fates.DNA] = round(n_unspliced + origins.dna) - counts[fates.UNSPLICED]
     counts[fates.ASSIGNED] -= counts[fates.UNSPLICED] + counts[fates.DNA]
     if not origins.fits_an_isoform:
-        require_assigned(counts, source)
+        require_assigned(counts, sample.input.name)
     mapped = fates.among_mapped(counts)
     share = counts[fates.ASSIGNED] / mapped.sum()
     if share < _FEW_ASSIGNED:
         mapped[fates.DNA] = max(mapped[fates.DNA], round(origins.all_dna))  # wherever it lies
         log.warn(f"Only {share:.1%} of the mapped fragments were assigned. {fates.likeliest_cause(mapped)}")
-    return dict(zip(fates.NAMES, counts.tolist(), strict=True))
+    is_possible = np.ones(len(counts), bool)
+    is_possible[fates.NO_SAMPLE] = sample.filters.needs_well
+    is_possible[[fates.NO_UMI, fates.PCR_COPY]] = sample.filters.needs_umi
+    return {fates.NAMES[fate]: int(counts[fate]) for fate in np.flatnonzero(is_possible)}
 
 
 def require_assigned(fate_counts: np.ndarray, source: str) -> None:
@@ -100,6 +111,9 @@ def run_details(
         bias["position"] = bool(model.curves.keys() & {factors.FROM_START, factors.FROM_END, factors.RELATIVE})
         bias["end_sequence"] = model.tables.bias.has_ends
         bias["gc"] = model.tables.bias.has_gc
+    priming = None
+    if isinstance(model, ThreePrimeModel):
+        fragment_length, priming = _priming_details(model)
     whole_reads = None
     if isinstance(model, LongReadModel) and model.mean_length and model.full_length_share is not None:
         whole_reads = {
@@ -116,11 +130,25 @@ def run_details(
         "protocol": model.name,
         "long_reads": isinstance(model, LongReadModel),
         "long_read_model": whole_reads,
+        "priming": priming,
         "records": sample.input.record_counts(),
         "library": strandedness._asdict() | {"mates_on_one_strand": sample.geometry.mates_on_one_strand},
         "fragment_length": fragment_length,
         "bias": bias,
         "unspliced_share": unspliced_share,
+    }
+
+
+def _priming_details(model: ThreePrimeModel) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The `fragment_length` and `priming` of run.json. The former is the distance of reads from their site."""
+    density = model.priming.density[model.usual_anchor]
+    mean = float((density * DISTANCES).sum())
+    std_dev = float(np.sqrt((density * (DISTANCES - mean) ** 2).sum()))
+    lengths = {"source": "learned", "mean": round(mean, 2), "std_dev": round(std_dev, 2)}
+    strengths = dict(zip(map(str, RUN_SIZES), model.priming.run_strength.round(4).tolist(), strict=True))
+    return lengths, {
+        "median_distance": model.priming.quantile(model.usual_anchor, 0.5),
+        "runs_of_a": strengths if model.sequences.a_runs else None,
     }
 
 

@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import pytest
 import toy
+from isoem.rnaseq.steps import index_builder, read_sample
 
 from isoem.log import Log
 from isoem.rnaseq.compatibility import compatibilities, sweep, training_sample
 from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNOWN_START, SENSE
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import index_builder, read_sample
-from isoem.rnaseq.reads import partitions
+from isoem.rnaseq.reads import buckets
 from isoem.workers import Workers
 
 
@@ -99,7 +99,7 @@ def test_against_brute_force(bench, monkeypatch, seed, most_candidates):
 def test_batches_that_were_swept_for_learning_count_once_and_whole(bench, bam, monkeypatch, learned_from):
     flags = ["-m", 200, "-d", 30, "--bias", "none", "--library", "unstranded"]
     expected = bench.quantify(bam, *flags)
-    monkeypatch.setattr(partitions, "BATCH_ROWS", 1000)
+    monkeypatch.setattr(buckets, "BATCH_ROWS", 1000)
     monkeypatch.setattr(sweep, "MOST_CANDIDATES", 500)
     monkeypatch.setattr(training_sample, "ENOUGH_FRAGMENTS", learned_from)
     result = bench.quantify(bam, *flags, "-t", 2)

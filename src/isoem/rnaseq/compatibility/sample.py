@@ -12,7 +12,7 @@ from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.fitting import Batch, FitRule
 from isoem.rnaseq.compatibility.sweep import sweep
 from isoem.rnaseq.reads.circular import circles_of, with_second_turn
-from isoem.rnaseq.reads.filters import Filters, filtered
+from isoem.rnaseq.reads.filters import Filters, filtered, without_unlabelled
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.grouping import group_fragments
 from isoem.rnaseq.reads.lift import lift
@@ -39,6 +39,8 @@ class Sample:
     filters: Filters
     geometry: Geometry
     fit_rule: FitRule
+    # A bit for each fragment that is a PCR copy. Those of a batch begin at the number of rows before that batch.
+    copies: np.ndarray | None = None
 
     @property
     def chromosome_of(self) -> np.ndarray:
@@ -54,23 +56,32 @@ class Sample:
 
     def sweep_batch(self, batch: range) -> SweptBatch:
         """Load one of `partitions.batches()`, and sweep it."""
-        return self.sweep_fragments(self.grouped(self.partitions.load(batch)))
+        return self.sweep_fragments(self.grouped(self.partitions.load(batch), batch))
 
-    def grouped(self, rows: Rows) -> Fragments:
-        """A batch's fragments as the aligner placed them. The rows may be changed."""
-        return group_fragments(rows, self.filters.ignore_duplicates, self.input.name, self.single_reads_are_mates)
+    def grouped(self, rows: Rows, batch: range | None = None) -> Fragments:
+        """A batch's fragments as the aligner placed them, and with `batch` without copies. The rows may be changed."""
+        fragments = group_fragments(rows, self.filters.ignore_duplicates, self.input.name, self.single_reads_are_mates)
+        is_copy = None
+        if batch and self.copies is not None:
+            first_byte, first_bit = divmod(self.partitions.rows_before(batch.start), 8)
+            end_bit = first_bit + len(fragments.fates)
+            is_copy = np.unpackbits(self.copies[first_byte:], count=end_bit, bitorder="little")[first_bit:] > 0
+        return without_unlabelled(fragments, self.filters, is_copy)
 
-    def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:
-        """Lift the fragments to the genome if they are on transcripts, filter them, and sweep them."""
+    def on_genome(self, fragments: Fragments) -> Fragments:
+        """The fragments lifted to the genome if they are on transcripts, and filtered."""
         reference = self.index.reference
-        chromosome_of = self.chromosome_of
         if self.fit_rule.goes_by_score:
             fragments = by_score(fragments, reference.on_transcripts)
         if reference.on_transcripts:
             fragments = lift(fragments, reference.of_contig, self.index.contig_targets)
-        fragments = filtered(fragments, chromosome_of, self.filters)
+        return filtered(fragments, self.chromosome_of, self.filters)
+
+    def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:
+        """Sweep the fragments that `grouped` has given."""
+        fragments = self.on_genome(fragments)
         circles = circles_of(self.input, self.index)
         if circles:
             fragments = with_second_turn(fragments, circles)
         batch = Batch(fragments, self.index.swept_targets, self.geometry)
-        return SweptBatch(fragments, sweep(batch, chromosome_of, self.fit_rule, with_placements))
+        return SweptBatch(fragments, sweep(batch, self.chromosome_of, self.fit_rule, with_placements))

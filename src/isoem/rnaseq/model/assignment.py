@@ -10,6 +10,7 @@ from isoem.inference.classes import ReadClasses
 from isoem.log import Log
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
 from isoem.rnaseq.model.weighing import Weigher
+from isoem.rnaseq.model.wells import WellTally
 from isoem.rnaseq.reads import fates, name_anomalies
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.hexamers import multiplicities
@@ -32,6 +33,7 @@ def assign_fragments(
     weigher: Weigher,
     observers: Sequence[Callable[[Fragments], None]],
     hexamer_weights: np.ndarray | None,
+    wells: WellTally | None,
     workers: Workers,
     log: Log,
 ) -> Assignment:
@@ -51,7 +53,9 @@ def assign_fragments(
             weights, part_fates, shared_bin = weigher.for_classes(part)
             if multiplicity is not None:
                 weights = weights._replace(multiplicity=multiplicity[part.fragment])
-            table.add(weights)
+            read_class = table.add(weights)
+            if wells:
+                wells.add_classes(fragments.labels["well"][part.fragment], weights, read_class)
             fragments.fates[part.fragment] = part_fates
             if len(shared_bin):
                 with lock:
@@ -69,7 +73,9 @@ def assign_fragments(
             anomalies += batch_anomalies
             advance(1)
 
-    classes = table.classes()
+    classes, place = table.placed_classes()
+    if wells:
+        wells.renumber(place)
     scale = 1.0
     if hexamer_weights is not None and len(classes.counts):  # the weights move counts, and keep their sum
         scale = fate_counts[fates.ASSIGNED] / classes.counts.sum()

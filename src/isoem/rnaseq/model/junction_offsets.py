@@ -36,7 +36,7 @@ _CLIP_MARGIN = 80
 
 def learned_geometry(sample: Sample) -> Geometry:
     """The sample's geometry with the costs of offsets, and with the longest clip if it is aligned to transcripts."""
-    rows, introns = _first_rows(sample)
+    rows, introns, _ = _first_rows(sample)
     intron_row = row_of_each(bounds_of(rows["n_introns"]))
     is_primary = rows["flags"] & (SECONDARY | UNMAPPED) == 0
     if not is_primary.any():

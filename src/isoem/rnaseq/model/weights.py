@@ -5,7 +5,8 @@
     O  1 if its strand agrees with the library's, else 0, from `strandedness.py`
     B  its position, sequence and GC bias, from `bias/`
 
-The fragmented and 3' protocols call `weigh_fragments`. Long reads are weighed in `protocols/long_reads.py`.
+Fragmented libraries call `weigh_fragments`. The other protocols put a chance of their own in the place of F and B, and
+call `weighed_by_chance`.
 """
 
 from typing import NamedTuple
@@ -73,6 +74,20 @@ def room_for_weights(found: Compatibilities) -> Weighed:
         multiplicity=np.ones(len(found.fragment), np.int64),
     )
     return Weighed(weights, np.empty(len(found.fragment), np.uint8))
+
+
+def weighed_by_chance(found: Compatibilities, chance: np.ndarray, strandedness: str) -> Weighed:
+    """The weights Q · O · `chance`, which is per entry and above 0."""
+    out = room_for_weights(found)
+    entries = found.entries
+    if len(entries):
+        is_allowed = entries["flags"] & ALLOWED_SIDES[strandedness] != 0
+        out.weights.items[:] = entries["target"]
+        out.weights.log_weights[:] = np.where(is_allowed, np.log(chance) - entries["cost"], -np.inf)
+        out.fates[:] = np.where(
+            np.logical_or.reduceat(is_allowed, found.bounds[:-1]), fates.ASSIGNED, fates.WRONG_STRAND
+        )
+    return out
 
 
 def weigh_fragments(found: Compatibilities, tables: WeightTables, sequences: TargetSequences) -> Weighed:

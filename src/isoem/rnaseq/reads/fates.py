@@ -9,20 +9,26 @@ import numpy as np
 UNMAPPED = 0
 FAILED_QC = 1
 DUPLICATE = 2
-MISMATCHED = 3  # this and all later fates count as mapped
-IN_REPEAT = 4
-OUTSIDE_EXONS = 5
-NO_FITTING_ISOFORM = 6
-WRONG_STRAND = 7
-TOO_LONG = 8
-DNA = 9  # no single fragment has this fate or the next: they are the shares of the assigned ones that EM gives to DNA
-UNSPLICED = 10  # and to nascent RNA
-ASSIGNED = 11
+NO_SAMPLE = 3  # this and the next two only with --sample-tag and --umi
+NO_UMI = 4
+PCR_COPY = 5
+MISMATCHED = 6  # this and all later fates count as mapped
+IN_REPEAT = 7
+OUTSIDE_EXONS = 8
+NO_FITTING_ISOFORM = 9
+WRONG_STRAND = 10
+TOO_LONG = 11
+DNA = 12  # no single fragment has this fate or the next: they are the shares of the assigned ones that EM gives to DNA
+UNSPLICED = 13  # and to nascent RNA
+ASSIGNED = 14
 
 NAMES = (  # as in run.json
     "unmapped",
     "failed_qc",
     "duplicate",
+    "no_sample",
+    "no_umi",
+    "pcr_copy",
     "too_many_mismatches",
     "in_repeat",
     "outside_exons",
@@ -38,6 +44,8 @@ _CAUSES = {
     UNMAPPED: "Most reads are unmapped. Check the alignment step.",
     FAILED_QC: "Most reads are flagged as failing quality control. Check the step that flagged them.",
     DUPLICATE: "Most reads are marked as duplicates. Leave out --ignore-duplicates.",
+    NO_SAMPLE: "Most reads are of no sample. Check --sample-tag and --barcodes.",
+    NO_UMI: "Most reads have no UMI. Check --umi.",
     MISMATCHED: "Most reads have too many mismatches. Raise --max-mismatches.",
     IN_REPEAT: "Most reads lie in repeats. Check the file given as --repeats.",
     OUTSIDE_EXONS: "Most reads lie outside all exons. Check that the annotation is for the same assembly.",

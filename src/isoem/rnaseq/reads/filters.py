@@ -1,4 +1,4 @@
-"""Dropping placements with too many mismatches, or too many bases in repeats, before the line sweep sees them.
+"""Dropping placements before the line sweep sees them: for their mismatches, their bases in repeats, or their labels.
 
 A pair goes if either mate does.
 """
@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import row_of_each
+from isoem.formats.bam_labels import NO_UMI
+from isoem.formats.rows import NO_WELL
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reference.repeats import Intervals
@@ -20,6 +22,25 @@ class Filters(NamedTuple):
     max_mismatches: int | None = None
     repeats: Intervals | None = None  # on the chromosomes
     repeat_threshold: int = 0  # the most bases in repeats that a read may have
+    needs_umi: bool = False
+    needs_well: bool = False
+
+
+def without_unlabelled(fragments: Fragments, filters: Filters, is_copy: np.ndarray | None) -> Fragments:
+    """The fragments without the placements of those that lack a label, or are PCR copies. Fates are set in place."""
+    if not len(fragments.labels):
+        return fragments
+    is_usable = fragments.fates == fates.OUTSIDE_EXONS
+    if is_copy is not None:
+        fragments.fates[is_usable & is_copy] = fates.PCR_COPY
+    if filters.needs_umi:
+        fragments.fates[is_usable & (fragments.labels["umi"] == NO_UMI)] = fates.NO_UMI
+    if filters.needs_well:
+        fragments.fates[is_usable & (fragments.labels["well"] == NO_WELL)] = fates.NO_SAMPLE
+    placements = fragments.placements
+    return fragments._replace(
+        placements=placements.compress(fragments.fates[placements["fragment"]] == fates.OUTSIDE_EXONS)
+    )
 
 
 def filtered(fragments: Fragments, chromosome_of: np.ndarray, filters: Filters) -> Fragments:

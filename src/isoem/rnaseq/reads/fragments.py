@@ -28,6 +28,7 @@ class Fragments(NamedTuple):
     placements: np.ndarray  # PLACEMENT, fragment after fragment
     fates: np.ndarray  # per fragment; later steps raise them in place
     name_anomalies: np.ndarray  # the number of fragments of each kind in name_anomalies.py
+    labels: np.ndarray  # LABEL per fragment; empty if the rows have none
 
 
 @inline

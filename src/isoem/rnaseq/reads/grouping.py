@@ -41,11 +41,22 @@ def group_fragments(batch: Rows, ignore_duplicates: bool, source: str, singles_a
         placements=np.empty(len(rows), PLACEMENT),
         fates=np.empty(len(bounds) - 1, np.uint8),
         name_anomalies=np.zeros(name_anomalies.N_KINDS, np.int64),
+        labels=_labels_of_fragments(batch.labels, order, bounds),
     )
     keys = np.empty(most_rows, np.int64)
     usable = np.empty(most_rows, np.int64)
     n_placements = _place_all(order, bounds, bool(ignore_duplicates), keys, usable, fragments)
     return fragments._replace(placements=fragments.placements[:n_placements])
+
+
+def _labels_of_fragments(labels: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Each fragment's label, from whichever of its rows has one. Some tools tag only read 1, or the primary record."""
+    if not len(labels):
+        return labels
+    out = np.empty(len(bounds) - 1, labels.dtype)
+    for field in labels.dtype.names or ():
+        out[field] = np.maximum.reduceat(labels[field][order], bounds[:-1])
+    return out
 
 
 @kernel

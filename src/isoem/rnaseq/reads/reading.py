@@ -15,6 +15,7 @@ from isoem.formats.sequences import NO_BASES, Bases, Sequences
 from isoem.formats.streams import refuse_duplicate_paths, total_size
 from isoem.log import Log
 from isoem.rnaseq.reads import mate_marks
+from isoem.rnaseq.reads.labels import Labeller
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.workers import Workers
 
@@ -37,6 +38,7 @@ class InputSummary(NamedTuple):
     name: str  # for messages
     header: Header  # the contigs of all its files, and their SAM headers one after another
     tallies: np.ndarray  # what the decoder counted, indexed by the constants of `bam_records`
+    sign_of_umis: str | None = None  # the value of --umi that the records seem to call for
 
     @property
     def sign_of_long_reads(self) -> str | None:
@@ -118,6 +120,7 @@ def read_alignments(
     on_progress: Callable[[InputSummary], None] = lambda _: None,
     with_hexamers: bool = False,
     spool: RecordSpool | None = None,
+    labeller: Labeller | None = None,
 ) -> InputSummary:
     """Read all files into the partitions, and return what was seen of them.
 
@@ -128,6 +131,8 @@ def read_alignments(
     contig_lengths: dict[str, int] = {}  # of all files so far, in the order of their numbers
     header_text = b""
     tallies = np.zeros(bam_records.N_TALLIES, np.int64)
+    labels_of = labeller.labels if labeller else None
+    sign_of_umis = None
     with log.progress("Reading", total_size(paths), "B") as advance:
         for file_number, path in enumerate(paths):
             with open_alignments(path, fasta) as file:
@@ -142,7 +147,7 @@ def read_alignments(
                 context = bam_records.Context(contigs, genome, file_number, bool(with_hexamers))
                 keep_records = spool.begin(file.header, contigs) if spool else None
                 bytes_shown = 0
-                for rows, new_tallies, records in file.rows(context, workers, keep_records):
+                for rows, new_tallies, records in file.rows(context, workers, keep_records, labels_of):
                     partitions.add(rows)
                     tallies += new_tallies
                     if spool:
@@ -154,7 +159,10 @@ def read_alignments(
                     bytes_shown = file.position
                     if fasta:
                         fasta.release()
-    return summary
+                sign_of_umis = sign_of_umis or file.sign_of_umis
+    if labeller and summary.n_reads:
+        labeller.require_labels(summary.name, sign_of_umis)
+    return summary._replace(sign_of_umis=sign_of_umis)
 
 
 def _add_contigs(header: Header, contig_lengths: dict[str, int], source: str) -> np.ndarray:

@@ -17,6 +17,8 @@ LEFT = 0
 RIGHT = 1
 SIDES = (LEFT, RIGHT)
 OUTWARD = (-1, 1)  # by side: the factor that turns a coordinate into an outward position, and back
+FLANK_3_PRIME = 3000  # bases past the annotated end in which a real one is looked for; few UTRs are off by more
+FLANK_5_PRIME = 300  # the same; a start further off is nearly always another exon
 
 # All isoforms with this first or last exon share its real ends.
 TERMINAL_EXON = np.dtype(

@@ -17,6 +17,7 @@ from isoem.formats.repeats import read_repeats
 from isoem.formats.sequences import Sequences
 from isoem.formats.streams import display_name
 from isoem.log import Log
+from isoem.rnaseq.reference.a_runs import GenomeRuns, a_runs_on, find_a_runs
 from isoem.rnaseq.reference.bases import pack_bases
 from isoem.rnaseq.reference.ends import RealEnds, Variants, variants_of
 from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
@@ -41,6 +42,12 @@ class TranscriptIndex(NamedTuple):
     repeats: Intervals | None  # on the chromosomes
     contig_targets: Targets  # what alignments to transcripts are on: the targets without any real ends
     variants: Variants | None = None  # once real ends have been looked for, the isoforms among the targets are these
+    genome_runs: GenomeRuns | None = None  # of A; only for a 3' library with a genome
+
+    def with_a_runs(self, runs: GenomeRuns | None) -> "TranscriptIndex":
+        if runs is None:
+            return self
+        return self._replace(genome_runs=runs, sequences=self.sequences._replace(a_runs=a_runs_on(self.targets, runs)))
 
     def for_contigs(self, of_contig: np.ndarray) -> "TranscriptIndex":
         """The same index for a sample whose header numbers the contigs in another way."""
@@ -92,6 +99,17 @@ class IndexBuilder:
             raise IsoemError(f"{source}: it is on other sequences than the first sample. Align all to one reference.")
         return self._first_index.for_contigs(reference.of_contig)
 
+    def use_a_runs(self) -> TranscriptIndex:
+        """Add the genome's runs of A to the run's index, if there is a genome, and return it."""
+        assert self._first_index
+        reference = self._first_index.reference
+        if self.fasta and self._first_index.genome_runs is None:
+            chromosome = match_chromosomes(reference.chromosomes, self.fasta.names)
+            if (chromosome >= 0).any():
+                runs = find_a_runs(self.fasta, self.fasta.bases.take(chromosome), reference.isoforms, self._workers)
+                self._first_index = self._first_index.with_a_runs(runs)
+        return self._first_index
+
     def use_real_ends(self, real_ends: RealEnds) -> TranscriptIndex:
         """Build the run's index again, with a variant of each isoform for each pair of its ends, and return it."""
         assert self._first_index
@@ -100,6 +118,7 @@ class IndexBuilder:
         variants = variants_of(reference.isoforms, real_ends)
         if len(real_ends.position):
             index = self.build(reference._replace(isoforms=variants.molecules, has_tail=None), Log(silent=True))
+            index = index.with_a_runs(self._first_index.genome_runs)
         if reference.on_transcripts:
             index = index._replace(contig_targets=self._first_index.contig_targets)
         self._first_index = index._replace(reference=reference, variants=variants)

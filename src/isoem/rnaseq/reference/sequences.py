@@ -11,6 +11,7 @@ from isoem.formats.names import match_chromosomes
 from isoem.formats.sequences import Bases, Sequences
 from isoem.formats.transcriptome import report_chromosomes
 from isoem.log import Log
+from isoem.rnaseq.reference.a_runs import ARuns, no_a_runs
 from isoem.rnaseq.reference.bases import NO_PACKED_BASES, PackedBases
 from isoem.rnaseq.reference.matching import Reference
 from isoem.rnaseq.reference.repeats import RepeatMask
@@ -28,6 +29,11 @@ class TargetSequences(NamedTuple):
     mask: RepeatMask | None = None  # only with --repeats
     intron_shares: np.ndarray = np.zeros(0)  # per pre-mRNA
     n_close_neighbours: np.ndarray = np.zeros(0, np.int64)  # per target, from 0 to 2; only where ends are open
+    a_runs: ARuns | None = None  # only for a 3' library with a genome
+
+    @property
+    def runs_of_a(self) -> ARuns:
+        return self.a_runs or no_a_runs(len(self.table))
 
     @property
     def has_bases(self) -> bool:

@@ -14,8 +14,7 @@ from isoem.errors import IsoemError, examples
 from isoem.formats.names import match_chromosomes
 from isoem.log import Log
 from isoem.rnaseq.model.coverage.bins import BIN_SIZE, CoverageBins, bin_keys, split_keys
-from isoem.rnaseq.model.ends.layout import FLANK_3_PRIME
-from isoem.rnaseq.reference.ends import LEFT, TERMINAL_EXON, RealEnds
+from isoem.rnaseq.reference.ends import FLANK_3_PRIME, LEFT, TERMINAL_EXON, RealEnds
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.matching import Reference
 

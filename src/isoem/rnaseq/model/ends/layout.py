@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND
+from isoem.rnaseq.reference.a_runs import ARuns, a_runs_on
 from isoem.rnaseq.reference.bases import PackedBases
-from isoem.rnaseq.reference.ends import LEFT, RIGHT, terminal_exons, with_ends
+from isoem.rnaseq.reference.ends import FLANK_3_PRIME, FLANK_5_PRIME, LEFT, RIGHT, terminal_exons, with_ends
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.pre_mrna import overlap_loci
 from isoem.rnaseq.reference.targets import Targets, lay_out
-
-FLANK_3_PRIME = 3000  # bases past the annotated end in which a real one is looked for; few UTRs are off by more
-FLANK_5_PRIME = 300  # the same; a start further off is nearly always another exon
 
 
 class EndLayout(NamedTuple):
@@ -24,6 +22,8 @@ class EndLayout(NamedTuple):
     flanks: np.ndarray  # (2, targets), in bases; 0 where the end cannot move
     locus: np.ndarray  # per target; targets of one strand that overlap are one locus
     gene: np.ndarray  # per target
+    reported_gene: np.ndarray  # the same, but that the mitochondrion's genes are not one
+    a_runs: ARuns  # on the stretched targets
     bases: PackedBases  # of the targets without their flanks; empty without a FASTA file
     exon_keys: np.ndarray  # per stretched exon, ascending: its target and its start
 
@@ -38,7 +38,7 @@ class EndLayout(NamedTuple):
         return exons["offset"] + np.clip(coordinate, exons["start"], exons["end"]) - exons["start"]
 
 
-def end_layout(index: TranscriptIndex) -> EndLayout:
+def end_layout(index: TranscriptIndex, with_flanks: bool = True) -> EndLayout:
     molecules = index.molecules
     table = index.targets.table
     n_isoforms = index.sequences.n_isoforms
@@ -52,6 +52,7 @@ def end_layout(index: TranscriptIndex) -> EndLayout:
     flanks[LEFT] = np.minimum(flanks[LEFT], molecules.starts)
     flanks[RIGHT] = np.minimum(flanks[RIGHT], MAX_COORDINATE - molecules.ends)
     is_fixed = (table["is_pre_mrna"] > 0) | (table["has_open_ends"] > 0)
+    is_fixed |= not with_flanks
     crosses_origin = index.reference.catalogue.crosses_origin
     if crosses_origin is not None:
         is_fixed |= crosses_origin[molecules.transcript]
@@ -62,7 +63,16 @@ def end_layout(index: TranscriptIndex) -> EndLayout:
     exon_keys = _keys(stretched.exons["target"], stretched.exons["start"])
     locus = overlap_loci(molecules).astype(np.int32)
     return EndLayout(
-        stretched, n_isoforms, exons, flanks, locus, index.sequences.locus, index.sequences.bases, exon_keys
+        stretched=stretched,
+        n_isoforms=n_isoforms,
+        exons=exons,
+        flanks=flanks,
+        locus=locus,
+        gene=index.sequences.locus,
+        reported_gene=index.reference.catalogue.gene[molecules.transcript],
+        a_runs=a_runs_on(stretched, index.genome_runs),
+        bases=index.sequences.bases,
+        exon_keys=exon_keys,
     )
 
 

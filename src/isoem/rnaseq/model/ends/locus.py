@@ -9,7 +9,7 @@ from isoem.inference.classes import ReadClasses
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, READ_THROUGH, Locus, choose_ends
 from isoem.rnaseq.model.ends.offers import Offers, Settings, offers_of
-from isoem.rnaseq.model.ends.signal import EndSignal, Entries
+from isoem.rnaseq.model.ends.signal import EndSignal, Entries, Molecules
 from isoem.rnaseq.reference.ends import LEFT, NO_REAL_ENDS, RIGHT, SIDES, RealEnds
 
 _LEAST_FIT = 1e-4  # of a fragment past an end, so that a stray one cannot rule the end out
@@ -89,5 +89,5 @@ def _locus(
         fits=np.maximum(fits, np.float32(_LEAST_FIT)),
         fits_all=fits.min(axis=2) > 1 - 10 * _LEAST_FIT,
         exon=offers.of_target,
-        lengths=settings.signal.effective_lengths(length),
+        lengths=settings.signal.effective_lengths(Molecules(targets, cut_off, length), layout),
     )

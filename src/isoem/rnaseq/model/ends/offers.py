@@ -9,13 +9,12 @@ from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS
 from isoem.jit import kernel
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, READ_THROUGH, Options
-from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, SideEnds
-from isoem.rnaseq.model.ends.steps import WINDOW, Steps, steps_down
+from isoem.rnaseq.model.ends.signal import LEAST_MOVE, Candidates, EndSignal, Side
+from isoem.rnaseq.model.ends.steps import WINDOW
 from isoem.rnaseq.reference.bases import PackedBases, gc_percent
 from isoem.rnaseq.reference.ends import LEFT, SIDES
 
 _SHORTEST_EXON = 20  # bases that a terminal exon keeps
-_WIDEST_GAP = 100  # bases by which an end is put past the last fragment, where those are far apart
 _PLACE_CHARGE = 2.5  # nats for choosing a new end's place among the dozen or so that could be told apart
 _GC_RICH = 68  # percent, from which PCR loses many fragments
 _GC_RICH_TIMES = 10  # the usual bumps, which a step into such a stretch must stand out from
@@ -36,14 +35,6 @@ class Offers(NamedTuple):
     of_target: np.ndarray  # (targets, 2): by side, the number of its exon
     position: np.ndarray  # (exons, N_OPTIONS), outward; the annotated end where an option is not offered
     options: Options
-
-
-class _KnownEdges(NamedTuple):
-    """The edges of a locus's exons as one side sees them, outward. The first two may hold one many times."""
-
-    splice_sites: np.ndarray  # at which an exon ends
-    inward_edges: np.ndarray  # at which one begins
-    annotated: np.ndarray  # the transcripts' ends, ascending
 
 
 def offers_of(
@@ -77,12 +68,18 @@ def offers_of(
         own = np.flatnonzero((exons["side"] == side) & may_move)
         if len(own):
             is_5_prime = bool(exons["strand"][0] == (PLUS if side == LEFT else MINUS))  # a locus has one strand
-            seen = signal.side_ends(fragments, side, is_5_prime)
-            seen = seen._replace(ends=np.sort(seen.ends).astype(np.int64))
             outer = position[own, READ_THROUGH]
-            annotated = np.sort(exons["end"][exons["side"] == side]).astype(np.int64)
-            known = _KnownEdges(splice_sites[side], -splice_sites[1 - side], annotated)
-            steps = _candidates(seen, known, exons["inner"][own].astype(np.int64), outer, settings)
+            seen = Side(
+                side=side,
+                fragments=fragments,
+                exons=exons[own],
+                target=targets[owner[own]],
+                outer=outer,
+                splice_sites=splice_sites[side],
+                inward_edges=-splice_sites[1 - side],
+                annotated=np.sort(exons["end"][exons["side"] == side]).astype(np.int64),
+            )
+            steps = signal.candidates(seen, layout, settings.dispersion, settings.charge + _PLACE_CHARGE)
             limit = np.minimum(outer, _next_other_gene(exons[own], gene[own], starts[side], their_gene))
             is_possible = _possible_ends(steps, exons[own], limit)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1
@@ -90,7 +87,7 @@ def offers_of(
             chosen = (own[exon], option[exon, step])
             position[chosen] = steps.position[step]
             is_offered[chosen] = True
-            inflation[chosen] = signal.inflation(steps, seen.ends, is_5_prime, settings.dispersion)[step]
+            inflation[chosen] = steps.inflation[step]
             if is_5_prime and signal.has_bumps and len(layout.bases.first):
                 cut_off = exons["end"][chosen[0]] - position[chosen]
                 is_gc_rich = np.zeros(len(cut_off), bool)
@@ -122,7 +119,7 @@ def _next_other_gene(exons: np.ndarray, gene: np.ndarray, starts: np.ndarray, th
     return np.where(is_ahead, starts, MAX_COORDINATE).min(axis=1)
 
 
-def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray) -> np.ndarray:
+def _possible_ends(steps: Candidates, exons: np.ndarray, outer: np.ndarray) -> np.ndarray:
     """Whether each step could be a new end of each exon, of shape (exons, steps). It must lie inside `outer`."""
     inner = exons["inner"][:, None]
     end = exons["end"][:, None]
@@ -131,33 +128,6 @@ def _possible_ends(steps: Steps, exons: np.ndarray, outer: np.ndarray) -> np.nda
     # Past a rise, the reads are likely those of an unannotated gene.
     is_past_rise = steps.last_rise > np.maximum(end - WINDOW, inner + WINDOW)
     return is_possible & ~(is_past_rise & (steps.position > end))
-
-
-def _candidates(seen: SideEnds, known: _KnownEdges, inner: np.ndarray, outer: np.ndarray, settings: Settings) -> Steps:
-    """The steps down on one side that no splice site explains, the clearest first. They lie from `inner` to `outer`."""
-    splice_sites, inward_edges, annotated = known
-    sites = np.concatenate([splice_sites, inward_edges])
-    if seen.are_own:
-        sites = np.concatenate([sites, annotated])
-
-    order = inner.argsort()
-    position, gain, inside, outside, last_rise = steps_down(
-        seen.ends, sites, inner[order], outer[order], settings.dispersion, seen.steep_rise
-    )
-    is_promising = gain >= settings.charge + _PLACE_CHARGE  # or else it is not worth a fit of the whole locus
-    is_unexplained = (np.abs(position[:, None] - splice_sites) >= LEAST_MOVE).all(axis=1)
-
-    # The last fragment lies short of the end, on average by the gap between two fragments.
-    gap = np.minimum(1 / inside, _WIDEST_GAP).astype(int) * (position[:, None] != annotated).all(axis=1)
-    position = position + seen.unread + gap
-    nearest = annotated[np.abs(position[:, None] - annotated).argmin(axis=1)]
-    position = np.where(np.abs(position - nearest) < seen.blur + gap, nearest, position)
-
-    order = (is_unexplained & is_promising).nonzero()[0]
-    order = order[(-gain[order]).argsort(kind="stable")]
-    is_repeated = np.tril(position[order, None] == position[order], -1).any(axis=1)
-    order = order[~is_repeated]
-    return Steps(position[order], gain[order], inside[order], outside[order], last_rise[order])
 
 
 def _splice_sites(targets: np.ndarray, layout: EndLayout) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ import numpy as np
 from isoem.formats.annotation import MINUS
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED
-from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, Entries, SideEnds
+from isoem.rnaseq.model.ends.signal import LEAST_MOVE, Entries, Molecules
+from isoem.rnaseq.model.ends.step_signal import SideEnds, StepSignal
 from isoem.rnaseq.model.ends.steps import Steps
 from isoem.rnaseq.model.read_ends import ReadEnds, Spans
 from isoem.rnaseq.reference.ends import LEFT, RIGHT
@@ -23,7 +24,7 @@ _PILE_DEPTH = 50  # bases inside a step
 
 
 @dataclass(frozen=True)
-class Piles(EndSignal):
+class Piles(StepSignal):
     read_ends: ReadEnds
 
     shows_both_ends = True
@@ -71,5 +72,5 @@ class Piles(EndSignal):
         best = chances.max(axis=2, keepdims=True)
         return (chances / best).astype(np.float32), best.prod(axis=(1, 2))
 
-    def effective_lengths(self, lengths: np.ndarray) -> np.ndarray:
-        return np.ones(lengths.shape)
+    def effective_lengths(self, molecules: Molecules, layout: EndLayout) -> np.ndarray:
+        return np.ones(molecules.lengths.shape)

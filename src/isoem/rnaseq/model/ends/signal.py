@@ -1,6 +1,6 @@
 """How a protocol's fragments show where their molecules end. The rest of this package is the same for all protocols.
 
-`slopes.py` is the signal of short fragments, and `piles.py` that of long reads.
+`slopes.py` is the signal of short fragments, `piles.py` that of long reads, and `peaks.py` that of 3' libraries.
 """
 
 from abc import ABC, abstractmethod
@@ -10,19 +10,38 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from isoem.rnaseq.model.ends.layout import EndLayout
-from isoem.rnaseq.model.ends.steps import Steps
 
 LEAST_MOVE = 10  # bases; aligners run a few bases past an edge, and poly(A) sites vary by as much
 
 
-class SideEnds(NamedTuple):
-    """The fragments' ends on one side, in which steps are looked for."""
+class Side(NamedTuple):
+    """One side of a locus. All positions are outward."""
 
-    ends: np.ndarray  # outward
-    are_own: bool  # whether they are the fragments' own ends, and not only those of a read
-    unread: int  # bases by which a real end lies past its step
-    blur: int  # bases by which a step may miss an annotated end, and still be that
-    steep_rise: float  # times by which their density must rise in a flank to show that other RNA begins there
+    side: int  # LEFT or RIGHT
+    fragments: np.ndarray  # FRAGMENT: all of the locus
+    exons: np.ndarray  # TERMINAL_EXON: those that may move
+    target: np.ndarray  # per exon, one that has it
+    outer: np.ndarray  # per exon, where its flank ends
+    # The edges of all of the locus's exons. The first two may hold one many times.
+    splice_sites: np.ndarray  # at which an exon ends
+    inward_edges: np.ndarray  # at which one begins
+    annotated: np.ndarray  # the transcripts' ends, ascending
+
+
+class Candidates(NamedTuple):
+    """The places on one side at which molecules may end, the clearest first."""
+
+    position: np.ndarray  # outward
+    inflation: np.ndarray  # the factor on its charge, since deep coverage tells less than its counts suggest
+    last_rise: np.ndarray  # the nearest place inside it at which other RNA seems to begin
+
+
+class Molecules(NamedTuple):
+    """A locus's targets under each pair of options for their ends."""
+
+    target: np.ndarray
+    cut_off: np.ndarray  # (targets, 2, options): by side, the bases that each option cuts off the stretched target
+    lengths: np.ndarray  # (targets, options, options), by left and right option
 
 
 class Entries(NamedTuple):
@@ -57,12 +76,8 @@ class EndSignal(ABC):
         """The log probability of each length of a pair."""
 
     @abstractmethod
-    def side_ends(self, fragments: np.ndarray, side: int, is_5_prime: bool) -> SideEnds:
-        """Where to look for steps on one side of a locus."""
-
-    @abstractmethod
-    def inflation(self, steps: Steps, ends: np.ndarray, is_5_prime: bool, dispersion: float) -> np.ndarray:
-        """For each step, the factor on its charge, since deep coverage tells less than its counts suggest."""
+    def candidates(self, side: Side, layout: EndLayout, dispersion: float, least_gain: float) -> Candidates:
+        """The new ends that would gain at least so many nats on their own, and are worth a fit of the whole locus."""
 
     @abstractmethod
     def cells(self, fragments: np.ndarray, side: int, options: np.ndarray) -> np.ndarray:
@@ -73,5 +88,5 @@ class EndSignal(ABC):
         """How well each entry fits each option, from 0 to 1, of shape (entries, 2, options); and a factor for each."""
 
     @abstractmethod
-    def effective_lengths(self, lengths: np.ndarray) -> np.ndarray:
-        """Those of molecules with these lengths."""
+    def effective_lengths(self, molecules: Molecules, layout: EndLayout) -> np.ndarray:
+        """In the shape of `molecules.lengths`."""

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from isoem.rnaseq.model.ends.layout import EndLayout
-from isoem.rnaseq.model.ends.signal import LEAST_MOVE, EndSignal, Entries, SideEnds
+from isoem.rnaseq.model.ends.signal import LEAST_MOVE, Entries, Molecules
+from isoem.rnaseq.model.ends.step_signal import SideEnds, StepSignal
 from isoem.rnaseq.model.ends.steps import WINDOW, Steps
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths
 from isoem.rnaseq.reference.ends import LEFT, OUTWARD, RIGHT, SIDES
@@ -25,7 +26,7 @@ _PAST_5_PRIME_STEP = 50
 
 
 @dataclass(frozen=True)
-class Slopes(EndSignal):
+class Slopes(StepSignal):
     lengths: FragmentLengths
     read_length: int
     is_unstranded: bool
@@ -93,7 +94,8 @@ class Slopes(EndSignal):
             fits[unknown, side] *= cumulative[np.clip(room, 0, len(cumulative) - 1)]
         return fits, 1.0
 
-    def effective_lengths(self, lengths: np.ndarray) -> np.ndarray:
+    def effective_lengths(self, molecules: Molecules, layout: EndLayout) -> np.ndarray:
+        lengths = molecules.lengths
         longest_listed = len(self._listed_lengths) - 1
         return self._listed_lengths[np.minimum(lengths, longest_listed)] + np.maximum(lengths - longest_listed, 0)
 

@@ -2,13 +2,16 @@
 
 from isoem.errors import IsoemError
 from isoem.log import Log
+from isoem.rnaseq.compatibility.sample import Sample
+from isoem.rnaseq.model.protocols.endseq import EndSeqModel
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
+from isoem.rnaseq.model.protocols.recognition import peaked_genes
 from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
 from isoem.rnaseq.reads.reading import InputSummary
 
-_BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, ThreePrimeModel)}
+_BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, EndSeqModel)}
 _LONGEST_SHORT_READ = 310  # bases; short-read machines stop at about 300
 _MIXED_SHARE = 0.01  # of the reads, from which those of the other kind are no accident
 
@@ -38,4 +41,20 @@ def _detected(reads: InputSummary, endseq: bool, has_fragment_mean: bool, log: L
             f"The reads have {reads.read_length} bases on average, and are taken for merged pairs. If each is a whole "
             "molecule, as from Nanopore or PacBio, give --protocol long. Otherwise give their mean length as -m."
         )
-    return ThreePrimeModel if endseq else FragmentedModel
+    return EndSeqModel if endseq else FragmentedModel
+
+
+def with_3_prime_model(
+    protocol: type[LibraryModel], sample: Sample, may_detect: bool, may_learn_priming: bool, log: Log
+) -> type[LibraryModel]:
+    """The protocol once the reads have been set against the annotation, which can show that they are of 3' ends."""
+    if protocol is EndSeqModel:
+        return ThreePrimeModel if may_learn_priming else protocol
+    if protocol is FragmentedModel:
+        peaks = peaked_genes(sample)
+        if peaks.is_3_prime and may_detect and may_learn_priming:
+            log.note(f"This is taken for a 3' library, since {peaks}. If it is not, give --protocol fragments.")
+            return ThreePrimeModel
+        if peaks.is_3_prime:
+            log.warn(f"If this is a 3' library such as QuantSeq, give --endseq: {peaks}.")
+    return protocol

@@ -17,7 +17,6 @@ from isoem.rnaseq.model.bias.factors import Curves
 from isoem.rnaseq.model.bias.fitting import FittedBias, fit_bias
 from isoem.rnaseq.model.ends.slopes import Slopes
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths, learned_lengths, opportunity
-from isoem.rnaseq.model.loci import fragment_loci, locus_weights
 from isoem.rnaseq.model.open_ends import places_across_ends, wholly_inside
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
@@ -28,13 +27,6 @@ from isoem.workers import Workers
 
 _BIAS_ROUNDS = 6  # turns of EM and fitting the curves; the far end of a curve of decay takes that many to settle
 _LEAST_EFFECTIVE_LENGTH = 1e-6  # so that EM never divides by 0
-
-# A library looks like one of 3' ends if most fragments on long isoforms lie near their 3' ends.
-_LONG_ISOFORM = 2000  # bases
-_END_REGION = 500  # bases; even coverage puts at most a quarter of a long isoform's fragments there
-_AT_END_SHARE = 0.7
-_FEWEST_ON_LONG = 100  # fragments, to judge from
-_CHECKED_PER_PART = 20_000  # fragments; more would only take time
 
 
 @dataclass(frozen=True)
@@ -81,8 +73,6 @@ class FragmentedModel(LibraryModel):
         log: Log,
     ) -> Trained:
         """Learn the fragment lengths first, and then the bias, by turns with EM."""
-        if not cls.counts_molecules:
-            _warn_if_3_prime(sample, sequences, log)
         lengths = first_fragment_lengths(sample, strandedness, sequences, settings, log)
         model = cls(strandedness, sequences, lengths)
         explained = model._explain(sample, None, workers)
@@ -136,25 +126,3 @@ class FragmentedModel(LibraryModel):
         extents = self.sequences.table["extent"]
         rates = explained.capped_counts / self.fragment_lengths.effective_lengths(extents)
         return learned_lengths(explained.pair_lengths, opportunity(extents, rates, len(explained.pair_lengths)))
-
-
-def _warn_if_3_prime(sample: list[Compatibilities], sequences: TargetSequences, log: Log) -> None:
-    """Warn if the fragments are not spread along their isoforms, as this protocol takes them to be."""
-    weight_of_locus = locus_weights(sample, sequences)
-    n_on_long = 0.0
-    n_at_end = 0.0
-    for part in sample:
-        entries = part.entries[: part.bounds[min(len(part.fragment), _CHECKED_PER_PART)]]
-        if len(entries):
-            first_entries = part.bounds[part.bounds < len(entries)]
-            extent = sequences.table["extent"][entries["target"]]
-            is_on_long = (entries["target"] < sequences.n_isoforms) & (extent >= _LONG_ISOFORM)
-            is_at_end = is_on_long & (extent - entries["end"] < _END_REGION)
-            weights = weight_of_locus[fragment_loci(part, sequences)[: len(first_entries)]]
-            n_on_long += weights[np.logical_or.reduceat(is_on_long, first_entries)].sum()
-            n_at_end += weights[np.logical_or.reduceat(is_at_end, first_entries)].sum()
-    if n_on_long >= _FEWEST_ON_LONG and n_at_end > _AT_END_SHARE * n_on_long:
-        log.warn(
-            f"{n_at_end / n_on_long:.0%} of the fragments on long transcripts lie in their last {_END_REGION} bases. "
-            "If this is a 3' library such as QuantSeq, give --endseq."
-        )

@@ -101,10 +101,14 @@ class LibraryModel(ABC):
     def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
         """For each target, the fragments that one molecule gives, up to a factor that is the same for all targets.
 
-        EM divides counts by it. The tables do too, unless `counts_molecules` is set: they then use `plain_lengths`.
+        EM divides counts by it. The tables do too, unless `counts_molecules` is set: they then use `molecule_lengths`.
         If `wanted` lists some targets, the others' lengths may be left rough.
         """
 
     @abstractmethod
     def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
         """The effective lengths without bias and repeats of transcripts with these lengths."""
+
+    def molecule_lengths(self) -> np.ndarray:
+        """Where `counts_molecules` is set, what the tables divide each isoform's count by."""
+        return self.plain_lengths(self.sequences.table["extent"][: self.sequences.n_isoforms])

@@ -23,10 +23,8 @@ from isoem.rnaseq.model.loci import locus_weights
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
 from isoem.rnaseq.model.read_ends import ReadEnds, Spans, fitted_read_ends, guessed_read_ends
-from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
 from isoem.rnaseq.model.training import explain
-from isoem.rnaseq.model.weights import Weighed, room_for_weights
-from isoem.rnaseq.reads import fates
+from isoem.rnaseq.model.weights import Weighed, weighed_by_chance
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
@@ -99,12 +97,8 @@ class LongReadModel(LibraryModel):
         return self._spans(placed.target, placed.start, placed.end)
 
     def weigh(self, found: Compatibilities) -> Weighed:
-        out = room_for_weights(found)
         entries = found.entries
-        if not len(entries):
-            return out
-        target = out.weights.items
-        target[:] = entries["target"]
+        target = entries["target"]
         spans = self._spans(target, entries["start"], entries["end"])
         is_pre_mrna = target >= self.sequences.n_isoforms
         chance = np.multiply(*self.read_ends.chances(spans, is_pre_mrna))
@@ -113,11 +107,9 @@ class LongReadModel(LibraryModel):
             turned = spans._replace(from_5_prime=spans.from_3_prime, from_3_prime=spans.from_5_prime)
             chance += has_no_strand * (np.multiply(*self.read_ends.chances(turned, is_pre_mrna)) - chance) / 2
 
-        is_allowed = entries["flags"] & ALLOWED_SIDES[self.strandedness] != 0
-        log_weights = np.where(is_allowed, np.log(chance) - entries["cost"], -np.inf)
-        out.weights.log_weights[:] = _best_of_each_target(log_weights, target, found.bounds)
-        is_assigned = np.logical_or.reduceat(is_allowed, found.bounds[:-1])
-        out.fates[:] = np.where(is_assigned, fates.ASSIGNED, fates.WRONG_STRAND)
+        out = weighed_by_chance(found, chance, self.strandedness)
+        log_weights = out.weights.log_weights
+        log_weights[:] = _best_of_each_target(log_weights, target, found.bounds)
         return out
 
     def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
