@@ -22,7 +22,7 @@ from isoem.workers import Workers
 def decoded(path, genome=None):
     with Workers(2) as workers, Partitions() as partitions:
         read_alignments([str(path)], genome, partitions, workers, Log())
-        table, introns = partitions.load(range(rows.N_BUCKETS))
+        table, introns, _ = partitions.load(range(rows.N_BUCKETS))
     pieces = np.split(introns[:, :2], np.cumsum(table["n_introns"])[:-1].astype(int))
     fields = ["contig", "start", "end", "left_clip", "right_clip", "gaps", "mismatches", "mismatch_cost"]
     fields += ["left_mismatches", "right_mismatches"]

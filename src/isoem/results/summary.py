@@ -149,7 +149,7 @@ def statistics_of(run: dict[str, Any]) -> dict[str, Any]:
         "program": run["program"],
         "version": run["version"],
         "total": tally["total"],
-        "assigned_percent": round(100 * tally["fates"]["assigned"] / tally["total"], 2),
+        "assigned_percent": round(100 * tally["fates"]["assigned"] / max(tally["total"], 1), 2),
         "unspliced_percent": None if unspliced_share is None else round(100 * unspliced_share, 2),
         "library": run.get("library", {}).get("type"),
         "fragment_mean": lengths.get("mean"),

@@ -40,6 +40,7 @@ _LEAST_STRAY = 1e-6  # so that one read in an odd place cannot call for an isofo
 # The distances are learned in bins, which are finest where reads can pile up.
 _EDGES = np.r_[NEAREST, -20, -10, -5, -2, 1, 4, 8, 14, 20:100:10, 100:400:20, 400:700:50, 700:FURTHEST:100, FURTHEST]
 _ROUNDS = 12  # of EM
+_ROUNDS_PER_TRUST = 3  # after which the isoforms are weighed again
 _MOST_PER_TARGET = 50  # reads' worth; the peak of each gene has a shape of its own, which more would only repeat
 _SHIFTS = np.r_[-1000:-100:25, -100:101:10, 125:1001:25]  # bases by which a site may lie past its annotated place
 _SHIFT_WIDTHS = np.gradient(_SHIFTS)
@@ -71,8 +72,11 @@ def fitted_priming(model: Priming, guess: Priming, reads: Anchors, table: np.nda
     reads = _few_of_each_target(reads, table)
     n_reads = np.bincount(reads.target, minlength=len(table))
     is_pre_mrna = table["is_pre_mrna"].astype(np.intp)
-    for _ in range(_ROUNDS):
-        trust = _trust_in_ends(model, reads, table)
+    trust = np.ones(len(table))
+    for number in range(_ROUNDS):
+        # Under a wrong guess all ends would seem wrong alike, so the first rounds take them as they are.
+        if number % _ROUNDS_PER_TRUST == 0 and (number or model is not guess):
+            trust = _trust_in_ends(model, reads, table)
         origins = _Origins(np.zeros(model.density.shape), np.zeros(len(RUN_SIZES)), np.zeros(2))
         _sum_origins(model, reads, trust, table, runs, origins)
 

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from isoem.arrays import run_starts, stable_order
+from isoem.arrays import row_of_each, run_starts, stable_order
 from isoem.inference.classes import FragmentWeights
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import Fragments
@@ -31,9 +31,7 @@ class WellTally:
 
     def add_classes(self, wells: np.ndarray, weights: FragmentWeights, read_class: np.ndarray) -> None:
         """`wells` is per fragment of the `weights`, and `read_class` is what the class table returned for those."""
-        if not len(read_class):
-            return
-        has_class = np.maximum.reduceat(weights.log_weights, weights.bounds[:-1]) > -np.inf
+        has_class = np.bincount(row_of_each(weights.bounds), weights.log_weights > -np.inf, len(wells)) > 0
         with self._lock:
             self._keys.append(wells[has_class].astype(np.int64) << _CLASS_BITS | read_class)
             self._counts.append(np.ones(len(read_class), np.int64))

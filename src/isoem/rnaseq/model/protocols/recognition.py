@@ -15,12 +15,12 @@ from isoem.rnaseq.compatibility.sample import Sample
 _ROWS = 60_000  # that are looked at; they give hundreds of genes ten reads each
 _LONG_ISOFORM = 1500  # bases; even coverage puts about a quarter of its fragments into one peak
 _PEAK = 400  # bases
-_PEAK_SHARE = 0.6  # of an isoform's fragments; genes with two sites fall short of it, and so vote against
+_PEAK_SHARE = 0.55  # of an isoform's fragments; the main one of two sites usually has more
 _NEAR_END = 600  # bases
 _FEWEST_FRAGMENTS = 10  # of an isoform, to judge it from
 _FEWEST_PLACES = 4  # of those fragments, so that PCR copies make no peak
 _FEWEST_GENES = 8  # to judge a library from
-_PEAKED_SHARE = 0.4  # of the genes; fragmented libraries, even of degraded RNA, stay under half of that
+_PEAKED_SHARE = 0.5  # of the genes; fragmented libraries mostly have under a tenth, and degraded RNA a third
 
 
 class PeakedGenes(NamedTuple):
