@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Make the example data: a random genome with four genes, and reads drawn from known abundances.
+"""Make the example data: a random genome with four genes and reads drawn from known abundances, and a small study.
 
 Run it from any folder; it writes beside itself, and the same files every time.
 """
@@ -27,6 +27,12 @@ TRANSCRIPTS = {
     "GAMMA-2": ("GAMMA", "+", 120_000, [(8000, 8500), (11_000, 11_600)]),
     "DELTA-1": ("DELTA", "-", 80_000, [(13_000, 14_500)]),
 }
+
+# The study: genes G1 to G60 each have an isoform with a cassette exon and one without.
+STUDY_GENES, STUDY_READS, GENE_SPACING = 60, 12_000, 12_000
+STUDY_SAMPLES = {f"{condition}{number}": condition for condition in ("control", "treated") for number in (1, 2, 3)}
+FOLD_CHANGES = {"G1": 4, "G2": 0.25, "G3": 3, "G4": 0.4}  # in the treated samples
+SKIPPING = {"G5": 0.8, "G6": 0.65}  # the share without the exon in the treated samples; it is 0.2 in all else
 
 
 def write_reference(genome: str) -> None:
@@ -93,12 +99,59 @@ def write_tags(genome: str, rng: random.Random) -> None:
     (HERE / "tags.fq.gz").write_bytes(gzip.compress("".join(records).encode(), mtime=0))
 
 
+def study_isoforms(rng: random.Random) -> dict[str, list[tuple[int, int]]]:
+    isoforms = {}
+    for number in range(STUDY_GENES):
+        exons = []
+        start = number * GENE_SPACING + 1000
+        for size in (250, 180, 200, 150, 600):
+            exons.append((start, start + round(size * rng.uniform(0.7, 1.3))))
+            start = exons[-1][1] + rng.randrange(400, 2000)
+        isoforms[f"G{number + 1}-full"] = exons
+        isoforms[f"G{number + 1}-skip"] = exons[:2] + exons[3:]
+    return isoforms
+
+
+def write_study(rng: random.Random) -> None:
+    """Three control and three treated samples of single sense reads, which are stored without their bases."""
+    folder = HERE / "study"
+    folder.mkdir(exist_ok=True)
+    isoforms = study_isoforms(rng)
+    with open(folder / "genes.gtf", "w") as gtf:
+        for name, exons in isoforms.items():
+            labels = f'gene_id "{name.split("-")[0]}"; transcript_id "{name}";'
+            for start, end in exons:
+                print(CHROMOSOME, "example", "exon", start + 1, end, ".", "+", ".", labels, sep="\t", file=gtf)
+    rows = [f"{sample}\t{sample}.bam\t{condition}\n" for sample, condition in STUDY_SAMPLES.items()]
+    (folder / "samples.tsv").write_text("".join(["sample\talignments\tcondition\n", *rows]))
+
+    places = [[at for start, end in exons for at in range(start, end)] for exons in isoforms.values()]
+    levels = [4 if number < 6 else rng.lognormvariate(0, 0.7) for number in range(STUDY_GENES)]
+    header = {"HD": {"VN": "1.6", "SO": "coordinate"}, "SQ": [{"SN": CHROMOSOME, "LN": STUDY_GENES * GENE_SPACING}]}
+    for sample, condition in STUDY_SAMPLES.items():
+        molecules = []
+        for number, level in enumerate(levels, start=1):
+            level *= rng.lognormvariate(0, 0.15) * (FOLD_CHANGES.get(f"G{number}", 1) if condition == "treated" else 1)
+            skipping = SKIPPING.get(f"G{number}", 0.2) if condition == "treated" else 0.2
+            molecules += [level * (1 - skipping), level * skipping]
+        weights = [count * (len(own) - FRAGMENT_MEAN) for count, own in zip(molecules, places, strict=True)]
+        reads = []
+        for own in rng.choices(places, weights, k=STUDY_READS):
+            start = rng.randrange(len(own) - round(rng.gauss(FRAGMENT_MEAN, FRAGMENT_SD)))
+            reads.append(own[start : start + 2 * READ_LENGTH])
+        with pysam.AlignmentFile(str(folder / f"{sample}.bam"), "wb", header=header) as bam:
+            for number, read in enumerate(sorted(reads)):
+                fields = [f"r{number}", 0, CHROMOSOME, read[0] + 1, 60, cigar_of(read), "*", 0, 0, "*", "*"]
+                bam.write(pysam.AlignedSegment.fromstring("\t".join(map(str, fields)), bam.header))
+
+
 def main() -> None:
     rng = random.Random(1)
     genome = "".join(rng.choices("ACGT", k=GENOME_LENGTH))
     write_reference(genome)
     write_alignments(genome, rng)
     write_tags(genome, rng)
+    write_study(rng)
 
 
 if __name__ == "__main__":

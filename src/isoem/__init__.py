@@ -8,11 +8,22 @@ from typing import TYPE_CHECKING
 from isoem.errors import IsoemError
 
 if TYPE_CHECKING:
-    from isoem.api import GeneTable, IsoformTable, Quantification, quantify, quantify_tags
+    from isoem.api import Comparison, GeneTable, IsoformTable, Quantification, compare, plot, quantify, quantify_tags
 
 __version__ = "0.1.0"
 
-__all__ = ["GeneTable", "IsoemError", "IsoformTable", "Quantification", "__version__", "quantify", "quantify_tags"]
+__all__ = [
+    "Comparison",
+    "GeneTable",
+    "IsoemError",
+    "IsoformTable",
+    "Quantification",
+    "__version__",
+    "compare",
+    "plot",
+    "quantify",
+    "quantify_tags",
+]
 
 
 def __getattr__(name: str) -> object:

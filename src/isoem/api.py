@@ -1,21 +1,26 @@
-"""The Python functions for the two `quantify` commands, which `isoem` exports.
+"""The Python functions for the two `quantify` commands, `compare` and `plot`, which `isoem` exports.
 
-Like the commands, they turn their arguments into options, call `isoem.methods`, and may write an output folder.
+Like the commands, they turn their arguments into options, make one call, and may write their results.
 """
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from isoem import methods
+from isoem.comparison.results import Comparison
 from isoem.dge import options as dge_options
 from isoem.errors import IsoemError
 from isoem.log import Log
+from isoem.options import CommonOptions
 from isoem.results.expression import GeneTable, IsoformTable, Quantification
 from isoem.results.writing import results_folder, write_results
 from isoem.rnaseq import options as rnaseq_options
 
-__all__ = ["GeneTable", "IsoformTable", "Quantification", "quantify", "quantify_tags"]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Comparison", "GeneTable", "IsoformTable", "Quantification", "compare", "plot", "quantify", "quantify_tags"]
 
 File = str | os.PathLike[str]
 
@@ -84,6 +89,43 @@ def quantify_tags(
     """Estimate frequencies from 3' tags. The arguments are the options of `dgeem quantify`; see `quantify`."""
     arguments = dict(locals())  # first, while the arguments are the only local names
     return _run(methods.quantify_tags, dge_options.Options, "tags", arguments)
+
+
+def compare(
+    sheet: File,
+    folder: File,
+    *,
+    by: str = "condition",
+    reference: str | None = None,
+    adjust: str | Sequence[str] = (),
+    output: File | None = None,
+    threads: int | None = None,
+) -> Comparison:
+    """Find the genes and isoforms that differ between groups. The arguments are those of `isoem compare`."""
+    from isoem.comparison import steps  # it loads scipy, which is slow
+
+    blocks = [adjust] if isinstance(adjust, str) else list(adjust)
+    request = steps.Request(os.fspath(sheet), os.fspath(folder), by, reference, blocks)
+    return steps.compare(request, _path_as_text(output), CommonOptions(threads=threads).threads, Log())
+
+
+def plot(
+    gene: str,
+    folders: File | Sequence[File],
+    gtf: File | None = None,
+    *,
+    samples: File | None = None,
+    by: str = "condition",
+    output: File | None = None,
+) -> "Figure":
+    """Draw a gene's reads and isoforms as a matplotlib figure. The arguments are those of `isoem plot`."""
+    from isoem.plotting import steps  # it loads matplotlib
+
+    paths = [os.fspath(path) for path in ([folders] if isinstance(folders, str | os.PathLike) else folders)]
+    if not paths:
+        raise IsoemError("There are no folders. Name one or more.")
+    request = steps.Request(gene, paths, _path_as_text(gtf), _path_as_text(samples), by)
+    return steps.write_plot(request, os.fspath(output), Log()) if output else steps.plot(request, Log())
 
 
 def _run(

@@ -1,7 +1,7 @@
 """The `isoem` program, for RNA-Seq: `quantify`, `merge`, `joint` and `assemble`.
 
-Each command turns its flags into settings and makes one call into the library. `simulate` and `evaluate` are added
-from their own modules.
+Each command turns its flags into settings and makes one call into the library. The other commands are added from
+their own modules.
 """
 
 import os
@@ -17,6 +17,7 @@ from isoem.cli.common import choice_type, integer_type, number_type, option
 from isoem.cli.evaluate import evaluate
 from isoem.cli.running import run_and_exit
 from isoem.cli.simulate import simulate_reads
+from isoem.cli.study import compare, plot
 from isoem.options import METHODS
 from isoem.results.folder import OutputFile
 from isoem.results.provenance import Alignments
@@ -232,6 +233,8 @@ def assemble(
         file.write(assemble(list(alignments), options, method, log))
 
 
+command.add_command(compare)
+command.add_command(plot)
 command.add_command(simulate_reads)
 command.add_command(evaluate)
 

@@ -2,15 +2,15 @@
 
 import re
 
+from isoem.formats.factors import SAMPLE_TITLES, TITLE_ROWS
 from isoem.formats.tables import column_key, find_column, read_table
 from isoem.formats.text import open_text
 from isoem.log import Log
 
 _WANTED = "a table of barcodes and samples"
 # Column titles as `column_key` spells them, in order of preference
-_BARCODE_TITLES = ("barcode", "barcodes", "cellbarcode", "wellbarcode", "cb", "bc", "b1", "sequence", "readgroup", "rg")
-_SAMPLE_TITLES = ("sample", "sampleid", "samplename", "name", "well", "wellid")
-_TITLE_ROWS = 5  # among which the titles are looked for, since spreadsheets often have a heading above them
+_BARCODE_TITLES = ("barcode", "barcodes", "cellbarcode", "wellbarcode", "cb", "bc", "sequence", "readgroup", "rg")
+_NAME_TITLES = (*SAMPLE_TITLES, "well", "wellid")
 _BASES = re.compile(r"[ACGTN_+]{4,}(-\d+)?")
 
 
@@ -21,15 +21,18 @@ def read_barcodes(path: str, log: Log) -> dict[str, str]:
     """
     with open_text(path) as text:
         rows = read_table(text, _WANTED)
-    has_bases = [all(_BASES.fullmatch(row.cell(column)) for row in rows[-2:]) for column in range(2)]
+    has_bases = [all(_BASES.fullmatch(row.cell(column).upper()) for row in rows[-2:]) for column in range(2)]
     barcode_column = 1 if has_bases == [False, True] else 0
     sample_column = 1 - barcode_column
-    for number, header in enumerate(rows[:_TITLE_ROWS]):
+    for number, header in enumerate(rows[:TITLE_ROWS]):
+        if any(
+            _BASES.fullmatch(cell.upper()) for cell in header.cells
+        ):  # data, though a well may be named as a title is
+            break
         keys = [column_key(cell) for cell in header.cells]
         titled_barcodes = find_column(keys, _BARCODE_TITLES)
-        titled_samples = find_column(keys, _SAMPLE_TITLES)
-        is_above_bases = has_bases[barcode_column] and not _BASES.fullmatch(header.cell(barcode_column))
-        if titled_barcodes is not None or titled_samples is not None or (is_above_bases and not number):
+        titled_samples = find_column(keys, _NAME_TITLES)
+        if titled_barcodes is not None or titled_samples is not None or (has_bases[barcode_column] and not number):
             rows = rows[number + 1 :]
             shift = max(len(rows[0].cells) - len(keys), 0) if rows else 0  # R's row names have no title
             if titled_barcodes is not None:
@@ -44,6 +47,8 @@ def read_barcodes(path: str, log: Log) -> dict[str, str]:
     samples: dict[str, str] = {}
     for row in rows:
         barcode = row.cell(barcode_column)
+        if _BASES.fullmatch(barcode.upper()):
+            barcode = barcode.upper()
         sample = row.cell(sample_column)
         if not barcode or not sample:
             raise text.error(row.line, "expected a barcode and a sample's name. Mend or remove the line.")

@@ -84,7 +84,7 @@ def estimate(
         rounds[others] = _run_each(classes, others, settings, MOST_ROUNDS, state)
 
     if workers:
-        workers.each(solve, _component_chunks(classes, workers.threads))
+        workers.each(solve, component_chunks(classes, workers.threads))
     else:
         solve(np.arange(len(rounds)))
 
@@ -136,7 +136,7 @@ def _first_state(
     )
 
 
-def _component_chunks(classes: ReadClasses, threads: int) -> list[np.ndarray]:
+def component_chunks(classes: ReadClasses, threads: int) -> list[np.ndarray]:
     """The numbers of the components, in chunks of about equal work, the largest components first."""
     n_entries = np.diff(classes.bounds[classes.component_classes])
     order = np.argsort(-n_entries)

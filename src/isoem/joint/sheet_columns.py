@@ -8,16 +8,14 @@ import re
 from typing import NamedTuple
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.factors import SAMPLE_TITLES, SHOWN_TITLES, TITLE_ROWS
 from isoem.formats.tables import Row, column_key, find_column, with_row_names_titled
 from isoem.formats.text import Text
 
 ALIGN_FIRST = "Align the reads first, and list the BAM files in a column titled 'alignments'."
 # Column titles as `column_key` spells them, in order of preference
-_SAMPLE_TITLES = ("sample", "sampleid", "samplename", "name")
 _FILE_TITLES = ("alignments", "alignment", "bam", "file", "path", "bamfile", "bampath", "cram", "sam")
 _NF_CORE_TITLES = ("genomebam", "transcriptomebam")
-_TITLE_ROWS = 5  # among which the titles are looked for, since spreadsheets often have a heading above them
-_SHOWN_TITLES = 20  # in a message; a round figure that keeps it to a few lines of a terminal
 
 _ALIGNMENT_FILE = re.compile(r"(?i).*\.(bam|cram|sam)(\.\w+)?")
 _READS_FILE = re.compile(r"(?i).*\.(fastq|fq)(\.(gz|bz2|xz|zst))?")
@@ -47,9 +45,9 @@ class Sheet(NamedTuple):
 def lay_out(text: Text, rows: list[Row], has_annotation: bool) -> Sheet:
     """The sheet in a table's rows. Of nf-core's two kinds of alignments, those to the genome need an annotation."""
     nf_core_titles = _NF_CORE_TITLES if has_annotation else _NF_CORE_TITLES[::-1]
-    for number, header in enumerate(rows[:_TITLE_ROWS]):
+    for number, header in enumerate(rows[:TITLE_ROWS]):
         keys = [column_key(cell) for cell in header.cells]
-        sample_column = find_column(keys, _SAMPLE_TITLES)
+        sample_column = find_column(keys, SAMPLE_TITLES)
         file_columns = [keys.index(title) for title in (*_FILE_TITLES, *nf_core_titles) if title in keys]
         if sample_column is not None and file_columns:
             return _titled_sheet(text, rows[number:], sample_column, file_columns)
@@ -133,11 +131,11 @@ def _is_file(text: Text, cell: str) -> bool:
 def _unknown_columns(text: Text, rows: list[Row]) -> IsoemError:
     """An error, for the caller to raise, that lists the columns of a sheet whose titles we do not know."""
     width = len(rows[-1].cells)
-    header = next((row for row in rows[:_TITLE_ROWS] if len(row.cells) >= width - 1), rows[0])  # below any caption
+    header = next((row for row in rows[:TITLE_ROWS] if len(row.cells) >= width - 1), rows[0])  # below any caption
     cells = [cell for row in rows for cell in row.cells]
     if lists_reads(cells) and not any(map(_ALIGNMENT_FILE.fullmatch, cells)):
         remedy = f"It lists FASTQ files. {ALIGN_FIRST}"
     else:
         remedy = "Title the column of names 'sample' and that of the BAM files 'alignments'."
-    titles = examples([cell for cell in header.cells if cell], _SHOWN_TITLES)
+    titles = examples([cell for cell in header.cells if cell], SHOWN_TITLES)
     return text.error(header.line, f"expected the columns sample and alignments, but the sheet has {titles}. {remedy}")

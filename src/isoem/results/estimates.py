@@ -10,12 +10,14 @@ import numpy as np
 
 from isoem.formats.annotation import Catalogue
 from isoem.inference import em
+from isoem.inference.ambiguity import NO_GROUP, Sums, variances
 from isoem.inference.bootstrap import bootstrap_counts
 from isoem.inference.groups import groups
 from isoem.inference.union_find import roots
 from isoem.log import Log
 from isoem.options import Bootstraps
 from isoem.results.expression import TPM_TOTAL, Quantification, Table, expression_of
+from isoem.results.overdispersion import Overdispersion, overdispersion_of
 from isoem.workers import Workers
 
 _VALUES_PER_CHUNK = 1 << 21  # values that a thread sorts at once: 16 MB as float64
@@ -52,7 +54,8 @@ def quantification_of(
 ) -> Quantification:
     """The results of a sample, with intervals if bootstraps were asked for.
 
-    `run` is the run summary, which is passed on as it is. Without `with_groups`, each transcript is its own group.
+    `run` is the run summary, which is passed on as it is. Without `with_groups`, each transcript is its own group, and
+    has no overdispersion.
     """
     n_isoforms = len(rows.transcript)
     pending_groups = workers.submit(lambda: groups(solution, n_isoforms) if with_groups else np.arange(n_isoforms))
@@ -61,6 +64,8 @@ def quantification_of(
     group_names = _group_names(isoforms.transcript_id, rows.transcript, pending_groups.result())
     isoforms = replace(isoforms, group=group_names)
     result = Quantification(isoforms=isoforms, genes=genes, run=run)
+    if with_groups:
+        result = replace(result, overdispersion=_overdispersion(solution, rows, result, workers))
     if not bootstraps.number:
         return result
 
@@ -68,6 +73,22 @@ def quantification_of(
         log.warn(f"Intervals from {bootstraps.number} bootstraps are too narrow. Give --bootstraps 100 or more.")
     draws = _draw_bootstraps(solution, rows, bootstraps, workers, log)
     return _with_bootstraps(result, draws, bootstraps.level, workers)
+
+
+def _overdispersion(solution: em.Solution, rows: TableRows, result: Quantification, workers: Workers) -> Overdispersion:
+    others = (0, len(solution.lengths) - len(rows.transcript))  # the targets that are no isoforms
+    sums = Sums(
+        weight=np.pad(rows.kept / rows.effective, others),
+        transcript=np.pad(rows.transcript.astype(np.int64), others, constant_values=NO_GROUP),
+        gene=np.pad(rows.catalogue.gene[rows.transcript].astype(np.int64), others, constant_values=NO_GROUP),
+    )
+    isoforms = result.isoforms
+    genes = result.genes
+    of_isoforms, of_genes = variances(solution, sums, len(isoforms.count), len(genes.count), workers)
+    return Overdispersion(
+        isoforms=overdispersion_of(of_isoforms, isoforms.count, isoforms.effective_length),
+        genes=overdispersion_of(of_genes, genes.count, genes.effective_length),
+    )
 
 
 def _group_names(ids: np.ndarray, transcript: np.ndarray, isoform_group: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from isoem.formats.annotation import Catalogue
+from isoem.results.overdispersion import Overdispersion
 
 TPM_TOTAL = 1e6  # what a sample's TPM add up to
 _FPKM_SCALE = 1e9  # per thousand bases and per million fragments
@@ -129,6 +130,8 @@ class Quantification:
     junctions: JunctionTable | None = None  # RNA-Seq only
     polya_sites: SiteTable | None = None  # 3' libraries only
     plate: Plate | None = None  # only with `sample_tag`; all else is then of the pool
+    overdispersion: Overdispersion | None = None  # None for the baselines
+    profile: bytes | None = field(default=None, repr=False)  # RNA-Seq only: the contents of profile.npz
 
 
 def expression_of(

@@ -4,8 +4,6 @@ They are read from the samples' finished output folders. `isoem merge` calls `me
 `matrix_files` on the folders that it has just written.
 """
 
-import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,14 +13,15 @@ import numpy as np
 from isoem import __version__
 from isoem.errors import IsoemError
 from isoem.log import Log
+from isoem.results.columns import StoredTable
 from isoem.results.expression import GeneTable, IsoformTable, Plate
-from isoem.results.folder import FORMAT_VERSION, MANIFEST, FileContents, OutputFolder, read_manifest
+from isoem.results.folder import FileContents, OutputFolder
+from isoem.results.reading import read_runs, sample_names, warn_if_not_comparable
 from isoem.results.summary import UNITS, statistics_of
 from isoem.results.tables import DECIMALS
 from isoem.results.tsv import Column, table_bytes
 
 MATRIX_FILES = ("isoform_counts.tsv", "isoform_tpm.tsv", "gene_counts.tsv", "gene_tpm.tsv", "samples.tsv")
-_SHARED_SETTINGS = ("method", "endseq", "protocol", "umi", "enzyme")  # in which comparable samples agree
 # Of samples.tsv. They are newer than the others, whose places a script may rely on.
 _LAST_COLUMNS = (
     "dna_percent",
@@ -54,14 +53,12 @@ _LEVELS = (
 def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
     """Write the matrices of the samples in `folders` to the folder `output`."""
     _check_distinct(folders, output)
-    runs = [_read_run(folder) for folder in folders]
-    names = _sample_names(folders)
+    runs = read_runs(folders)
+    names = sample_names(folders)
     digest = runs[0]["annotation_digest"]
     for folder, run in zip(folders, runs, strict=True):
-        if run["annotation_digest"] != digest:
-            raise IsoemError(
-                f"{folder} and {folders[0]} were made with different annotations or gene maps. Quantify both with one."
-            )
+        if "samples" in run:
+            log.warn(f"{folder} is a pooled plate, and becomes one column. Its wells are in its own matrices.")
     inputs = [str(folder) for folder in folders]
     with OutputFolder(output, MATRIX_FILES, inputs, command="merge") as merged:
         for file_name, parts in matrix_files(names, folders, runs, log):
@@ -80,7 +77,7 @@ def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
 
 def matrix_files(names: list[str], folders: list[Path], runs: list[dict[str, Any]], log: Log) -> Iterator[FileContents]:
     """The MATRIX_FILES. The lists give each sample's name, output folder and run summary."""
-    _warn_if_not_comparable(runs, log)
+    warn_if_not_comparable(runs, log)
     for level in _LEVELS:
         yield from _level_matrices(level, names, folders, log)
     yield "samples.tsv", _statistics_table(names, runs)
@@ -121,102 +118,23 @@ def _check_distinct(folders: list[Path], output: Path) -> None:
         seen.add(real_path)
 
 
-def _read_run(folder: Path) -> dict[str, Any]:
-    """The folder's run summary, once it is known to be that of a single sample and in a format that we read."""
-    run = read_manifest(folder)
-    if run:
-        format_version = run.get("format_version")
-        if type(format_version) is not int:  # `isinstance` would let true and false through
-            raise IsoemError(
-                f"{folder / MANIFEST}: its format_version is missing or not a whole number. Quantify the sample again."
-            )
-        if format_version > FORMAT_VERSION:
-            raise IsoemError(f"{folder}: it was written by a later version. Upgrade isoem.")
-        needed_keys = {"annotation_digest", "warnings", "version", UNITS[run["program"]]}
-        if needed_keys <= set(run):
-            return run
-    raise IsoemError(f"{folder}: expected one sample's output folder, with its {MANIFEST}. Check the path.")
-
-
-def _sample_names(folders: list[Path]) -> list[str]:
-    """The folders' names, or as much of their paths as tells them apart. The folders must be distinct."""
-    paths = [Path(os.path.abspath(folder)).parts for folder in folders]
-
-    def n_distinct_endings(depth: int) -> int:
-        return len({parts[-depth:] for parts in paths})
-
-    # Drop an ending that all share: a/quant and b/quant are named a and b.
-    while len(paths) > 1 and n_distinct_endings(1) == 1 and all(paths):
-        paths = [parts[:-1] for parts in paths]
-    longest = max(len(parts) for parts in paths)
-    depth = next(depth for depth in range(1, longest + 1) if n_distinct_endings(depth) == len(paths))
-    return ["/".join(parts[-depth:]) for parts in paths]
-
-
-def _warn_if_not_comparable(runs: list[dict[str, Any]], log: Log) -> None:
-    if len({run["program"] for run in runs}) > 1:
-        log.warn("Some samples are RNA-Seq and some are tags. Their counts are not comparable.")
-        return
-    differing = []
-    for name in _SHARED_SETTINGS:
-        values = {_setting(run, name) for run in runs}
-        if len(values) > 1:
-            differing.append(name)
-    if differing:
-        log.warn(f"The samples differ in {' and '.join(differing)}, so their values are not comparable.")
-
-
-def _setting(run: dict[str, Any], name: str) -> str:
-    """A run's setting, as text. The enzyme is known by the site that was used, since the option may be left out."""
-    if name == "enzyme":
-        return str(run.get("enzyme", {}).get("site"))
-    if name == "endseq":  # given or detected
-        return str(bool(run.get("protocol") == "3prime" or run.get("settings", {}).get(name)))
-    if name == "umi":  # wherever it is stored
-        return str(bool(run.get("umi")))
-    if name == "protocol":  # as far as `endseq` does not say
-        return str(bool(run.get("long_reads")))
-    return str(run.get("settings", {}).get(name))
-
-
 def _level_matrices(level: _Level, names: list[str], folders: list[Path], log: Log) -> Iterator[FileContents]:
     """The count matrix and the TPM matrix of isoforms or of genes."""
     paths = [folder / level.file_name for folder in folders]
-    table = _read_table(paths[0], level.id_column)
-    ids = table["id"]
+    first = StoredTable(paths[0])
+    (ids,) = first.texts(level.id_column)
     counts = np.empty((len(paths), len(ids)))
     tpm = np.empty((len(paths), len(ids)))
     with log.progress(f"Reading {level.name}s", len(paths), "sample") as advance:
         for sample, path in enumerate(paths):
-            if sample > 0:
-                table = _read_table(path, level.id_column)
-            if not np.array_equal(table["id"], ids):
-                raise IsoemError(f"{path}: its rows are not those of {paths[0]}. Quantify again.")
-            counts[sample] = table["count"]
-            tpm[sample] = table["tpm"]
-            if "measurable" in (table.dtype.names or ()):
-                tpm[sample, table["measurable"] == "false"] = np.nan  # written as NA
+            table = StoredTable(path)
+            counts[sample], tpm[sample] = table.numbers(["count", "tpm"], like=first)
+            if "measurable" in table.titles:
+                tpm[sample, table.texts("measurable")[0] == "false"] = np.nan  # written as NA
             advance(1)
     id_column = Column(level.id_column, ids)
     yield f"{level.name}_counts.tsv", _matrix_table(id_column, names, counts, DECIMALS["count"])
     yield f"{level.name}_tpm.tsv", _matrix_table(id_column, names, tpm, DECIMALS["tpm"])
-
-
-def _read_table(path: Path, id_column: str) -> np.ndarray:
-    """isoforms.tsv or genes.tsv as a structured array of `id`, `count`, `tpm` and, for tags, `measurable`."""
-    try:
-        # numpy only warns of a table without rows, so warnings are made errors.
-        with open(path, encoding="utf-8") as file, warnings.catch_warnings(action="error"):
-            titles = file.readline().rstrip("\n").split("\t")
-            wanted = [id_column, "count", "tpm"]
-            dtype = [("id", "O"), ("count", "f8"), ("tpm", "f8")]
-            if "measurable" in titles:
-                wanted.append("measurable")
-                dtype.append(("measurable", "O"))
-            columns = [titles.index(title) for title in wanted]
-            return np.loadtxt(file, dtype, comments=None, delimiter="\t", usecols=columns, quotechar='"', ndmin=1)
-    except (OSError, ValueError, UserWarning) as error:
-        raise IsoemError(f"{path}: cannot read it ({error}). Quantify the sample again.") from None
 
 
 def _matrix_table(

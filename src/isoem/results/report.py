@@ -67,6 +67,7 @@ def report_page(result: Quantification, sample: str) -> str:
 
     template = Template((files("isoem.results") / "report.html").read_text("utf-8"))
     return template.substitute(
+        style=(files("isoem.results") / "page.css").read_text("utf-8"),
         sample=escape(sample),
         origin=escape(f"{run['program']} {run['version']} on {', '.join(run['inputs'])}"),
         figures="".join(figures),

@@ -10,15 +10,14 @@ from isal import isal_zlib
 
 from isoem.results.expression import Quantification
 from isoem.results.folder import FileContents, json_bytes
+from isoem.results.overdispersion import BOOTSTRAP_DTYPE, BOOTSTRAP_FILE
 from isoem.results.summary import UNITS
 from isoem.results.tsv import Column, table_bytes
 
-_BOOTSTRAP_DTYPE = "<f8"  # salmon's bootstraps.gz holds little-endian float64
 _GZIP_LEVEL = 1  # a fast one
 _GZIP_WBITS = 31  # zlib's code for the largest window (15) with a gzip header and trailer (+16)
 _NAMES_FILE = "aux_info/bootstrap/names.tsv.gz"
-_COUNTS_FILE = "aux_info/bootstrap/bootstraps.gz"
-BOOTSTRAP_FILES = (_NAMES_FILE, _COUNTS_FILE)
+BOOTSTRAP_FILES = (_NAMES_FILE, BOOTSTRAP_FILE)
 
 
 def salmon_files(result: Quantification) -> Iterator[FileContents]:
@@ -28,8 +27,8 @@ def salmon_files(result: Quantification) -> Iterator[FileContents]:
     yield "aux_info/meta_info.json", json_bytes(_meta_info(result))
     if result.replicates is not None:
         yield _NAMES_FILE, one_gzip_member(_names_line(result.isoforms.transcript_id))
-        rows = (np.asarray(counts, _BOOTSTRAP_DTYPE).tobytes() for counts in result.replicates)
-        yield _COUNTS_FILE, one_gzip_member(rows)
+        rows = (np.asarray(counts, BOOTSTRAP_DTYPE).tobytes() for counts in result.replicates)
+        yield BOOTSTRAP_FILE, one_gzip_member(rows)
 
 
 def _meta_info(result: Quantification) -> dict[str, object]:

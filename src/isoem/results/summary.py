@@ -103,7 +103,9 @@ def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
         lines.append(f"Fragment length: mean {lengths['mean']:.0f}, sd {lengths['std_dev']:.0f} ({lengths['source']})")
     priming = run.get("priming")
     if priming:
-        lines.append(f"Poly(A) sites: reads lie a median of {priming['median_distance']:,} bases before theirs")
+        lines.append(
+            f"Poly(A) sites: the median distance of a read from its own is {priming['median_distance']:,} bases"
+        )
     corrected = [kind for kind, is_corrected in run.get("bias", {}).items() if is_corrected]
     if corrected:
         labels = [kind.replace("_", " ").replace("gc", "GC") for kind in corrected]

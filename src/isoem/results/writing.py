@@ -8,6 +8,7 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from isoem.results import overdispersion, profile
 from isoem.results.expression import Quantification
 from isoem.results.folder import FileContents, OutputFolder
 from isoem.results.merging import MATRIX_FILES, plate_files
@@ -24,6 +25,8 @@ _OCCASIONAL_FILES = (
     "ends.bed",
     "junctions.tsv",
     "polya_sites.tsv",
+    overdispersion.FILE_NAME,
+    profile.FILE_NAME,
     *BOOTSTRAP_FILES,
     *MULTIQC_FILES,
     *JAVA_FILES,
@@ -56,6 +59,10 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
         yield "junctions.tsv", plain_table(result.junctions)
     if result.polya_sites:
         yield "polya_sites.tsv", plain_table(result.polya_sites)
+    if result.overdispersion:
+        yield overdispersion.FILE_NAME, overdispersion.overdispersion_bytes(result.overdispersion)
+    if result.profile:
+        yield profile.FILE_NAME, [result.profile]
     if result.plate:
         yield from plate_files(result.plate, result.isoforms, result.genes)
     yield "report.html", [report_page(result, sample).encode(errors="backslashreplace")]

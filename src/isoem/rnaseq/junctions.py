@@ -20,6 +20,8 @@ from isoem.rnaseq.reference.matching import Reference
 _FEWEST_READS = 30  # at a site, to judge it by
 _LEAST_OVERHANG = 10  # bases of a read on both sides of an intron; aligners place fewer by the annotation
 _LEAST_TPM = 1e-9  # of an intron, so that a site of silent isoforms is shared evenly
+_FEWEST_UNANNOTATED = 2  # reads; most introns with one are errors of the aligner
+_FEWEST_TO_SUM = 1 << 20  # reads of such introns that may wait to be summed; 16 MB
 _FREE = -1  # a place in the hash table
 _PLACES_PER_INTRON = 2  # of the isoforms, so that the table stays under half full
 
@@ -32,21 +34,39 @@ class _Introns(NamedTuple):
 
 
 class JunctionTally:
-    """Counts the reads across each annotated intron."""
+    """Counts the reads across each intron."""
 
     def __init__(self, isoforms: Isoforms, chromosome_of: np.ndarray) -> None:
         """`chromosome_of` is by the contig of the rows that will be added."""
         self._chromosome_of = chromosome_of
         self._introns, self._intron_numbers = _introns_of(isoforms)
         self._reads = np.zeros(len(self._introns.rows), np.int32)
+        self._others = [np.zeros((0, 4), np.int32)]  # introns that are not annotated, with their reads in a last column
         self._lock = threading.Lock()
 
     def add(self, fragments: Fragments) -> None:
         """Count the reads of the fragments that have only one placement."""
         is_counted = np.zeros(len(fragments.rows), bool)
         _mark_sole_placements(fragments.placements, is_counted)
+        others = np.empty((len(fragments.introns), 4), np.int32)
         with self._lock:
-            _count(fragments, is_counted, self._chromosome_of, self._introns, self._reads)
+            n_others = _count(fragments, is_counted, self._chromosome_of, self._introns, self._reads, others)
+            self._others.append(others[:n_others].copy())
+            if sum(map(len, self._others[1:])) > max(len(self._others[0]), _FEWEST_TO_SUM):
+                self._sum_others()
+
+    def all_junctions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chromosome, start and end of each intron that reads cross, and those reads, in any order."""
+        self._sum_others()
+        others = self._others[0][self._others[0][:, 3] >= _FEWEST_UNANNOTATED]
+        is_crossed = self._reads > 0
+        return np.r_[self._introns.rows[is_crossed], others[:, :3]], np.r_[self._reads[is_crossed], others[:, 3]]
+
+    def _sum_others(self) -> None:
+        others = np.concatenate(self._others)
+        distinct, numbers = _distinct_introns(others[:, :3].copy())
+        reads = np.bincount(numbers, others[:, 3], len(distinct.rows)).astype(np.int32)
+        self._others = [np.c_[distinct.rows, reads]]
 
     def table(self, reference: Reference, estimates: IsoformTable) -> JunctionTable:
         """The rivals at each splice site that has enough reads."""
@@ -90,6 +110,11 @@ def _introns_of(isoforms: Isoforms) -> tuple[_Introns, np.ndarray]:
     rows[:, 0] = isoforms.chromosome[isoform[before]]
     rows[:, 1] = isoforms.exon_end[before]
     rows[:, 2] = isoforms.exon_start[before + 1]
+    return _distinct_introns(rows)
+
+
+def _distinct_introns(rows: np.ndarray) -> tuple[_Introns, np.ndarray]:
+    """A table of the distinct rows, and the number in it of each row. The rows are overwritten."""
     places = np.full(1 << (_PLACES_PER_INTRON * len(rows)).bit_length(), _FREE, np.int32)
     numbers = np.empty(len(rows), np.int32)
     n_distinct = _enter(_Introns(places, rows), numbers)
@@ -139,9 +164,18 @@ def _mark_sole_placements(placements: np.ndarray, is_marked: np.ndarray) -> None
 
 @kernel
 def _count(
-    fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, introns: _Introns, reads: np.ndarray
-) -> None:
-    """Count the junctions of the marked rows. Going by row, and not by placement, is kind to the cache."""
+    fragments: Fragments,
+    is_counted: np.ndarray,
+    chromosome_of: np.ndarray,
+    introns: _Introns,
+    reads: np.ndarray,
+    others: np.ndarray,
+) -> int:
+    """Count the annotated junctions of the marked rows, list the `others`, and return the number of those.
+
+    Going by row, and not by placement, is kind to the cache.
+    """
+    n_others = 0
     for index, row in enumerate(fragments.rows):
         if not is_counted[index] or row["contig"] < 0:
             continue
@@ -152,3 +186,10 @@ def _count(
                 intron = introns.places[_place_of(introns, chromosome_of[row["contig"]], start, end)]
                 if intron != _FREE:
                     reads[intron] += 1
+                elif chromosome_of[row["contig"]] >= 0:
+                    others[n_others, 0] = chromosome_of[row["contig"]]
+                    others[n_others, 1] = start
+                    others[n_others, 2] = end
+                    others[n_others, 3] = 1
+                    n_others += 1
+    return n_others

@@ -6,7 +6,9 @@ of their own between its stages.
 """
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
 from isoem.rnaseq.compatibility.training_sample import TrainingSample, take_training_sample
 from isoem.rnaseq.curves import report_curves
+from isoem.rnaseq.depths import DepthTally, ReadProfile, profile_of
 from isoem.rnaseq.end_support import end_table
 from isoem.rnaseq.junctions import JunctionTally
 from isoem.rnaseq.model.assignment import Assignment, assign_fragments
@@ -82,7 +85,8 @@ class Pipeline:
     _lengths: np.ndarray
     _fate_counts: np.ndarray
     _bins: CoverageBins | None = None
-    _junctions: JunctionTally | None = None
+    _junctions: JunctionTally
+    _profile: Future[ReadProfile]
     _well_tally: WellTally | None = None
     # Set by `solve_with_coverage`.
     _intensity: np.ndarray
@@ -206,10 +210,10 @@ class Pipeline:
         """Stage 4: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
         sample = self.sample
         self._bins = bins
-        observers = []
-        if not self.has_long_reads:  # whose junctions are too often misplaced to be counted as they stand
-            self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
-            observers.append(self._junctions.add)
+        pending_depths = self._workers.submit(lambda: DepthTally(sample, self.strandedness.type))
+        self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
+        depths = pending_depths.result()
+        observers = [self._junctions.add, depths.add]
         if self.wells:
             self._well_tally = WellTally()
             observers.append(self._well_tally.add_fates)
@@ -228,6 +232,7 @@ class Pipeline:
             sample, self._already_swept, self._weigher, observers, by_hexamer, self._well_tally, self._workers, self.log
         )
         self._fate_counts = assigned.fate_counts
+        self._profile = self._workers.submit(partial(depths.profile, self._junctions))
         qc.warn_of_input(sample, assigned, self.log)
         self._lengths = self.model.effective_lengths(self._workers)
         if not background:
@@ -308,15 +313,24 @@ class Pipeline:
         )
         genes = replace(result.genes, unspliced_count=origins.unspliced)
         junctions = None
-        if self._junctions and not self.has_priming:  # 3' reads cross junctions by their distance from the tail
+        # Long reads misplace junctions too often, and 3' reads cross them by their distance from the tail.
+        if not self.has_long_reads and not self.has_priming:
             junctions = self._junctions.table(index.reference, result.isoforms)
         run["junction_fit"] = junction_fit(junctions) if junctions else None
         ends = end_table(index.variants, index.reference, solution.estimate) if index.variants else None
         run["real_ends"] = None if ends is None else len(ends.position)
         sites = site_table(index, counts[:n_isoforms], lengths) if self.has_priming and options.gtf else None
+        profile = profile_of(self._profile.result(), index, counts[:n_isoforms] * origins.kept)
         plate = self._plate(solution, rows, run) if self.wells else None
         return replace(
-            result, genes=genes, curves=curves, junctions=junctions, ends=ends, polya_sites=sites, plate=plate
+            result,
+            genes=genes,
+            curves=curves,
+            junctions=junctions,
+            ends=ends,
+            polya_sites=sites,
+            plate=plate,
+            profile=profile,
         )
 
     def _plate(self, solution: em.Solution, rows: TableRows, run: dict[str, Any]) -> Plate:

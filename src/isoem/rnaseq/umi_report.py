@@ -25,8 +25,9 @@ def umi_summary(copies: Copies, same_molecule: str, fate_counts: np.ndarray, log
         )
     if copies.n_saturated:
         log.warn(
-            f"At {copies.n_saturated:,} {same_molecule}s, nearly all possible UMIs were seen, so their molecules are "
-            f"undercounted. The UMIs have {copies.umi_length} bases; check that they are whole, or leave out --umi."
+            f"The UMIs are worth only about {copies.model.n_possible:,.0f} different ones, and "
+            f"nearly all possible UMIs were seen at some {same_molecule}s ({copies.n_saturated:,}). Those are "
+            "undercounted. Check that the UMIs are whole and no index sequence, or leave out --umi."
         )
     return {
         "same_molecule": same_molecule,

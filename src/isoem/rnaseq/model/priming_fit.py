@@ -45,6 +45,7 @@ _MOST_PER_TARGET = 50  # reads' worth; the peak of each gene has a shape of its 
 _SHIFTS = np.r_[-1000:-100:25, -100:101:10, 125:1001:25]  # bases by which a site may lie past its annotated place
 _SHIFT_WIDTHS = np.gradient(_SHIFTS)
 _AT_ANNOTATED = 0.5  # the prior chance that an annotated end is the site in use
+_MOST_RISE = 1.5  # times, which chance may give
 _TINY = 1e-12
 
 
@@ -106,8 +107,14 @@ def _shrunk(reads: np.ndarray, exposure: np.ndarray, guess: np.ndarray) -> np.nd
 
 
 def _smoothed(counts: np.ndarray) -> np.ndarray:
-    """Densities that run straight, in their logs, from the middle of one bin to that of the next."""
+    """Densities that run straight, in their logs, from the middle of one bin to that of the next.
+
+    Past their peak they only fall. A second peak further off is that of other sites.
+    """
     in_bins = np.add.reduceat(counts, _EDGES[:-1] - NEAREST, axis=1) / np.diff(_EDGES)
+    for own in in_bins:
+        far_side = own[own.argmax() :]
+        far_side[:] = np.minimum(far_side, _MOST_RISE * np.minimum.accumulate(far_side))
     middles = (_EDGES[:-1] + _EDGES[1:] - 1) / 2
     return np.exp([np.interp(DISTANCES, middles, np.log(own + _TINY)) for own in in_bins])
 

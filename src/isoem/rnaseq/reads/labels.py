@@ -76,7 +76,9 @@ class Labeller:
                 f"{examples(sorted(self._unlisted))}. Check the table's columns, and the strand of its barcodes."
             )
         if self.sample_tag and not self._has_wells:
-            raise IsoemError(f"{source}: no read has text in a tag {self.sample_tag}. Check --sample-tag.")
+            raise IsoemError(
+                f"{source}: no read has text in a tag {self.sample_tag}. Give a tag of type Z, such as CB."
+            )
 
     def _name_of(self, text: str, source: str) -> str:
         """The name of the well with this value of the tag, or "" if there is none."""

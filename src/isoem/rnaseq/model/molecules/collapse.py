@@ -85,14 +85,20 @@ def _collapse_all(
         # The rounding goes by the UMIs, so that reads with several places fare alike in all of them.
         luck = mix(0, umis.umi[0])
         _keep_real_umis(reads, umis, n_umis, _rounded(n_children * real_share, luck), out)
-        _keep_further_reads(reads, own, _rounded((n_drawn - n_umis) * (1 - error_share), mix(0, luck)), umis, out)
+        # A UMI that only shared reads have may be that of another key's molecule, which a collision here cannot hide.
+        n_shared = 0
+        for best in umis.best[:n_umis]:
+            n_shared += reads[best]["is_shared"]
+        for is_shared, n_seen in enumerate((n_umis - n_shared, n_shared)):
+            n_hidden = (_draws_for(n_seen, model.n_possible) - n_seen) * (1 - error_share)
+            _keep_further_reads(reads, own, is_shared, _rounded(n_hidden, mix(0, luck)), umis, n_umis, out)
 
 
 @inline
 def _draws_for(n_distinct: int, n_possible: float) -> float:
     """How many draws from `n_possible` values it takes, on average, to see `n_distinct` different ones."""
     n_unseen = max(n_possible - n_distinct, 0) + 0.5
-    return max(n_possible * np.log((n_possible + 0.5) / n_unseen), n_distinct) if n_distinct > 1 else 1.0
+    return max(n_possible * np.log((n_possible + 0.5) / n_unseen), n_distinct) if n_distinct > 1 else n_distinct
 
 
 @inline
@@ -200,17 +206,24 @@ def _keep_real_umis(reads: np.ndarray, umis: _Umis, n_umis: int, n_real_children
 
 
 @subroutine
-def _keep_further_reads(reads: np.ndarray, own: np.ndarray, n_wanted: int, umis: _Umis, out: Collapsed) -> None:
-    """Keep so many of one key's other reads, the best first, for the molecules that collisions have hidden."""
+def _keep_further_reads(
+    reads: np.ndarray, own: np.ndarray, is_shared: int, n_wanted: int, umis: _Umis, n_umis: int, out: Collapsed
+) -> None:
+    """Keep so many of one key's other reads, the best first, for the molecules that collisions have hidden.
+
+    They, and the best reads of their UMIs, are all shared with other keys or all not.
+    """
     if not n_wanted:
         return
     for at in range(len(own)):
         umis.sort_keys[at] = _order_of(reads[own[at]])
     sort_by_key(umis.sort_keys, own, len(own))
     for read in own:
-        if n_wanted and not out.is_kept[read]:
-            _keep(reads, read, 1, out)
-            n_wanted -= 1
+        if n_wanted and not out.is_kept[read] and reads[read]["is_shared"] == is_shared:
+            best = umis.best[_number_of(umis, n_umis, reads[read]["umi"])]
+            if reads[best]["is_shared"] == is_shared:
+                _keep(reads, read, 1, out)
+                n_wanted -= 1
 
 
 @inline

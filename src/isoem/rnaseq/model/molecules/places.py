@@ -19,7 +19,8 @@ KEYED_READ = np.dtype(
         ("umi", "i8"),
         ("fragment", "i8"),  # its number in the whole sample
         ("rank", "i4"),  # of reads that are one molecule, the lowest stands for it
-        ("is_first", "i4"),  # of this read's keys
+        ("is_first", "i2"),  # of this read's keys
+        ("is_shared", "i2"),  # whether it has others
     ]
 )
 _RANDOM_BITS = 20  # of a rank; the bits above them say how much worse a read is than a perfect one
@@ -96,6 +97,7 @@ def _fill_keys(
             rank = worse << _RANDOM_BITS | shift_down(mix(0, first_fragment + own), 64 - _RANDOM_BITS)
             for own_key in range(first_key, n_keys):
                 out[own_key]["rank"] = rank
+                out[own_key]["is_shared"] = n_keys > first_key + 1
             first_key = n_keys
     return n_keys
 

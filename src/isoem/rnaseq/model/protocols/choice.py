@@ -56,5 +56,5 @@ def with_3_prime_model(
             log.note(f"This is taken for a 3' library, since {peaks}. If it is not, give --protocol fragments.")
             return ThreePrimeModel
         if peaks.is_3_prime:
-            log.warn(f"If this is a 3' library such as QuantSeq, give --endseq: {peaks}.")
+            log.warn(f"If this is a 3' library such as QuantSeq, give --endseq, or TPM and UMIs go wrong: {peaks}.")
     return protocol

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import run_starts
-from isoem.formats.annotation import MINUS, position_keys
+from isoem.arrays import distinct, run_starts
+from isoem.formats.annotation import COORDINATE_BITS, MAX_COORDINATE, MINUS, position_keys
 from isoem.rnaseq.compatibility.sample import Sample
 
 _ROWS = 60_000  # that are looked at; they give hundreds of genes ten reads each
@@ -59,7 +59,8 @@ def peaked_genes(sample: Sample) -> PeakedGenes:
 
     keys = np.sort(position_keys(entries["target"], entries["end"]))
     first = np.searchsorted(keys, position_keys(judged, np.zeros_like(judged)))
-    has_places = np.add.reduceat(run_starts(keys), first, dtype=int) >= _FEWEST_PLACES
+    places = distinct(position_keys(entries["target"], entries["start"] + entries["end"] & MAX_COORDINATE))
+    has_places = np.bincount(places >> COORDINATE_BITS)[judged] >= _FEWEST_PLACES
     # From here on, arrays are per fragment, for the stretch that it ends.
     target = np.repeat(judged, n_fitting[judged])
     end = keys - position_keys(target, np.zeros_like(target))

@@ -1,0 +1,222 @@
+"""Linear models with a precision weight for each value, and variances that borrow from all features.
+
+Levels are fitted as log counts with voom's weights (Law, Chen, Shi and Smyth 2014), and an isoform's share of its gene
+as log odds. The moderation is that of Smyth (2004). Logs are to base 2, and arrays of shape (features, samples).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from isoem.comparison.design import Design
+
+PRIOR_COUNT = 0.5  # added before the log, in a sample of the mean size
+# The same for isoforms. EM sets one that it is unsure of to 0, whose log would otherwise swamp the variance.
+ISOFORM_PRIOR_COUNT = 2.0
+_SPAN = 0.5  # the share of the features that each point of the trend is fitted to
+_TREND_POINTS = 60
+_ROBUST_ROUNDS = 3  # in which features far off the trend weigh less
+_OUTLIER_RESIDUAL = 6  # times the median one, from which a feature weighs nothing
+_FEWEST_FOR_TREND = 50  # features
+_USUAL_VARIATION = 0.2  # the coefficient of variation between biological replicates
+_DEEP_SHARE = 0.25  # of the isoforms, from which the variation of shares between replicates is learned
+_LEAST_TOTAL = 0.01  # fragments, added to each so that a share is always defined
+_NO_READS = 0.05  # a count below this is none
+_LEAST_ROOT = 0.1  # of a standard deviation in the trend, which is a variation of 0.7%
+_CELLS_PER_CHUNK = 1 << 22  # of the normal equations that are solved at once: 32 MB
+_FEWEST_IN_STRATUM = 250  # features, which fix a prior well enough
+_MOST_STRATA = 5
+_MOST_PRIOR_DF = 20  # so that a feature that varies far more than the others always pays for it
+_LEAST_VARIANCE = 1e-5  # times the median, so that a log is finite
+
+
+class Fits(NamedTuple):
+    """One weighted linear model for each feature."""
+
+    baseline: np.ndarray  # the fitted value of the reference, in an average block
+    effects: np.ndarray  # (features, contrasts): the first coefficients
+    unscaled_errors: np.ndarray  # their standard errors at a variance of 1
+    variances: np.ndarray  # of the weighted residuals
+    df: np.ndarray  # of those
+    depth: np.ndarray  # rises with a feature's reads
+
+
+class Moderated(NamedTuple):
+    """Variances that have been drawn towards their common prior."""
+
+    variances: np.ndarray
+    df: np.ndarray
+
+
+def fit_levels(counts: np.ndarray, sizes: np.ndarray, design: Design, prior_count: float) -> Fits:
+    """Fit the log counts, as they would be in samples of the mean size."""
+    relative_sizes = sizes / sizes.mean()
+    hat = design.matrix @ np.linalg.pinv(design.matrix)
+    df = _residual_df(counts, design)
+
+    def logs_of(rows: np.ndarray) -> np.ndarray:
+        return np.log2(counts[rows] / relative_sizes + prior_count)
+
+    means = np.empty(len(counts))
+    squares = np.empty(len(counts))
+    for rows in _chunks(len(counts), design):
+        logs = logs_of(rows)
+        means[rows] = logs.mean(axis=1) + np.log2(relative_sizes).mean()
+        squares[rows] = ((logs - logs @ hat) ** 2).sum(axis=1)
+    trend = _trend(means[df > 0], squares[df > 0] / df[df > 0]) or _usual_variance
+
+    def weighted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logs = logs_of(rows)
+        return logs, 1 / trend(logs @ hat + np.log2(relative_sizes))
+
+    return _fit(weighted, df, means, design)
+
+
+def fit_shares(counts: np.ndarray, totals: np.ndarray, design: Design) -> Fits:
+    """Fit the log odds of each count against the rest of its total. A total of 0 weighs next to nothing.
+
+    The prior count goes with the total, so that a change of the whole gene moves no odds.
+    """
+    hat = design.matrix @ np.linalg.pinv(design.matrix)
+    df = _residual_df(counts, design, totals)
+
+    def odds_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log odds, and their variances from counting alone."""
+        own_totals = totals[rows].astype(float) + _LEAST_TOTAL
+        pooled = counts[rows].sum(axis=1, keepdims=True) / own_totals.sum(axis=1, keepdims=True)
+        shares = (counts[rows] + _LEAST_TOTAL * pooled) / own_totals
+        prior = ISOFORM_PRIOR_COUNT / own_totals.mean(axis=1, keepdims=True)
+        odds = np.log2((shares + prior) / (np.maximum(1 - shares, 0) + prior))
+        fitted = 2.0 ** (odds @ hat)
+        return odds, (2 + fitted + 1 / fitted) / (own_totals * (1 + 2 * prior) * np.log(2) ** 2)
+
+    by_counting = np.empty(len(counts))
+    in_all = np.empty(len(counts))
+    for rows in _chunks(len(counts), design):
+        odds, variances = odds_of(rows)
+        by_counting[rows] = np.median(variances, axis=1)
+        in_all[rows] = ((odds - odds @ hat) ** 2).sum(axis=1) / design.residual_df
+    # What replicates add shows where counting adds least. A median of variances falls short of their mean.
+    is_deep = by_counting <= np.quantile(by_counting, _DEEP_SHARE)
+    typical = np.median(in_all[is_deep]) * design.residual_df / special.chdtri(design.residual_df, 0.5)
+    between_replicates = max(typical - np.median(by_counting[is_deep]), _LEAST_ROOT**4)
+
+    def weighted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        odds, variances = odds_of(rows)
+        return odds, 1 / (variances + between_replicates)
+
+    depth = -np.log2(by_counting)
+    fits = _fit(weighted, df, depth, design)
+    trend = _trend(depth[df > 0], fits.variances[df > 0])
+    scale = trend(depth) if trend else np.ones(len(depth))
+    return fits._replace(
+        unscaled_errors=fits.unscaled_errors * np.sqrt(scale)[:, None], variances=fits.variances / scale
+    )
+
+
+def _residual_df(counts: np.ndarray, design: Design, totals: np.ndarray | None = None) -> np.ndarray:
+    """A group with no reads at all says nothing of the variance (Lun and Smyth 2017), nor one with all of its total."""
+    df = np.full(len(counts), design.residual_df)
+    for level in range(len(design.levels)):
+        own = design.level == level
+        is_flat = counts[:, own].max(axis=1) < _NO_READS
+        if totals is not None:
+            is_flat |= (totals[:, own] - counts[:, own]).max(axis=1) < _NO_READS
+        df -= is_flat * (own.sum() - 1)
+    return np.maximum(df, 0).astype(float)
+
+
+def _chunks(n_features: int, design: Design) -> list[np.ndarray]:
+    n_samples, n_coefficients = design.matrix.shape
+    return np.array_split(np.arange(n_features), n_features * max(n_coefficients**2, n_samples) // _CELLS_PER_CHUNK + 1)
+
+
+def _fit(
+    weighted: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], df: np.ndarray, depth: np.ndarray, design: Design
+) -> Fits:
+    """Weighted least squares for each feature. `weighted` gives the values and the weights of some features."""
+    matrix = design.matrix
+    n_samples, n_coefficients = matrix.shape
+    contrasts = np.arange(design.n_contrasts)
+    shape = (len(df), design.n_contrasts)
+    out = Fits(np.empty(len(df)), np.empty(shape), np.empty(shape), np.empty(len(df)), df, depth)
+    products = (matrix[:, :, None] * matrix[:, None, :]).reshape(n_samples, -1)
+    for rows in _chunks(len(df), design):
+        values, weights = weighted(rows)
+        information = (weights @ products).reshape(-1, n_coefficients, n_coefficients)
+        # One solve gives both the contrasts' columns of the inverse, and the coefficients.
+        wanted = np.zeros((len(rows), n_coefficients, design.n_contrasts + 1))
+        wanted[:, contrasts, contrasts] = 1
+        wanted[:, :, -1] = (weights * values) @ matrix
+        solved = np.linalg.solve(information, wanted)
+        coefficients = solved[:, :, -1]
+        out.baseline[rows] = coefficients[:, design.n_contrasts :] @ matrix[:, design.n_contrasts :].mean(axis=0)
+        out.effects[rows] = coefficients[:, contrasts]
+        out.unscaled_errors[rows] = np.sqrt(solved[:, contrasts, contrasts])
+        out.variances[rows] = (weights * (values - coefficients @ matrix.T) ** 2).sum(axis=1) / np.maximum(df[rows], 1)
+    return out
+
+
+def moderated_by_depth(fits: Fits) -> Moderated:
+    """The variances, each with the prior of the features of about its depth.
+
+    Counting decides the variance of low counts, so those are alike. At high counts each gene has its own.
+    """
+    out = Moderated(*np.empty((2, len(fits.df))))
+    n_strata = np.clip(len(fits.df) // _FEWEST_IN_STRATUM, 1, _MOST_STRATA)
+    for rows in np.array_split(np.argsort(fits.depth, kind="stable"), n_strata):
+        out.variances[rows], out.df[rows] = moderated(fits.variances[rows], fits.df[rows])
+    return out
+
+
+def moderated(variances: np.ndarray, df: np.ndarray) -> Moderated:
+    """Fit a scaled inverse chi-squared prior by the moments of the log variances, and return the posteriors."""
+    has_df = df > 0
+    if has_df.sum() < 3:  # too few for a prior; one degree of freedom goes to the weights' own scale
+        return Moderated((df * variances + 1) / (df + 1), df + 1)
+    halves = df[has_df] / 2
+    floor = _LEAST_VARIANCE * (np.median(variances[has_df]) or 1)
+    logs = np.log(np.maximum(variances[has_df], floor)) - special.digamma(halves) + np.log(halves)
+    excess = logs.var(ddof=1) - special.polygamma(1, halves).mean()
+    half_prior = min(df.sum(), _MOST_PRIOR_DF) / 2
+    if excess > special.polygamma(1, half_prior):
+        half_prior = optimize.brentq(lambda half: special.polygamma(1, half) - excess, 1e-6, half_prior)
+    prior = np.exp(logs.mean() + special.digamma(half_prior) - np.log(half_prior))
+    total_df = df + 2 * half_prior
+    return Moderated((df * variances + 2 * half_prior * prior) / total_df, np.minimum(total_df, df.sum()))
+
+
+def _usual_variance(logs: np.ndarray) -> np.ndarray:
+    """That of log counts with these expected values, from counting and from the usual variation."""
+    return (2.0**-logs + _USUAL_VARIATION**2) / np.log(2) ** 2
+
+
+def _trend(means: np.ndarray, variances: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The variance as a function of the mean; None if the features are too few or too alike to show one."""
+    if len(means) < _FEWEST_FOR_TREND or np.ptp(means) < 1:
+        return None
+    grid, roots = _lowess(means, variances**0.25)
+    return lambda logs: np.interp(logs, grid, np.maximum(roots, _LEAST_ROOT)) ** 4
+
+
+def _lowess(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of x, and the robust local linear fit to y there (Cleveland 1979)."""
+    grid = np.linspace(x.min(), x.max(), _TREND_POINTS)
+    n_near = int(_SPAN * len(x))
+    reaches = [max(np.partition(np.abs(x - point), n_near)[n_near], grid[1] - grid[0]) for point in grid]
+    trust = np.ones(len(x))
+    fitted = np.empty(len(grid))
+    for _ in range(_ROBUST_ROUNDS + 1):
+        for number, (point, reach) in enumerate(zip(grid, reaches, strict=True)):
+            offsets = x - point
+            nearness = np.maximum(1 - np.abs(offsets * offsets * offsets) / reach**3, 0)
+            weights = trust * nearness * nearness * nearness + 1e-12
+            mean_offset = np.average(offsets, weights=weights)
+            centred = offsets - mean_offset
+            slope = (weights * centred * y).sum() / max((weights * centred * centred).sum(), 1e-9)
+            fitted[number] = np.average(y, weights=weights) - slope * mean_offset
+        residuals = np.abs(y - np.interp(x, grid, fitted))
+        trust = np.maximum(1 - (residuals / max(_OUTLIER_RESIDUAL * np.median(residuals), 1e-9)) ** 2, 0) ** 2
+    return grid, fitted

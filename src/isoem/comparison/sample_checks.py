@@ -1,0 +1,65 @@
+"""How the samples lie to each other: their principal components, and those that look swapped or outlying."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.comparison.design import Design
+from isoem.log import Log
+
+_MOST_GENES = 500  # the most variable ones
+_FEWEST_GENES = 30  # to judge a sample by
+_DAMPING_COUNT = 10  # added before the log, so that the chance in low counts does not make them the most variable
+_SWAPPED_TIMES = 1.5  # by which a sample's squared distance from its own group passes that from another
+_OUTLYING_TIMES = 3  # by which its squared distance from its nearest neighbour passes the usual one
+
+
+class SampleMap(NamedTuple):
+    """The samples on their first two principal components."""
+
+    coordinates: np.ndarray  # (samples, 2)
+    explained: np.ndarray  # the share of the variance on each
+    doubts: dict[str, str]  # by a sample's name, what looks wrong with it
+
+
+def map_samples(counts: np.ndarray, sizes: np.ndarray, design: Design, log: Log) -> SampleMap:
+    """`counts` are those of the tested genes. The blocks' effects are taken out first. Warns of each doubt."""
+    logs = np.log2(counts * (np.median(sizes) / sizes) + _DAMPING_COUNT)
+    blocks = slice(design.n_contrasts + 1, None)
+    logs -= (logs @ np.linalg.pinv(design.matrix).T)[:, blocks] @ design.matrix[:, blocks].T
+    logs -= logs.mean(axis=1, keepdims=True)
+    samples = logs[np.argsort(-logs.var(axis=1), kind="stable")[:_MOST_GENES]].T
+
+    vectors, values, _ = np.linalg.svd(samples, full_matrices=False)
+    values = np.r_[values, 0]
+    coordinates = np.c_[vectors, np.zeros(len(samples))][:, :2] * values[:2]
+    coordinates *= np.where(coordinates[0] > 0, -1, 1)  # a component's sign is arbitrary
+    doubts = _doubts(samples, design) if samples.shape[1] >= _FEWEST_GENES and design.residual_df > 1 else {}
+    for name, doubt in doubts.items():
+        log.warn(f"Sample {name} {doubt}. Check its label and its report, and see whether the calls hold without it.")
+    return SampleMap(coordinates, values[:2] ** 2 / max((values**2).sum(), 1e-30), doubts)
+
+
+def _doubts(samples: np.ndarray, design: Design) -> dict[str, str]:
+    """`samples` is of shape (samples, genes)."""
+    products = samples @ samples.T
+    distances = np.diag(products)[:, None] + np.diag(products) - 2 * products  # squared
+    np.fill_diagonal(distances, np.nan)
+    nearest = np.nanmin(distances, axis=1)
+    has_replicates = np.bincount(design.level)[design.level] > 1
+    doubts = {}
+    for sample in np.flatnonzero(has_replicates):
+        name = design.samples[sample]
+        own = design.level[sample]
+        to_groups = np.array(
+            [np.nanmedian(distances[sample, design.level == level]) for level in range(len(design.levels))]
+        )
+        usual = np.median(nearest[has_replicates & (np.arange(len(nearest)) != sample)])
+        to_own = np.nanmin(distances[sample, design.level == own])
+        if nearest[sample] > _OUTLYING_TIMES * usual > 0:
+            doubts[name] = "looks outlying: it is far from all the others"
+        elif to_own > _SWAPPED_TIMES * to_groups.min():
+            doubts[name] = (
+                f"looks swapped: it is labelled {design.levels[own]}, but is like {design.levels[to_groups.argmin()]}"
+            )
+    return doubts

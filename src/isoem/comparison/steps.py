@@ -1,0 +1,127 @@
+"""The steps of `isoem compare`."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from isoem import __version__
+from isoem.comparison import tables
+from isoem.comparison.changes import Changes, Switches, level_changes, switches
+from isoem.comparison.design import Design, read_design
+from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, fit_levels, fit_shares
+from isoem.comparison.normalising import LEAST_COUNT, Tested, tested_features, tmm_sizes
+from isoem.comparison.results import FDR, SUPPORT, TABLES, Comparison, is_call
+from isoem.comparison.sample_checks import SampleMap, map_samples
+from isoem.comparison.study import Features, Study, read_study
+from isoem.comparison.support import FOLD, supported_changes
+from isoem.errors import IsoemError
+from isoem.log import Log
+from isoem.results.folder import OutputFolder
+from isoem.workers import Workers
+
+_PAGE = "report.html"
+_FEW_GENES = 30  # tested; with fewer, it is a guess which of them stay the same
+
+
+class Request(NamedTuple):
+    """The command's arguments."""
+
+    sheet: str
+    folder: str
+    by: str
+    reference: str | None
+    adjust: list[str]
+
+
+def compare(request: Request, output: str | None, threads: int | None, log: Log) -> Comparison:
+    """Compare the sheet's groups, and write the results if there is an `output` folder."""
+    design = read_design(request.sheet, request.by, request.reference, request.adjust, log)
+    if not output:
+        return _analysed(request, design, threads, log)[0]
+    files = [*(f"{name}.tsv" for name in TABLES), _PAGE]
+    with OutputFolder(Path(output), files, [request.sheet], "compare") as folder:
+        from isoem.comparison.page import comparison_page  # it loads matplotlib
+
+        comparison, study, sample_map = _analysed(request, design, threads, log)
+        for name in TABLES:
+            folder.write(f"{name}.tsv", tables.table_parts(getattr(comparison, name)))
+        page = comparison_page(comparison, design, sample_map, study.folders)
+        folder.write(_PAGE, [page.encode(errors="backslashreplace")])
+        folder.commit(comparison.run)
+    return comparison
+
+
+def summary_lines(run: dict[str, Any]) -> list[str]:
+    """What the command prints at its end."""
+    rule = f"a false discovery rate of {FDR:.0%}"
+    if not run["has_replicates"]:
+        rule = f"{FOLD}-fold, with {SUPPORT:.0%} support"
+    return [
+        f"{level} against {run['reference']}, at {rule}: "
+        + ", ".join(f"{calls[name]:,} of {run['tested'][name]:,} {name}" for name in TABLES)
+        for level, calls in run["calls"].items()
+    ]
+
+
+def _analysed(request: Request, design: Design, threads: int | None, log: Log) -> tuple[Comparison, Study, SampleMap]:
+    with Workers(threads) as workers:
+        study = read_study(Path(request.folder), design.samples, workers, log)
+    tested = tested_features(study, design)
+    genes = tested.genes
+    if not len(genes):
+        raise IsoemError(f"{request.folder}: no gene has {LEAST_COUNT} fragments in a whole group. Check the samples.")
+    if len(genes) < _FEW_GENES:
+        log.warn(f"Only {len(genes)} genes have enough reads. Their changes are relative to each other, and less sure.")
+    sizes = tmm_sizes(study.genes.counts[genes])
+    sample_map = map_samples(study.genes.counts[genes], sizes, design, log)
+
+    if design.residual_df:
+        of_genes, of_isoforms, of_switches = _tested_changes(study, design, sizes, tested)
+    else:
+        log.warn(
+            f"Each {design.by} has only one sample, so nothing shows how much replicates vary, and there is no p or "
+            f"fdr. The column support has the share of the bootstraps in which a change is at least {FOLD}-fold."
+        )
+        of_genes, of_isoforms, of_switches = supported_changes(study, design, sizes, tested)
+    results = {
+        "genes": tables.gene_table(study, design, of_genes),
+        "isoforms": tables.isoform_table(study, design, of_isoforms),
+        "switches": tables.switch_table(study, design, of_switches),
+    }
+    run = {
+        "program": "isoem",
+        "command": "compare",
+        "version": __version__,
+        "inputs": [request.sheet, request.folder],
+        "annotation_digest": study.annotation_digest,
+        "by": design.by,
+        "reference": design.levels[0],
+        "adjust": design.adjust,
+        "has_replicates": bool(design.residual_df),
+        "samples": {
+            name: {"level": design.levels[level], "size": round(size, 1), "doubt": sample_map.doubts.get(name)}
+            for name, level, size in zip(design.samples, design.level, sizes.tolist(), strict=True)
+        },
+        "tested": dict(zip(TABLES, map(len, (genes, tested.isoforms, of_switches.isoform)), strict=True)),
+        "calls": {
+            level: {name: int((is_call(table) & (table["level"] == level)).sum()) for name, table in results.items()}
+            for level in design.levels[1:]
+        },
+        "warnings": log.warnings,
+        "notes": log.notes,
+    }
+    return Comparison(**results, run=run), study, sample_map
+
+
+def _tested_changes(
+    study: Study, design: Design, sizes: np.ndarray, tested: Tested
+) -> tuple[Changes, Changes, Switches]:
+    def of_levels(features: Features, rows: np.ndarray, prior_count: float) -> Changes:
+        return level_changes(fit_levels(features.scaled(rows), sizes, design, prior_count), rows, prior_count)
+
+    return (
+        of_levels(study.genes, tested.genes, PRIOR_COUNT),
+        of_levels(study.isoforms, tested.isoforms, ISOFORM_PRIOR_COUNT),
+        switches(fit_shares(*study.scaled_shares(tested.shares), design), tested.shares, study.gene),
+    )

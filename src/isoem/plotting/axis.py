@@ -1,0 +1,42 @@
+"""The horizontal axis of a gene's plot: the genome, with the stretches between exons shrunk."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_GAP_SHARE = 0.3  # of the exons' width, which all gaps together may have
+_MARGIN_SHARE = 0.015  # of that width, at each end
+_TICK_SHARE = 0.14  # of the axis, that a tick's label needs
+
+
+class GenomeAxis(NamedTuple):
+    """Knots, between which coordinates and places on the axis are linear."""
+
+    coordinates: np.ndarray
+    places: np.ndarray  # from 0 to 1
+
+    def place_of(self, coordinates: np.ndarray | float) -> np.ndarray:
+        return np.interp(coordinates, self.coordinates, self.places)
+
+    def ticks(self) -> list[int]:
+        """The coordinates of some exons' edges, whose labels do not overlap."""
+        chosen = [1]
+        for knot in range(2, len(self.places) - 1):
+            if self.places[knot] - self.places[chosen[-1]] >= _TICK_SHARE and self.places[knot] < 1 - _TICK_SHARE / 4:
+                chosen.append(knot)
+        return self.coordinates[chosen].astype(int).tolist()
+
+
+def genome_axis(exons: np.ndarray) -> GenomeAxis:
+    """The axis for these exons, of shape (exons, 2). A gap is as wide as the root of its size, and never stretched."""
+    exons = exons[np.argsort(exons[:, 0])]
+    reach = np.maximum.accumulate(exons[:, 1])
+    is_first = np.r_[True, exons[1:, 0] > reach[:-1]]
+    edges = np.c_[exons[is_first, 0], reach[np.roll(is_first, -1)]].ravel().astype(float)
+    widths = np.diff(edges)
+    in_exons = widths[::2].sum()
+    roots = np.sqrt(widths[1::2])
+    widths[1::2] = np.minimum(widths[1::2], roots * _GAP_SHARE * in_exons / max(roots.sum(), 1))
+    margin = _MARGIN_SHARE * in_exons
+    places = np.cumsum(np.r_[0, margin, widths, margin])
+    return GenomeAxis(np.r_[edges[0] - margin, edges, edges[-1] + margin], places / places[-1])

@@ -1,0 +1,125 @@
+"""The steps of `isoem plot`. `isoem compare` draws its top switches with `gene_figures` too."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from isoem.errors import IsoemError, examples
+from isoem.formats.factors import read_factors
+from isoem.log import Log
+from isoem.plotting import gene as genes
+from isoem.plotting.figure import Track, gene_figure
+from isoem.plotting.gene import Gene, Structure
+from isoem.plotting.samples import SampleFolder
+from isoem.plotting.style import FORMATS, figure_bytes, label_of
+from isoem.results.folder import MANIFEST, OutputFile, read_manifest
+from isoem.results.profile import FILE_NAME as PROFILE
+from isoem.results.reading import folder_of_sample, read_runs, sample_names
+
+_MOST_TRACKS = 24  # more fit on no page
+
+Groups = dict[str, list[Path]]  # each track's output folders, by its name
+
+
+class Request(NamedTuple):
+    """The command's arguments."""
+
+    gene: str
+    folders: list[str]
+    gtf: str | None = None
+    sheet: str | None = None
+    by: str = "condition"
+
+
+def plot(request: Request, log: Log) -> Figure:
+    groups = _groups(request, log)
+    if len(groups) > _MOST_TRACKS:
+        raise IsoemError(
+            f"{len(groups)} tracks do not fit on a page. Name fewer, or group them with --samples and --by."
+        )
+    folders = [folder for own in groups.values() for folder in own]
+    read_runs(folders)
+    return gene_figures([genes.find_gene_id(request.gene, folders[0])], groups, request.gtf, log)[0]
+
+
+def write_plot(request: Request, output: str | None, log: Log) -> Figure:
+    """Write the plot in the format of the file's ending, or as SVG to standard output."""
+    file_format = os.path.splitext(output)[1][1:].lower() if output and output != "-" else FORMATS[0]
+    if file_format not in FORMATS:
+        raise IsoemError(f"{output}: the name's ending tells the format. End it in .svg, .png or .pdf.")
+    with OutputFile(output, [request.gtf, request.sheet]) as file:
+        figure = plot(request, log)
+        file.write([figure_bytes(figure, file_format)])
+    return figure
+
+
+def gene_figures(gene_ids: list[str], groups: Groups, gtf: str | None, log: Log) -> list[Figure]:
+    """A figure of each gene. Each folder is opened once, and only one is held at a time."""
+    folders = [folder for own in groups.values() for folder in own]
+    first = SampleFolder(next((folder for folder in folders if (folder / PROFILE).exists()), folders[0]))
+    found = [genes.gene_in(first.isoforms, gene_id) for gene_id in gene_ids]
+    structures = [_structure(gene, first, gtf, log) for gene in found]
+    tracks = [[Track(name, []) for name in groups] for _ in found]
+    without_profile = []
+    for number, own_folders in enumerate(groups.values()):
+        for path in own_folders:
+            folder = first if path == first.path else SampleFolder(path)
+            for gene, structure, own_tracks in zip(found, structures, tracks, strict=True):
+                own_tracks[number].samples.append(folder.take(gene, structure))
+            without_profile += [] if folder.profile else [path]
+    notes = _what_is_missing(without_profile, first, gtf)
+    for note in notes:
+        log.warn(note)
+    return [gene_figure(*own, notes) for own in zip(found, structures, tracks, strict=True)]
+
+
+def _structure(gene: Gene, folder: SampleFolder, gtf: str | None, log: Log) -> Structure:
+    if folder.profile:
+        return genes.structure_in_profile(gene, folder.profile)
+    return genes.structure_in_annotation(gene, gtf, log) if gtf else genes.structure_of_lengths(gene)
+
+
+def _what_is_missing(without_profile: list[Path], first: SampleFolder, gtf: str | None) -> list[str]:
+    notes = []
+    if without_profile:
+        names = examples([label_of(path.resolve().name) for path in without_profile])
+        cause = "Folders of tags hold none."
+        if first.run["program"] == "isoem":
+            cause = "An earlier version wrote them; quantify again for those."
+        notes.append(f"No coverage, junctions or real ends for {names}. {cause}")
+    if not first.profile and not gtf:
+        notes.append("The isoforms are drawn without exons. For those, give the annotation to isoem plot as -G.")
+    return notes
+
+
+def _groups(request: Request, log: Log) -> Groups:
+    """A track for each sample, or with a sheet for each group. A folder of samples' folders stands for all of them."""
+    folders = [own for folder in request.folders for own in _samples_in(Path(folder))]
+    if len({folder.resolve() for folder in folders}) < len(folders):
+        raise IsoemError("A sample's folder is given twice. Name each once.")
+    if not request.sheet:
+        return {name: [folder] for name, folder in zip(sample_names(folders), folders, strict=True)}
+    source, samples, (values,) = read_factors(request.sheet, [request.by], log)
+    if len(request.folders) == 1 and folders != [Path(request.folders[0])]:
+        folder_of = {sample: folder_of_sample(Path(request.folders[0]), sample) for sample in samples}
+    else:
+        folder_of = dict(zip(sample_names(folders), folders, strict=True))
+    unlisted = [name for name in folder_of if name not in samples]
+    if unlisted:
+        raise IsoemError(f"{source}: it has no sample {examples(unlisted)}. Name samples as their folders are named.")
+    groups: Groups = {}
+    for sample, value in zip(samples, values, strict=True):
+        if sample in folder_of:
+            groups.setdefault(value, []).append(folder_of[sample])
+    return groups
+
+
+def _samples_in(folder: Path) -> list[Path]:
+    """The output folders in a folder, or else that folder itself."""
+    run = read_manifest(folder)
+    if run and run.get("command") == "joint":
+        return [folder / name for name in run["samples"]]
+    inner = [] if run else sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
+    return [own for own in inner if "command" not in (read_manifest(own) or {"command": None})] or [folder]

@@ -1,0 +1,199 @@
+"""The depth of reads along the genome, for the profile that `isoem plot` draws (`results/profile.py`).
+
+It changes no estimate. Each fragment counts once, at its primary alignment.
+"""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.formats.annotation import MINUS, PLUS
+from isoem.formats.rows import SECONDARY
+from isoem.jit import inline, kernel
+from isoem.results.profile import packed_arrays, packed_depths, profile_bytes
+from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
+from isoem.rnaseq.compatibility.sample import Sample
+from isoem.rnaseq.junctions import JunctionTally
+from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
+from isoem.rnaseq.reference.index import TranscriptIndex
+
+_EXON_STEP = 40  # bases between points, which is less than a read
+_MOST_POINTS = 250  # in a part of an exon
+_MOST_INTRON_POINTS = 6  # an intron is drawn short
+_PAGE_BITS = 12  # a table has the segment at every 4,096th base of the line
+_TABULATED_DEPTHS = 1 << 16
+_FEWEST_FRAGMENTS = 0.01  # of an isoform with one pair of ends, for it to be kept
+
+ReadProfile = dict[str, np.ndarray]  # packed, so that `joint` can hold one for each sample
+_SEGMENT = np.dtype([("start", "i8"), ("first_point", "i4"), ("points_per_base", "f4")])
+
+
+class _Points(NamedTuple):
+    """The points of the line."""
+
+    segments: np.ndarray  # _SEGMENT, and one more at the end of the line
+    segment_of_page: np.ndarray
+    line_bounds: np.ndarray
+    changes: np.ndarray  # per point: its depth less that of the one before
+
+
+class _Library(NamedTuple):
+    minus_origin: int  # where the minus strand begins on the line; 0 for an unstranded library
+    is_reverse: bool  # whether read 1 is antisense
+    mates_on_one_strand: bool
+
+
+class DepthTally:
+    """Counts the reads over each point."""
+
+    def __init__(self, sample: Sample, strandedness: str) -> None:
+        self._sample = sample
+        targets = sample.index.targets
+        length = int(targets.line_bounds[-1])
+        minus_origin = 0 if strandedness == "unstranded" else length
+        self._library = _Library(minus_origin, strandedness == "reverse", bool(sample.geometry.mates_on_one_strand))
+
+        # An exon without a strand lies on both.
+        strand = targets.table["strand"][targets.sweep_targets]
+        is_exon = targets.sweep_targets < sample.index.sequences.n_isoforms
+        tracks = [(0, is_exon)]
+        if minus_origin:
+            tracks = [(0, is_exon & (strand != MINUS)), (minus_origin, is_exon & (strand != PLUS))]
+        starts = np.concatenate([origin + targets.sweep_starts[is_on] for origin, is_on in tracks])
+        ends = np.concatenate([origin + targets.sweep_ends[is_on] for origin, is_on in tracks])
+        ends.sort(kind="stable")  # a merge sort, quick on what is nearly sorted
+        segments = np.empty(2 * len(starts) + 2, _SEGMENT)
+        pages = np.empty(((minus_origin + length) >> _PAGE_BITS) + 1, np.int32)
+        segments = segments[: _cut_segments(starts, ends, minus_origin + length, segments, pages)].copy()
+        changes = np.zeros(segments["first_point"][-1] + 1, np.int32)
+        self._points = _Points(segments, pages, targets.line_bounds, changes)
+        self._lock = threading.Lock()
+
+    def add(self, fragments: Fragments) -> None:
+        is_counted = np.zeros(len(fragments.rows), bool)
+        _mark_primary_placements(fragments, is_counted)
+        with self._lock:
+            _count(fragments, is_counted, self._sample.chromosome_of, self._library, self._points)
+
+    def profile(self, junctions: JunctionTally) -> ReadProfile:
+        """The part of the sample's profile that the reads alone give."""
+        index = self._sample.index
+        reads = self._sample.input
+        isoforms = index.reference.isoforms
+        segments, _, line_bounds, changes = self._points
+        depths = np.cumsum(changes[:-1], dtype=np.int32)
+        packed = packed_depths(np.arange(_TABULATED_DEPTHS)).take(depths, mode="clip")
+        deep = np.flatnonzero(depths >= _TABULATED_DEPTHS)
+        packed[deep] = packed_depths(depths[deep])
+        introns, n_reads = junctions.all_junctions()
+        junction_start = line_bounds[introns[:, 0]] + introns[:, 1]
+        is_on_line = line_bounds[introns[:, 0]] + introns[:, 2] <= line_bounds[introns[:, 0] + 1]
+        order = np.flatnonzero(is_on_line)[np.lexsort((introns[is_on_line, 2], junction_start[is_on_line]))]
+        return packed_arrays(
+            chromosomes=np.frombuffer("\n".join(index.reference.chromosomes).encode(errors="replace"), np.uint8),
+            line_bounds=line_bounds,
+            transcript=isoforms.transcript,
+            chromosome=isoforms.chromosome,
+            strand=isoforms.strand,
+            exon_bounds=isoforms.exon_bounds,
+            exon_start=isoforms.exon_start,
+            exon_size=isoforms.exon_end - isoforms.exon_start,
+            segment_start=segments["start"],
+            n_points=np.diff(segments["first_point"]),
+            depth=packed,
+            junction_start=junction_start[order],
+            junction_size=(introns[:, 2] - introns[:, 1])[order],
+            junction_reads=n_reads[order],
+            reads=np.array([reads.read_length, reads.paired_share]),
+        )
+
+
+def profile_of(of_reads: ReadProfile, index: TranscriptIndex, counts: np.ndarray) -> bytes:
+    """The bytes of the profile's file. `counts` is per isoform of the index, with its real ends."""
+    isoforms = index.reference.isoforms
+    variant = np.flatnonzero(counts >= _FEWEST_FRAGMENTS)
+    isoform = index.variants.isoform[variant] if index.variants else variant
+    of_estimates = packed_arrays(
+        variant_isoform=isoform,
+        variant_left=isoforms.starts[isoform] - index.molecules.starts[variant],
+        variant_right=index.molecules.ends[variant] - isoforms.ends[isoform],
+        variant_count=counts[variant],
+    )
+    return profile_bytes(of_reads | of_estimates)
+
+
+@kernel
+def _cut_segments(starts: np.ndarray, ends: np.ndarray, length: int, out: np.ndarray, pages: np.ndarray) -> int:
+    """Cut the line at the exons' ascending starts and ends. Returns the number of segments, with the one at its end."""
+    n_segments = 0
+    n_points = 0
+    n_started = 0
+    n_ended = 0
+    at = 0
+    while at < length:
+        while n_started < len(starts) and starts[n_started] <= at:
+            n_started += 1
+        while n_ended < len(ends) and ends[n_ended] <= at:
+            n_ended += 1
+        end = starts[n_started] if n_started < len(starts) else length
+        end = min(end, ends[n_ended] if n_ended < len(ends) else length)
+        own_points = min((end - at - 1) // _EXON_STEP + 1, _MOST_POINTS if n_started > n_ended else _MOST_INTRON_POINTS)
+        out[n_segments]["start"] = at
+        out[n_segments]["first_point"] = n_points
+        out[n_segments]["points_per_base"] = own_points / (end - at)
+        pages[(at + (1 << _PAGE_BITS) - 1) >> _PAGE_BITS : (end >> _PAGE_BITS) + 1] = n_segments
+        n_segments += 1
+        n_points += own_points
+        at = end
+    out[n_segments]["start"] = length
+    out[n_segments]["first_point"] = n_points
+    return n_segments + 1
+
+
+@kernel
+def _mark_primary_placements(fragments: Fragments, is_marked: np.ndarray) -> None:
+    """Mark the rows of one placement of each fragment: the primary one, or the first if that was dropped."""
+    placements = fragments.placements
+    chosen = 0
+    for at, placement in enumerate(placements):
+        if placement["fragment"] != placements[chosen]["fragment"] or (
+            at != chosen and not fragments.rows[placement["first"]]["flags"] & SECONDARY
+        ):
+            chosen = at
+        if at + 1 == len(placements) or placements[at + 1]["fragment"] != placement["fragment"]:
+            is_marked[placements[chosen]["first"]] = True
+            if placements[chosen]["second"] != NO_MATE:
+                is_marked[placements[chosen]["second"]] = True
+
+
+@kernel
+def _count(
+    fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, library: _Library, points: _Points
+) -> None:
+    for index, row in enumerate(fragments.rows):
+        chromosome = chromosome_of[row["contig"]] if is_counted[index] and row["contig"] >= 0 else -1
+        if chromosome < 0:
+            continue
+        is_minus = read_1_is_reverse(row, library.mates_on_one_strand) != library.is_reverse
+        origin = points.line_bounds[chromosome] + library.minus_origin * is_minus
+        limit = origin + points.line_bounds[chromosome + 1] - points.line_bounds[chromosome]
+        if origin + row["start"] < limit:
+            segment = points.segment_of_page[np.uint64((origin + row["start"]) >> _PAGE_BITS)]
+            segment = _change_at(points, segment, origin + row["start"], 1)
+            for intron in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
+                segment = _change_at(points, segment, min(origin + fragments.introns[intron, 0], limit), -1)
+                segment = _change_at(points, segment, min(origin + fragments.introns[intron, 1], limit), 1)
+            _change_at(points, segment, min(origin + row["end"], limit), -1)
+
+
+@inline
+def _change_at(points: _Points, segment: int, position: int, change: int) -> int:
+    """Change the depth from a position on. Returns its segment, which is not before the given one."""
+    while points.segments[np.uint64(segment + 1)]["start"] < position:
+        segment += 1
+    own = points.segments[np.uint64(segment)]
+    points.changes[np.uint64(own["first_point"] + int((position - own["start"]) * own["points_per_base"] + 0.5))] += (
+        change
+    )
+    return segment
