@@ -8,6 +8,7 @@ import csv
 import gzip
 import hashlib
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -173,3 +174,14 @@ def test_the_python_api_applies_the_stored_model():
     isoforms = isoem.quantify(BAM, GTF, coverage_model=MODEL).isoforms
     counts = dict(zip(isoforms.transcript_id, isoforms.count, strict=True))
     assert distance(counts, column_of(WITH_MODEL, "count")) < MOST_DRIFT * recorded_effect("count")
+
+
+@each_folder
+def test_compare_takes_stored_folders_and_their_bootstraps(bench, folder):
+    for name in "abcd":
+        shutil.copytree(folder, Path("study") / name)
+    result = isoem.compare(bench.file("sample\tcondition\na\tx\nb\tx\nc\ty\nd\ty\n"), "study")
+    stored = column_of(folder / "isoforms.tsv", "tpm")
+    assert dict(zip(result.isoforms["transcript_id"], result.isoforms["tpm"], strict=True)) == pytest.approx(stored)
+    assert result.isoforms["overdispersion"].max() > 1.2
+    assert not (result.isoforms["fdr"] < 0.05).any()

@@ -81,6 +81,8 @@ def fit_shares(counts: np.ndarray, totals: np.ndarray, design: Design) -> Fits:
     """
     hat = design.matrix @ np.linalg.pinv(design.matrix)
     df = _residual_df(counts, design, totals)
+    if not len(counts):
+        return _fit(lambda _: (counts, counts), df, df, design)
 
     def odds_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log odds, and their variances from counting alone."""

@@ -10,7 +10,7 @@ from isoem.log import Log
 _MOST_GENES = 500  # the most variable ones
 _FEWEST_GENES = 30  # to judge a sample by
 _DAMPING_COUNT = 10  # added before the log, so that the chance in low counts does not make them the most variable
-_SWAPPED_TIMES = 1.5  # by which a sample's squared distance from its own group passes that from another
+_SWAPPED_TIMES = 1.35  # by which a sample's squared distance from its own group passes that from another
 _OUTLYING_TIMES = 3  # by which its squared distance from its nearest neighbour passes the usual one
 
 
@@ -24,26 +24,34 @@ class SampleMap(NamedTuple):
 
 def map_samples(counts: np.ndarray, sizes: np.ndarray, design: Design, log: Log) -> SampleMap:
     """`counts` are those of the tested genes. The blocks' effects are taken out first. Warns of each doubt."""
-    logs = np.log2(counts * (np.median(sizes) / sizes) + _DAMPING_COUNT)
+    scale = np.median(sizes) / sizes
+    logs = np.log2(counts * scale + _DAMPING_COUNT)
     blocks = slice(design.n_contrasts + 1, None)
     logs -= (logs @ np.linalg.pinv(design.matrix).T)[:, blocks] @ design.matrix[:, blocks].T
     logs -= logs.mean(axis=1, keepdims=True)
-    samples = logs[np.argsort(-logs.var(axis=1), kind="stable")[:_MOST_GENES]].T
+    chosen = np.argsort(-logs.var(axis=1), kind="stable")[:_MOST_GENES]
+    samples = logs[chosen].T
+    levels = counts[chosen] * scale
+    by_counting = scale * (levels / (levels + _DAMPING_COUNT) ** 2).sum(axis=0) / np.log(2) ** 2
 
     vectors, values, _ = np.linalg.svd(samples, full_matrices=False)
     values = np.r_[values, 0]
     coordinates = np.c_[vectors, np.zeros(len(samples))][:, :2] * values[:2]
     coordinates *= np.where(coordinates[0] > 0, -1, 1)  # a component's sign is arbitrary
-    doubts = _doubts(samples, design) if samples.shape[1] >= _FEWEST_GENES and design.residual_df > 1 else {}
+    doubts = (
+        _doubts(samples, by_counting, design) if samples.shape[1] >= _FEWEST_GENES and design.residual_df > 1 else {}
+    )
     for name, doubt in doubts.items():
         log.warn(f"Sample {name} {doubt}. Check its label and its report, and see whether the calls hold without it.")
     return SampleMap(coordinates, values[:2] ** 2 / max((values**2).sum(), 1e-30), doubts)
 
 
-def _doubts(samples: np.ndarray, design: Design) -> dict[str, str]:
-    """`samples` is of shape (samples, genes)."""
+def _doubts(samples: np.ndarray, by_counting: np.ndarray, design: Design) -> dict[str, str]:
+    """`samples` is of shape (samples, genes). `by_counting` is what chance adds to each one's squared distances."""
     products = samples @ samples.T
     distances = np.diag(products)[:, None] + np.diag(products) - 2 * products  # squared
+    # All get the chance of the shallowest, or every sample would seem to be like the deep ones.
+    distances += 2 * by_counting.max() - by_counting[:, None] - by_counting
     np.fill_diagonal(distances, np.nan)
     nearest = np.nanmin(distances, axis=1)
     has_replicates = np.bincount(design.level)[design.level] > 1

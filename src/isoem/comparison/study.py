@@ -24,6 +24,7 @@ from isoem.workers import Workers
 
 _ENOUGH_BOOTSTRAPS = 600  # over all samples, which give a variance to 6%
 _FEWEST_BOOTSTRAPS = 10  # that are read of each sample
+_LEAST_REST = 1e-3  # of a gene, that is taken to be of other isoforms
 _TINY = 1e-30
 
 
@@ -49,10 +50,15 @@ class Study(NamedTuple):
     annotation_digest: str
 
     def scaled_shares(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some isoforms' scaled counts, and the totals of their genes on the same scale."""
+        """Some isoforms' counts and the totals of their genes, scaled so that the shares vary as in plain counting."""
         sums = sparse.csr_array((np.ones(len(self.gene), np.float32), (self.gene, np.arange(len(self.gene)))))
         totals = sums[self.gene[rows]] @ self.isoforms.counts
-        return self.isoforms.scaled(rows), totals / self.isoforms.overdispersion[rows, None].astype(np.float32)
+        counts = self.isoforms.counts[rows]
+        # Of a count's variance, the part `share` comes from its gene's total. In plain counting, 1 - share is left.
+        share = counts.sum(axis=1) / (totals.sum(axis=1) + 1)
+        overdispersion = ((self.isoforms.overdispersion[rows] - share) / (1 - share + _LEAST_REST)).astype(np.float32)
+        overdispersion = np.maximum(overdispersion, 1)[:, None]
+        return counts / overdispersion, totals / overdispersion
 
 
 class _Sample(NamedTuple):

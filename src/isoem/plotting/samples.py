@@ -135,7 +135,7 @@ def _variants(profile: Profile, gene: Gene, structure: Structure, chromosome: in
 def _share_intervals(
     shares: np.ndarray, counts: np.ndarray, lengths: np.ndarray, overdispersion: np.ndarray
 ) -> np.ndarray:
-    """Normal intervals, of shape (2, isoforms). The chance in the whole gene's count moves no share, and is left out."""
+    """Normal intervals, of shape (2, isoforms). Chance in the whole gene's count moves no share, and is left out."""
     variances = np.maximum(overdispersion * (counts + 1) - shares * counts, 1) * (len(shares) > 1)
     margin = _NORMAL_QUANTILE * np.sqrt(variances) / lengths / ((counts / lengths).sum() or np.nan)
     return np.clip([shares - margin, shares + margin], 0, 1)

@@ -25,7 +25,7 @@ else:
 FILE_NAME = "profile.npz"
 FORMAT_VERSION = 1
 _LEVEL = 1  # of compression: a fast one
-_STEPS_PER_NAT = 18  # of a stored depth, which is then exact up to about 20, within 3% above, and at most 25 million
+_STEPS_PER_NAT = 18  # of a stored depth, which is then right to half a read and 3%, up to 25 million
 _LINEAR_DEPTH = 18
 
 
