@@ -95,6 +95,26 @@ def test_a_shorter_utr_or_a_switch_to_a_shorter_isoform_is_no_change_of_level(tm
     assert calls(result.switches) >= {f"g{gene}" for gene in range(20, 40)}
 
 
+def test_a_far_shallower_group_is_no_fall(tmp_path):
+    counts = drawn_counts(2000, 9, factors=np.array([1] * 6 + [1 / 30] * 3))
+    result = compared(tmp_path, counts, ["deep"] * 6 + ["shallow"] * 3)
+    assert len(calls(result.isoforms)) + len(calls(result.genes)) + len(calls(result.switches)) <= 3
+
+
+def test_a_gene_that_is_off_in_a_group_has_no_switch(tmp_path):
+    counts = drawn_counts(N_GENES, 6)
+    counts[:2] = np.array([[900], [100]]) * ~IS_TREATED
+    counts[1, 5] = 1
+    result = compared(tmp_path, counts)
+    assert "g0" in calls(result.genes)
+    assert "g0" not in result.switches["gene_id"]
+
+
+def test_a_sample_that_is_listed_under_two_names_is_named(tmp_path):
+    result = compared(tmp_path, drawn_counts(N_GENES, 3)[:, [0, 0, 1, 2]], list("aabb"))
+    assert "s1 seems to hold the same reads as s0" in " ".join(result.run["warnings"])
+
+
 def test_the_fold_change_of_an_ambiguous_isoform_is_not_understated(tmp_path):
     counts = drawn_counts(N_GENES, 6)
     counts[0] = np.where(IS_TREATED, 400, 100)
@@ -147,7 +167,7 @@ def test_without_replicates_there_is_support_and_no_fdr(tmp_path, with_bootstrap
     unchanged = row_of(result.genes, "g50")
     assert unchanged["high"] - unchanged["low"] == pytest.approx(2 * 1.96 * np.sqrt(2 / 800) / np.log(2), rel=0.25)
     assert result.switches["gene_id"][result.switches["support"] > 0.95].tolist() == ["g3"]
-    assert "only one sample" in result.run["warnings"][0]
+    assert "only one sample" in result.run["warnings"][-1]
 
 
 def test_folders_without_overdispersion_use_bootstraps_or_draw_a_warning(bench):

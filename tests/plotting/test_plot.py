@@ -106,6 +106,13 @@ def test_finding_a_gene(bench, bam):
     assert not list(bench.folder.glob("*.svg"))
 
 
+def test_a_gene_on_both_strands_shows_both_and_two_shares_mirror_each_other(bench):
+    both = [toy.Transcript("a", "G", [(0, 1000)]), toy.Transcript("b", "G", [(2000, 2400)], "-")]
+    sample = taken(bench.quantify(toy.on_genome(toy.draw(300, both, [9, 1])), gtf=both).folder, "G")
+    assert sample.reads.depths[sample.reads.edges[:-1] >= 2000].max() > 1
+    assert sample.intervals[:, 0] == pytest.approx(1 - sample.intervals[::-1, 1])
+
+
 def test_groups_real_ends_and_odd_names(bench):
     annotated = toy.Transcript("$t_1$<b>", "=G", [(0, 600), (1000, 5000)])
     short = toy.Transcript("t", "G", [(0, 600), (1000, 2000)])
@@ -140,7 +147,7 @@ def test_a_released_folder_gets_its_isoforms_and_says_what_is_missing(bench, kin
     path = bench.path(".svg")
     with_exons = bench.isoem("plot", "g1", OLD / "stored" / kind, "-G", OLD / "inputs/genes.gtf", "-o", path)
     assert "No coverage, junctions or real ends" in with_exons.stderr
-    assert {"g1.long", "g1.skip", "chr1"} <= set(texts_of(path))
+    assert {"g1.long", "g1.skip", "Position on chr1", "2,101"} <= set(texts_of(path))
     assert "as -G" in bench.isoem("plot", "g1", OLD / "stored" / kind, "-o", path).stderr
     assert "Length in bases" in texts_of(path)
     assert (

@@ -76,7 +76,7 @@ def by_clearest(of_isoforms: Changes, clearest: np.ndarray, gene: np.ndarray) ->
 
 def false_discovery_rates(p: np.ndarray) -> np.ndarray:
     """Those of Benjamini and Hochberg (1995), for one contrast's p-values; NaN if these are."""
-    return p if np.isnan(p).all() else stats.false_discovery_control(p)
+    return p if np.isnan(p).any() else stats.false_discovery_control(p)
 
 
 def _t_tests(fits: Fits, posterior: Moderated, rows: np.ndarray) -> Changes:

@@ -7,9 +7,10 @@ import numpy as np
 
 from isoem.errors import IsoemError, examples
 from isoem.formats.factors import read_factors
+from isoem.formats.tables import column_key
 from isoem.log import Log
 
-_CONTROL = re.compile(r"(?i)controls?|ctrl|ctl|untreated|untrt|wt|wild[-_ ]?type|mock|vehicle|dmso|normal|ref(erence)?")
+_CONTROL = re.compile(r"(?i).*(control|ctrl).*|ctl|untreated|untrt|wt|wild[-_ ]?type|mock|vehicle|dmso|normal")
 _SHOWN_LEVELS = 10  # in a message
 
 
@@ -34,6 +35,8 @@ class Design(NamedTuple):
 
 
 def read_design(sheet: str, by: str, reference: str | None, adjust: list[str], log: Log) -> Design:
+    if column_key(by) in map(column_key, adjust):
+        raise IsoemError(f"{by} is the column that is compared. Leave out --adjust {by}.")
     source, samples, (values, *blocks) = read_factors(sheet, [by, *adjust], log)
     levels = list(dict.fromkeys(values))
     if len(levels) < 2:

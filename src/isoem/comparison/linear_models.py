@@ -12,9 +12,11 @@ from scipy import optimize, special
 
 from isoem.comparison.design import Design
 
-PRIOR_COUNT = 0.5  # added before the log, in a sample of the mean size
+PRIOR_COUNT = 0.5  # added before the log
 # The same for isoforms. EM sets one that it is unsure of to 0, whose log would otherwise swamp the variance.
 ISOFORM_PRIOR_COUNT = 2.0
+_MOST_PRIOR_TIMES = 30  # so that one failed group does not blunt all comparisons
+_LEAST_SCALE = 0.25  # of the median, to which the trend may lower the variance of a share
 _SPAN = 0.5  # the share of the features that each point of the trend is fitted to
 _TREND_POINTS = 60
 _ROBUST_ROUNDS = 3  # in which features far off the trend weigh less
@@ -50,8 +52,17 @@ class Moderated(NamedTuple):
     df: np.ndarray
 
 
+def prior_for(prior_count: float, sizes: np.ndarray, design: Design) -> float:
+    """What the prior count of the shallowest group is in a sample of the mean size.
+
+    With less, the logs of that group's low counts would lie too low, and pass for a fall.
+    """
+    shallowest = min(np.median(sizes[design.level == level]) for level in range(len(design.levels)))
+    return float(prior_count * np.clip(sizes.mean() / shallowest, 1, _MOST_PRIOR_TIMES))
+
+
 def fit_levels(counts: np.ndarray, sizes: np.ndarray, design: Design, prior_count: float) -> Fits:
-    """Fit the log counts, as they would be in samples of the mean size."""
+    """Fit the log counts, as they would be in samples of the mean size. See `prior_for` for the prior count."""
     relative_sizes = sizes / sizes.mean()
     hat = design.matrix @ np.linalg.pinv(design.matrix)
     df = _residual_df(counts, design)
@@ -59,17 +70,29 @@ def fit_levels(counts: np.ndarray, sizes: np.ndarray, design: Design, prior_coun
     def logs_of(rows: np.ndarray) -> np.ndarray:
         return np.log2(counts[rows] / relative_sizes + prior_count)
 
+    def by_counting(logs: np.ndarray) -> np.ndarray:
+        """The variance of such logs in a sample of the mean size. A count below the prior may be there by chance."""
+        levels = np.maximum(2.0**logs - prior_count, prior_count)
+        return levels / ((levels + prior_count) * np.log(2)) ** 2
+
     means = np.empty(len(counts))
     squares = np.empty(len(counts))
     for rows in _chunks(len(counts), design):
         logs = logs_of(rows)
-        means[rows] = logs.mean(axis=1) + np.log2(relative_sizes).mean()
+        means[rows] = logs.mean(axis=1)
         squares[rows] = ((logs - logs @ hat) ** 2).sum(axis=1)
-    trend = _trend(means[df > 0], squares[df > 0] / df[df > 0]) or _usual_variance
+    trend = _trend(means[df > 0], squares[df > 0] / df[df > 0])
 
     def weighted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logs = logs_of(rows)
-        return logs, 1 / trend(logs @ hat + np.log2(relative_sizes))
+        fitted = logs @ hat
+        counting = by_counting(fitted)
+        if not trend:
+            return logs, 1 / (counting / relative_sizes + (_USUAL_VARIATION / np.log(2)) ** 2)
+        # Of the trend, the part that counting explains goes with each sample's size.
+        in_all = trend(fitted)
+        counting = np.minimum(counting, in_all / np.mean(1 / relative_sizes))
+        return logs, 1 / (in_all + counting * (1 / relative_sizes - np.mean(1 / relative_sizes)))
 
     return _fit(weighted, df, means, design)
 
@@ -113,6 +136,7 @@ def fit_shares(counts: np.ndarray, totals: np.ndarray, design: Design) -> Fits:
     fits = _fit(weighted, df, depth, design)
     trend = _trend(depth[df > 0], fits.variances[df > 0])
     scale = trend(depth) if trend else np.ones(len(depth))
+    scale = np.maximum(scale, _LEAST_SCALE * np.median(scale))
     return fits._replace(
         unscaled_errors=fits.unscaled_errors * np.sqrt(scale)[:, None], variances=fits.variances / scale
     )
@@ -188,11 +212,6 @@ def moderated(variances: np.ndarray, df: np.ndarray) -> Moderated:
     prior = np.exp(logs.mean() + special.digamma(half_prior) - np.log(half_prior))
     total_df = df + 2 * half_prior
     return Moderated((df * variances + 2 * half_prior * prior) / total_df, np.minimum(total_df, df.sum()))
-
-
-def _usual_variance(logs: np.ndarray) -> np.ndarray:
-    """That of log counts with these expected values, from counting and from the usual variation."""
-    return (2.0**-logs + _USUAL_VARIATION**2) / np.log(2) ** 2
 
 
 def _trend(means: np.ndarray, variances: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:

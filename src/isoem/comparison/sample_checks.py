@@ -11,6 +11,7 @@ _MOST_GENES = 500  # the most variable ones
 _FEWEST_GENES = 30  # to judge a sample by
 _DAMPING_COUNT = 10  # added before the log, so that the chance in low counts does not make them the most variable
 _SWAPPED_TIMES = 1.35  # by which a sample's squared distance from its own group passes that from another
+_SAME_READS = 0.1  # of the squared distance that chance alone gives
 _OUTLYING_TIMES = 3  # by which its squared distance from its nearest neighbour passes the usual one
 
 
@@ -26,6 +27,7 @@ def map_samples(counts: np.ndarray, sizes: np.ndarray, design: Design, log: Log)
     """`counts` are those of the tested genes. The blocks' effects are taken out first. Warns of each doubt."""
     scale = np.median(sizes) / sizes
     logs = np.log2(counts * scale + _DAMPING_COUNT)
+    unadjusted = logs.copy()
     blocks = slice(design.n_contrasts + 1, None)
     logs -= (logs @ np.linalg.pinv(design.matrix).T)[:, blocks] @ design.matrix[:, blocks].T
     logs -= logs.mean(axis=1, keepdims=True)
@@ -41,18 +43,35 @@ def map_samples(counts: np.ndarray, sizes: np.ndarray, design: Design, log: Log)
     doubts = (
         _doubts(samples, by_counting, design) if samples.shape[1] >= _FEWEST_GENES and design.residual_df > 1 else {}
     )
+    if samples.shape[1] >= _FEWEST_GENES:
+        doubts |= _repeats(unadjusted[chosen].T, by_counting, design)
     for name, doubt in doubts.items():
         log.warn(f"Sample {name} {doubt}. Check its label and its report, and see whether the calls hold without it.")
     return SampleMap(coordinates, values[:2] ** 2 / max((values**2).sum(), 1e-30), doubts)
 
 
+def _squared_distances(samples: np.ndarray) -> np.ndarray:
+    """Those between the rows, with NaN for each with itself."""
+    products = samples @ samples.T
+    distances = np.diag(products)[:, None] + np.diag(products) - 2 * products
+    np.fill_diagonal(distances, np.nan)
+    return distances
+
+
+def _repeats(samples: np.ndarray, by_counting: np.ndarray, design: Design) -> dict[str, str]:
+    """The samples that differ from an earlier one by far less than two draws from one library would."""
+    is_same = _squared_distances(samples) < _SAME_READS * (by_counting[:, None] + by_counting)
+    return {
+        design.samples[sample]: f"seems to hold the same reads as {design.samples[earlier]}, and is then no replicate"
+        for sample, earlier in np.argwhere(np.tril(is_same))
+    }
+
+
 def _doubts(samples: np.ndarray, by_counting: np.ndarray, design: Design) -> dict[str, str]:
     """`samples` is of shape (samples, genes). `by_counting` is what chance adds to each one's squared distances."""
-    products = samples @ samples.T
-    distances = np.diag(products)[:, None] + np.diag(products) - 2 * products  # squared
+    distances = _squared_distances(samples)
     # All get the chance of the shallowest, or every sample would seem to be like the deep ones.
     distances += 2 * by_counting.max() - by_counting[:, None] - by_counting
-    np.fill_diagonal(distances, np.nan)
     nearest = np.nanmin(distances, axis=1)
     has_replicates = np.bincount(design.level)[design.level] > 1
     doubts = {}

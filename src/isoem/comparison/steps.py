@@ -9,7 +9,7 @@ from isoem import __version__
 from isoem.comparison import tables
 from isoem.comparison.changes import Changes, Switches, level_changes, switches
 from isoem.comparison.design import Design, read_design
-from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, fit_levels, fit_shares
+from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, fit_levels, fit_shares, prior_for
 from isoem.comparison.normalising import LEAST_COUNT, Tested, tested_features, tmm_sizes
 from isoem.comparison.results import FDR, SUPPORT, TABLES, Comparison, is_call
 from isoem.comparison.sample_checks import SampleMap, map_samples
@@ -103,7 +103,9 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
             name: {"level": design.levels[level], "size": round(size, 1), "doubt": sample_map.doubts.get(name)}
             for name, level, size in zip(design.samples, design.level, sizes.tolist(), strict=True)
         },
-        "tested": dict(zip(TABLES, map(len, (genes, tested.isoforms, of_switches.isoform)), strict=True)),
+        "tested": dict(
+            zip(TABLES, map(len, (genes, tested.isoforms, set(results["switches"]["gene_id"]))), strict=True)
+        ),
         "calls": {
             level: {name: int((is_call(table) & (table["level"] == level)).sum()) for name, table in results.items()}
             for level in design.levels[1:]
@@ -118,6 +120,7 @@ def _tested_changes(
     study: Study, design: Design, sizes: np.ndarray, tested: Tested
 ) -> tuple[Changes, Changes, Switches]:
     def of_levels(features: Features, rows: np.ndarray, prior_count: float) -> Changes:
+        prior_count = prior_for(prior_count, sizes, design)
         return level_changes(fit_levels(features.scaled(rows), sizes, design, prior_count), rows, prior_count)
 
     return (

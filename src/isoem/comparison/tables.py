@@ -12,6 +12,7 @@ from isoem.comparison.study import Features, Study
 from isoem.results.tsv import Column, table_bytes
 
 _LEAST_SHARE_CHANGE = 0.05  # for an isoform to be named, besides the one that moves most in each direction
+_FEWEST_FOR_SHARES = 10  # fragments of a gene in a group
 _DECIMALS = 4
 _P_VALUES = ("p", "fdr")
 
@@ -31,11 +32,15 @@ def isoform_table(study: Study, design: Design, changes: Changes) -> Table:
 
 
 def switch_table(study: Study, design: Design, switches: Switches) -> Table:
-    """It has only the genes that were tested."""
-    changes, clearest = switches
+    """It has only the genes that were tested. A gene that is off in either group has no shares to compare."""
     before = _mean_shares(study, design.level == 0)
 
+    def has_shares(level: int) -> np.ndarray:
+        return study.genes.counts[switches.of_genes.rows][:, design.level == level].sum(axis=1) >= _FEWEST_FOR_SHARES
+
     def rows_of(contrast: int) -> Table:
+        is_kept = has_shares(0) & has_shares(contrast + 1)
+        changes = Changes._make(column[is_kept] for column in switches.of_genes)
         moves = _mean_shares(study, design.level == contrast + 1) - before
         return {
             "gene_id": study.genes.ids[changes.rows],
@@ -43,7 +48,7 @@ def switch_table(study: Study, design: Design, switches: Switches) -> Table:
             "rising": _movers(study, moves, changes.rows),
             "falling": _movers(study, -moves, changes.rows),
             "share_moved": np.bincount(study.gene, np.abs(moves))[changes.rows] / 2,
-            "transcript_id": study.isoforms.ids[clearest[:, contrast]],
+            "transcript_id": study.isoforms.ids[switches.isoform[is_kept, contrast]],
             **_statistics(changes, contrast),
         }
 

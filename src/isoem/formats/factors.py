@@ -60,7 +60,7 @@ def read_factors(path: str, titles: list[str], log: Log) -> Factors:
     for title, column in zip(titles, zip(*values.values(), strict=True), strict=True):
         spellings: dict[str, str] = {}
         for value in column:
-            other = spellings.setdefault(value.casefold().rstrip("."), value)
+            other = spellings.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)
             if other != value:
                 log.warn(f"{text.name}: '{other}' and '{value}' are taken for two values of {title}. Is one mistyped?")
     return Factors(text.name, list(values), [list(column) for column in zip(*values.values(), strict=True)])

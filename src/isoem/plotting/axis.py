@@ -18,13 +18,13 @@ class GenomeAxis(NamedTuple):
     def place_of(self, coordinates: np.ndarray | float) -> np.ndarray:
         return np.interp(coordinates, self.coordinates, self.places)
 
-    def ticks(self) -> list[int]:
-        """The coordinates of some exons' edges, whose labels do not overlap."""
+    def ticks(self) -> dict[int, int]:
+        """Some exons' edges whose labels do not overlap, each with its exon's base there, counted from 1."""
         chosen = [1]
         for knot in range(2, len(self.places) - 1):
             if self.places[knot] - self.places[chosen[-1]] >= _TICK_SHARE and self.places[knot] < 1 - _TICK_SHARE / 4:
                 chosen.append(knot)
-        return self.coordinates[chosen].astype(int).tolist()
+        return {int(self.coordinates[knot]): int(self.coordinates[knot]) + knot % 2 for knot in chosen}
 
 
 def genome_axis(exons: np.ndarray) -> GenomeAxis:

@@ -141,7 +141,10 @@ def _caption(tracks: list[Track], has_ends: bool, arcs: list[_Arc], notes: list[
     parts = []
     if any(track.reads for track in tracks):
         summed = ", summed over a group" if has_groups else ""
-        parts.append(f"Shaded: depth of reads{summed}. Line: the depth that the estimates imply. Introns are shrunk.")
+        parts.append(
+            f"Shaded: depth of reads{summed}. Line: the depth that the estimates imply. Each track has its own scale, "
+            "and introns are shrunk."
+        )
     if arcs:
         dashed = "" if all(arc.is_annotated for arc in arcs) else "; dashed if not annotated"
         parts.append(f"Arcs: uniquely mapped reads across junctions{dashed}.")
@@ -158,7 +161,7 @@ def _real_ends(track: Track, structure: Structure) -> list[tuple[int, int, int]]
     """The isoform, the annotated coordinate and the real one, of each real end that a good part of an isoform has."""
     of_isoform: Counter[int] = Counter()
     of_end: Counter[tuple[int, int, int]] = Counter()
-    for isoform, exons, fragments in (variant for reads in track.reads for variant in reads.variants):
+    for isoform, exons, fragments, _ in (variant for reads in track.reads for variant in reads.variants):
         of_isoform[isoform] += round(fragments)
         for corner in ((0, 0), (-1, 1)):
             of_end[isoform, int(structure.exons[isoform][corner]), int(exons[corner])] += round(fragments)
@@ -204,7 +207,7 @@ def _draw_depths(panel: Axes, track: Track, axis: GenomeAxis, colour: str) -> No
     implied = np.zeros(_N_COLUMNS)
     for reads in track.reads:
         observed += np.r_[0, reads.depths, 0][np.searchsorted(reads.edges, coordinates, "right")]
-        for (_, exons, _), depths in zip(reads.variants, reads.implied, strict=True):
+        for (_, exons, *_), depths in zip(reads.variants, reads.implied, strict=True):
             edges = exons.ravel()
             bases_before = np.interp(coordinates, edges, np.repeat(np.r_[0, np.cumsum(np.diff(exons))], 2)[1:-1])
             is_in_exon = np.searchsorted(edges, coordinates, "right") % 2 == 1
@@ -251,8 +254,10 @@ def _draw_isoforms(
     panel.add_collection(PolyCollection(boxes, facecolors=LIGHT_GREY, edgecolors=GREY, linewidths=0.3))
     panel.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
     panel.set_yticks(range(len(shown)), labels, size=7.5)
-    panel.set_xticks(axis.place_of(np.array(axis.ticks())), [f"{tick:,}" for tick in axis.ticks()], size=7)
-    panel.set_xlabel(label_of(structure.chromosome) if structure.chromosome else "Length in bases")
+    panel.set_xticks(
+        axis.place_of(np.array(list(axis.ticks()))), [f"{base:,}" for base in axis.ticks().values()], size=7
+    )
+    panel.set_xlabel(f"Position on {label_of(structure.chromosome)}" if structure.chromosome else "Length in bases")
     panel.tick_params("y", length=0)
     panel.spines["left"].set_visible(False)
 

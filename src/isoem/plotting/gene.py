@@ -31,7 +31,7 @@ class Structure(NamedTuple):
     """A gene's isoforms at one locus. Coordinates are zero-based and half-open."""
 
     chromosome: str | None  # None if only the isoforms' lengths are known
-    strand: int
+    strand: int  # UNKNOWN_STRAND if they lie on both
     exons: dict[int, np.ndarray]  # of shape (exons, 2), by the isoform's place in the `Gene`; some may lack
 
     @property
@@ -118,7 +118,8 @@ def _structure(
         exons[place_of[isoforms.transcript[isoform]]] = np.c_[
             isoforms.exon_start[part], isoforms.exon_end[part]
         ].astype(int)
-    return Structure(chromosomes[isoforms.chromosome[main]], int(isoforms.strand[main]), exons)
+    strand = int(isoforms.strand[main]) if (isoforms.strand[own] == isoforms.strand[main]).all() else UNKNOWN_STRAND
+    return Structure(chromosomes[isoforms.chromosome[main]], strand, exons)
 
 
 def _loosely(name: str) -> str:

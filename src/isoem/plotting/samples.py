@@ -26,6 +26,7 @@ class Variant(NamedTuple):
     isoform: int  # its place in the `Gene`
     exons: np.ndarray
     fragments: float
+    direction: int  # -1 on the minus strand, or else 1
 
 
 class Reads(NamedTuple):
@@ -95,8 +96,7 @@ class SampleFolder:
         junctions = Counter(dict(zip(introns, profile.junction_reads[near].tolist(), strict=True)))
         variants = _variants(profile, gene, structure, chromosome)
         library = library_of(self.path, self.run, *profile.reads.tolist())
-        direction = -1 if structure.strand == MINUS else 1
-        implied = [library.depths(np.diff(own.exons).sum(), own.fragments)[::direction] for own in variants]
+        implied = [library.depths(np.diff(own.exons).sum(), own.fragments)[:: own.direction] for own in variants]
         return Reads(edges - origin, depths, junctions, variants, implied)
 
 
@@ -128,7 +128,8 @@ def _variants(profile: Profile, gene: Gene, structure: Structure, chromosome: in
             exons = structure.exons[place].copy()
             exons[0, 0] -= profile.variant_left[own]
             exons[-1, 1] += profile.variant_right[own]
-            variants.append(Variant(place, exons, float(profile.variant_count[own])))
+            direction = -1 if profile.strand[isoform[own]] == MINUS else 1
+            variants.append(Variant(place, exons, float(profile.variant_count[own]), direction))
     return variants
 
 
@@ -138,4 +139,7 @@ def _share_intervals(
     """Normal intervals, of shape (2, isoforms). Chance in the whole gene's count moves no share, and is left out."""
     variances = np.maximum(overdispersion * (counts + 1) - shares * counts, 1) * (len(shares) > 1)
     margin = _NORMAL_QUANTILE * np.sqrt(variances) / lengths / ((counts / lengths).sum() or np.nan)
+    # What one isoform may gain, the others lose in proportion to their shares.
+    is_other = ~np.eye(len(shares), dtype=bool)
+    margin = np.maximum(margin, shares * (is_other * margin / np.maximum(1 - shares, 1e-9)).max(axis=1).clip(max=1))
     return np.clip([shares - margin, shares + margin], 0, 1)

@@ -86,7 +86,7 @@ def _what_is_missing(without_profile: list[Path], first: SampleFolder, gtf: str 
     if without_profile:
         names = examples([label_of(path.resolve().name) for path in without_profile])
         cause = "Folders of tags hold none."
-        if first.run["program"] == "isoem":
+        if any(run["program"] == "isoem" for run in read_runs(without_profile)):
             cause = "An earlier version wrote them; quantify again for those."
         notes.append(f"No coverage, junctions or real ends for {names}. {cause}")
     if not first.profile and not gtf:

@@ -47,12 +47,7 @@ def folder_of_sample(parent: Path, name: str) -> Path:
         found = sorted(path.parent.name for path in parent.glob(f"*/{MANIFEST}"))
         remedy = f"It has {examples(found)}. Name the samples as their folders are named."
         if not found:
-            kind = (
-                "merged matrices. "
-                if (read_manifest(parent) or {}).get("command") == "merge"
-                else "no output folder at all. "
-            )
-            remedy = f"It has {kind}Give the folder that holds the samples' own."
+            remedy = "Give the folder that has one folder of results for each sample inside it."
         raise IsoemError(f"{parent} has no output folder of sample {name}. {remedy}")
     return folder
 
