@@ -96,6 +96,20 @@ def find_byte(_: Any, data: Any, byte: Any, start: Any, end: Any) -> Any:
 
 
 @intrinsic
+def copy_bytes(_: Any, source: Any, start: Any, out: Any, out_start: Any, size: Any) -> Any:
+    """Copy source[start:start + size] to another byte array, from `out_start` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, start, out, out_start, size = args
+        origin = _address(context, builder, signature.args[0], source, start, size)
+        destination = _address(context, builder, signature.args[2], out, out_start, size)
+        cgutils.raw_memcpy(builder, destination, origin, size, 1)
+        return context.get_dummy_value()
+
+    return types.none(source, types.int64, out, types.int64, types.int64), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring array[index] into the cache. Any index is safe, since nothing is read."""
 

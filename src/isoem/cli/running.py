@@ -17,6 +17,7 @@ import click
 
 from isoem.errors import IsoemError
 from isoem.log import printable
+from isoem.memory import reuse_memory
 from isoem.results.folder import STOP_SIGNALS, OutputFile
 
 BAD_INPUT = 1  # exit code: a bad file, a failed write, or too little memory
@@ -90,6 +91,7 @@ def print_bytes(parts: Iterable[bytes]) -> None:
 def _tune_interpreter() -> None:
     """Settings for speed. They affect the whole process, so the Python functions do not make them."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do not use its threads, and starting them is slow
+    reuse_memory()
     gc.disable()  # our large lists of strings hold no cycles, and are slow to scan
     sys.setswitchinterval(_GIL_SWITCH_SECONDS)
 

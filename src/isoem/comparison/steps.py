@@ -103,9 +103,11 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
             name: {"level": design.levels[level], "size": round(size, 1), "doubt": sample_map.doubts.get(name)}
             for name, level, size in zip(design.samples, design.level, sizes.tolist(), strict=True)
         },
-        "tested": dict(
-            zip(TABLES, map(len, (genes, tested.isoforms, set(results["switches"]["gene_id"]))), strict=True)
-        ),
+        "tested": {
+            "genes": len(genes),
+            "isoforms": len(tested.isoforms),
+            "switches": len(set(results["switches"]["gene_id"])),
+        },
         "calls": {
             level: {name: int((is_call(table) & (table["level"] == level)).sum()) for name, table in results.items()}
             for level in design.levels[1:]

@@ -16,7 +16,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from isoem.arrays import as_bytes
-from isoem.bits import find_byte, load_u8
+from isoem.bits import copy_bytes, find_byte, load_u8
 from isoem.errors import IsoemError
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, Isoforms
 from isoem.formats.sniff import Kind, wrong_kind
@@ -57,6 +57,7 @@ _IN_HEADER = 2
 _IN_COMMENT = 3
 _AT_INVALID_BYTE = -1
 
+_UPPER_CASE = 0xDF  # a mask for an ASCII letter
 _NEWLINE = ord("\n")
 _GENE_TAGS = ("gene:", "gene=", "gene_symbol:", "gene_symbol=")  # the words of a header that name the gene
 _FASTA_WIDTH = 1 << 20  # bases in a line of `as_fasta`, which unpacks a line at a time
@@ -158,11 +159,13 @@ def _pack_fasta(text: Text, out: IO[bytes]) -> tuple[list[str], np.ndarray]:
     for chunk in text.chunks:
         codes = np.empty(len(chunk) + 2, np.uint8)
         header_bytes = np.empty(len(chunk) + 1, np.uint8)
-        starts = np.empty(len(chunk) // 2 + 1, np.int64)  # a header takes at least '>' and a newline
+        starts = np.empty(chunk.count(b">") if b">" in chunk else 0, np.int64)
+        usual = np.empty(len(chunk), np.uint8)
+        _code_usual_bases(as_bytes(chunk), usual)
         n_waiting = n_bases % 2
         codes[0] = last_code
         state, n_lines, n_codes, n_starts, n_header_bytes = _scan_chunk(
-            as_bytes(chunk), state, codes, n_waiting, starts, header_bytes
+            as_bytes(chunk), usual, state, codes, n_waiting, starts, header_bytes
         )
         line += n_lines
         if state == _AT_INVALID_BYTE:
@@ -176,8 +179,9 @@ def _pack_fasta(text: Text, out: IO[bytes]) -> tuple[list[str], np.ndarray]:
         sequence_starts.append(starts[:n_starts] + n_written)
         n_bases = n_written + n_codes
         last_code = int(codes[max(n_codes - 1, 0)])
-        n_paired = n_codes - n_codes % 2
-        out.write((codes[0:n_paired:2] << 4 | codes[1:n_paired:2]).data)
+        pairs = usual[: n_codes // 2]  # its room is used again
+        _pack_pairs(codes[: 2 * len(pairs)].view("<u2"), pairs)
+        out.write(pairs.data)
     # Written even if no base waits, since an empty file cannot be mapped.
     out.write(bytes([(last_code << 4) & 0xFF]))
     return _split_headers(bytes(headers), text.name), np.concatenate([*sequence_starts, [n_bases]])
@@ -192,21 +196,53 @@ def _split_headers(lines: bytes, file_name: str) -> list[str]:
 
 
 @kernel
+def _code_usual_bases(data: np.ndarray, out: np.ndarray) -> None:
+    """The code of each byte that is A, C, G, T or N, and 0 for all others. Without a table, it runs on vectors."""
+    for at in range(len(data)):
+        letter = np.uint8(data[at] & _UPPER_CASE)
+        code = (letter == ord("A")) * BASE_A | (letter == ord("C")) * BASE_C | (letter == ord("G")) * BASE_G
+        out[at] = code | (letter == ord("T")) * BASE_T | (letter == ord("N")) * UNKNOWN_BASE
+
+
+@kernel
+def _pack_pairs(pairs: np.ndarray, out: np.ndarray) -> None:
+    """Put the two codes of each uint16 into one byte."""
+    for at in range(len(out)):
+        out[at] = pairs[at] << 4 | pairs[at] >> 8
+
+
+@kernel
 def _scan_chunk(
-    data: np.ndarray, state: int, codes: np.ndarray, n_codes: int, starts: np.ndarray, header_bytes: np.ndarray
+    data: np.ndarray,
+    usual: np.ndarray,
+    state: int,
+    codes: np.ndarray,
+    n_codes: int,
+    starts: np.ndarray,
+    header_bytes: np.ndarray,
 ) -> tuple[int, int, int, int, int]:
     """Code the bases and copy out the headers of a chunk of FASTA, which may begin and end inside a line.
 
     The bases go to `codes`, one to a byte, after the `n_codes` that are there. `starts` gets the index in `codes` at
     which each new sequence starts, and `header_bytes` the header lines without their '>'.
 
-    Returns the new state and the numbers of whole lines, codes, starts and header bytes.
+    Returns the new state and the numbers of whole lines, codes, starts and header bytes. `usual` is per byte, from
+    `_code_usual_bases`.
     """
     at = 0
     n_lines = 0
     n_starts = 0
     n_header_bytes = 0
     while at < len(data):
+        # Nearly all lines hold only usual bases, and are copied as they are.
+        line_end = find_byte(usual, 0, at, len(data))
+        if state == _LINE_START and line_end < len(data) and load_u8(data, line_end) == _NEWLINE:
+            copy_bytes(usual, at, codes, n_codes, line_end - at)
+            n_codes += line_end - at
+            n_lines += 1
+            at = line_end + 1
+            continue
+
         line_end = find_byte(data, _NEWLINE, at, len(data))
         if state == _LINE_START:
             while at < line_end and _CODES[load_u8(data, at)] == _BLANK:
@@ -269,11 +305,15 @@ def spliced(bases: Bases, isoforms: Isoforms, isoform: int, out: np.ndarray) -> 
         exon = end_exon - 1 - k if is_minus else first_exon + k
         start = isoforms.exon_start[exon]
         end = isoforms.exon_end[exon]
-        for i in range(end - start):
-            position = end - 1 - i if is_minus else start + i
-            is_known = position < chromosome_length
-            code = base_at(bases.packed, 0, chromosome_first + position) if is_known else UNKNOWN_BASE
-            # Unsigned for speed: no test for a negative index.
-            out[np.uint64(size + i)] = TWO_BIT[np.uint64(is_minus), np.uint64(code)]
+        n_known = max(min(end, chromosome_length) - start, 0)
+        n_unknown = end - start - n_known
+        known = out[size + n_unknown * is_minus :]
+        unknown = out[size + n_known * (not is_minus) :]
+        two_bit = TWO_BIT[np.uint64(is_minus)]
+        step = -1 if is_minus else 1
+        position = chromosome_first + start + (n_known - 1) * is_minus
+        for i in range(n_known):
+            known[i] = two_bit[np.uint64(base_at(bases.packed, 0, position + step * i))]
+        unknown[:n_unknown] = NO_BASE
         size += end - start
     return size

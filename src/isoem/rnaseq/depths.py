@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.bits import PREFETCH_AHEAD, prefetch
 from isoem.formats.annotation import MINUS, PLUS
 from isoem.formats.rows import SECONDARY
-from isoem.jit import inline, kernel
+from isoem.jit import kernel
 from isoem.results.profile import packed_arrays, packed_depths, profile_bytes
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.sample import Sample
@@ -21,7 +22,8 @@ from isoem.rnaseq.reference.index import TranscriptIndex
 _EXON_STEP = 40  # bases between points, which is less than a read
 _MOST_POINTS = 250  # in a part of an exon
 _MOST_INTRON_POINTS = 6  # an intron is drawn short
-_PAGE_BITS = 12  # a table has the segment at every 4,096th base of the line
+_LEAST_PAGE_BITS = 9  # a table has the segment at every 512th base of the line
+_MOST_PAGES = 1 << 22  # on a longer line the pages are longer
 _TABULATED_DEPTHS = 1 << 16
 _FEWEST_FRAGMENTS = 0.01  # of an isoform with one pair of ends, for it to be kept
 
@@ -34,6 +36,7 @@ class _Points(NamedTuple):
 
     segments: np.ndarray  # _SEGMENT, and one more at the end of the line
     segment_of_page: np.ndarray
+    page_bits: int
     line_bounds: np.ndarray
     changes: np.ndarray  # per point: its depth less that of the one before
 
@@ -64,24 +67,30 @@ class DepthTally:
         ends = np.concatenate([origin + targets.sweep_ends[is_on] for origin, is_on in tracks])
         ends.sort(kind="stable")  # a merge sort, quick on what is nearly sorted
         segments = np.empty(2 * len(starts) + 2, _SEGMENT)
-        pages = np.empty(((minus_origin + length) >> _PAGE_BITS) + 1, np.int32)
-        segments = segments[: _cut_segments(starts, ends, minus_origin + length, segments, pages)].copy()
+        page_bits = max(_LEAST_PAGE_BITS, ((minus_origin + length) // _MOST_PAGES).bit_length())
+        pages = np.empty(((minus_origin + length) >> page_bits) + 1, np.int32)
+        segments = segments[: _cut_segments(starts, ends, minus_origin + length, segments, pages, page_bits)].copy()
         changes = np.zeros(segments["first_point"][-1] + 1, np.int32)
-        self._points = _Points(segments, pages, targets.line_bounds, changes)
+        self._points = _Points(segments, pages, page_bits, targets.line_bounds, changes)
         self._lock = threading.Lock()
 
     def add(self, fragments: Fragments) -> None:
         is_counted = np.zeros(len(fragments.rows), bool)
         _mark_primary_placements(fragments, is_counted)
+        changes = np.empty((2 * (len(fragments.rows) + len(fragments.introns))), np.int64)
+        n_changes = _list_changes(
+            fragments, is_counted, self._sample.chromosome_of, self._library, self._points, changes
+        )
+        _find_points(self._points, changes[:n_changes])
         with self._lock:
-            _count(fragments, is_counted, self._sample.chromosome_of, self._library, self._points)
+            _count(changes[:n_changes], self._points.changes)
 
     def profile(self, junctions: JunctionTally) -> ReadProfile:
         """The part of the sample's profile that the reads alone give."""
         index = self._sample.index
         reads = self._sample.input
         isoforms = index.reference.isoforms
-        segments, _, line_bounds, changes = self._points
+        segments, _, _, line_bounds, changes = self._points
         depths = np.cumsum(changes[:-1], dtype=np.int32)
         packed = packed_depths(np.arange(_TABULATED_DEPTHS)).take(depths, mode="clip")
         deep = np.flatnonzero(depths >= _TABULATED_DEPTHS)
@@ -124,7 +133,9 @@ def profile_of(of_reads: ReadProfile, index: TranscriptIndex, counts: np.ndarray
 
 
 @kernel
-def _cut_segments(starts: np.ndarray, ends: np.ndarray, length: int, out: np.ndarray, pages: np.ndarray) -> int:
+def _cut_segments(
+    starts: np.ndarray, ends: np.ndarray, length: int, out: np.ndarray, pages: np.ndarray, page_bits: int
+) -> int:
     """Cut the line at the exons' ascending starts and ends. Returns the number of segments, with the one at its end."""
     n_segments = 0
     n_points = 0
@@ -142,7 +153,7 @@ def _cut_segments(starts: np.ndarray, ends: np.ndarray, length: int, out: np.nda
         out[n_segments]["start"] = at
         out[n_segments]["first_point"] = n_points
         out[n_segments]["points_per_base"] = own_points / (end - at)
-        pages[(at + (1 << _PAGE_BITS) - 1) >> _PAGE_BITS : (end >> _PAGE_BITS) + 1] = n_segments
+        pages[(at + (1 << page_bits) - 1) >> page_bits : (end >> page_bits) + 1] = n_segments
         n_segments += 1
         n_points += own_points
         at = end
@@ -168,32 +179,51 @@ def _mark_primary_placements(fragments: Fragments, is_marked: np.ndarray) -> Non
 
 
 @kernel
-def _count(
-    fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, library: _Library, points: _Points
-) -> None:
+def _list_changes(
+    fragments: Fragments,
+    is_counted: np.ndarray,
+    chromosome_of: np.ndarray,
+    library: _Library,
+    points: _Points,
+    out: np.ndarray,
+) -> int:
+    """List where on the line each aligned block starts and ends, in turns. Returns the number of those places."""
+    size = 0
     for index, row in enumerate(fragments.rows):
         chromosome = chromosome_of[row["contig"]] if is_counted[index] and row["contig"] >= 0 else -1
-        if chromosome < 0:
-            continue
-        is_minus = read_1_is_reverse(row, library.mates_on_one_strand) != library.is_reverse
-        origin = points.line_bounds[chromosome] + library.minus_origin * is_minus
-        limit = origin + points.line_bounds[chromosome + 1] - points.line_bounds[chromosome]
-        if origin + row["start"] < limit:
-            segment = points.segment_of_page[np.uint64((origin + row["start"]) >> _PAGE_BITS)]
-            segment = _change_at(points, segment, origin + row["start"], 1)
+        if chromosome >= 0:
+            is_minus = read_1_is_reverse(row, library.mates_on_one_strand) != library.is_reverse
+            origin = points.line_bounds[chromosome] + library.minus_origin * is_minus
+            length = points.line_bounds[chromosome + 1] - points.line_bounds[chromosome]
+            out[size] = origin + min(row["start"], length)
             for intron in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
-                segment = _change_at(points, segment, min(origin + fragments.introns[intron, 0], limit), -1)
-                segment = _change_at(points, segment, min(origin + fragments.introns[intron, 1], limit), 1)
-            _change_at(points, segment, min(origin + row["end"], limit), -1)
+                out[size + 1] = origin + min(fragments.introns[intron, 0], length)
+                out[size + 2] = origin + min(fragments.introns[intron, 1], length)
+                size += 2
+            out[size + 1] = origin + min(row["end"], length)
+            size += 2
+    return size
 
 
-@inline
-def _change_at(points: _Points, segment: int, position: int, change: int) -> int:
-    """Change the depth from a position on. Returns its segment, which is not before the given one."""
-    while points.segments[np.uint64(segment + 1)]["start"] < position:
-        segment += 1
-    own = points.segments[np.uint64(segment)]
-    points.changes[np.uint64(own["first_point"] + int((position - own["start"]) * own["points_per_base"] + 0.5))] += (
-        change
-    )
-    return segment
+@kernel
+def _find_points(points: _Points, places: np.ndarray) -> None:
+    """Replace each place on the line by the first point past it."""
+    last = len(places) - 1
+    for at, place in enumerate(places):
+        prefetch(points.segment_of_page, places[min(at + 6 * PREFETCH_AHEAD, last)] >> points.page_bits)
+        sooner = np.uint64(places[min(at + 3 * PREFETCH_AHEAD, last)] >> points.page_bits)
+        prefetch(points.segments, points.segment_of_page[sooner] + 1)
+        segment = np.uint64(points.segment_of_page[np.uint64(place >> points.page_bits)])
+        while points.segments[segment + np.uint64(1)]["start"] < place:
+            segment += np.uint64(1)
+        own = points.segments[segment]
+        places[at] = own["first_point"] + int((place - own["start"]) * own["points_per_base"] + 0.5)
+
+
+@kernel
+def _count(points: np.ndarray, changes: np.ndarray) -> None:
+    """Raise the depth from the first point of each pair on, and lower it from the second."""
+    for at in range(0, len(points), 2):
+        prefetch(changes, points[min(at + 4 * PREFETCH_AHEAD, len(points) - 1)])
+        changes[np.uint64(points[at])] += 1
+        changes[np.uint64(points[at + 1])] -= 1

@@ -18,6 +18,7 @@ from isoem.formats.bam_writing import RecordSpool
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
 from isoem.log import Log
+from isoem.memory import release_free_memory
 from isoem.results.estimates import TableRows, quantification_of
 from isoem.results.expression import Curve, Plate, Quantification
 from isoem.results.junction_use import junction_fit
@@ -187,6 +188,11 @@ class Pipeline:
             self._training_sample = None
         self.sample = replace(self.sample, index=index)
 
+    def let_go_of_bases(self) -> None:
+        """Free what an index with real ends will replace."""
+        self._training_sample = None
+        self.sample = replace(self.sample, index=self.sample.index.without_bases())
+
     def train(self) -> None:
         """Stage 3: learn the strandedness and the protocol's model from the training sample."""
         training_sample = self._take_training_sample()
@@ -238,6 +244,7 @@ class Pipeline:
         if not background:
             classes = with_pre_mrna_ceilings(assigned.classes, sample.index.sequences.intron_shares)
             return assigned._replace(classes=classes)
+        release_free_memory()
         classes, self._background = background.fit(assigned.classes, self._lengths, self._workers)
         return assigned._replace(classes=classes, background_in_bins=background.in_bins(bins) if bins else np.zeros(0))
 

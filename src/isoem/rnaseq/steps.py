@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from isoem.errors import IsoemError
 from isoem.formats.bam_writing import RecordSpool
 from isoem.log import Log
+from isoem.memory import release_free_memory
 from isoem.results.expression import Quantification
 from isoem.results.folder import OutputFile
 from isoem.rnaseq.model.coverage.bins import coverage_bins
@@ -43,6 +44,7 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         elif pipeline.has_real_ends:
             is_even = _use_own_ends(pipeline, builder, workers)
 
+        release_free_memory()
         pipeline.train()
         has_bins = (saved_model and not pipeline.has_priming) or (pipeline.has_own_coverage and not is_even)
         bins = coverage_bins(pipeline.sample.index.targets) if has_bins else None
@@ -69,6 +71,8 @@ def _use_own_ends(pipeline: Pipeline, builder: IndexBuilder, workers: Workers) -
     real_ends = finder.real_ends()
     is_even = finder.has_even_coverage
     del finder  # before the new index takes its memory
+    if len(real_ends.position):
+        pipeline.let_go_of_bases()
     pipeline.use_index(builder.use_real_ends(real_ends))
     return is_even
 
@@ -133,5 +137,8 @@ def read_sample(
             pipeline.find_copies()
         if labeller and options.sample_tag:
             pipeline.wells = labeller.wells
+        del index
+        early_index = None  # or the first index would outlive the one with real ends
+        release_free_memory()
         yield pipeline
         pipeline.let_go_of_rows()

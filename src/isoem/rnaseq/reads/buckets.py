@@ -1,6 +1,7 @@
 """A store of records in buckets, so that those of one bucket can be loaded together whatever their order of arrival.
 
-Past a memory budget they move to a temporary file, which has no name and so vanishes with the process.
+Each bucket fills a page. Past a memory budget, full pages go to a temporary file, which has no name and so vanishes
+with the process.
 """
 
 import os
@@ -11,56 +12,56 @@ from typing import IO, NamedTuple, Self
 
 import numpy as np
 
+from isoem.bits import copy_bytes
 from isoem.formats.rows import N_BUCKETS
+from isoem.jit import kernel
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
+PAGE_SIZE = 1 << 16  # bytes; the open pages of one kind then take 16 MB
 
 
-class _Part(NamedTuple):
-    """One array as plain bytes in order of bucket, which are far quicker to slice than records."""
+class _Pages(NamedTuple):
+    """The bytes of one kind of array."""
 
-    data: memoryview
-    bounds: np.ndarray  # where each bucket begins
-
-
-class _Spilled(NamedTuple):
-    """Some of a bucket's bytes in the temporary file."""
-
-    offset: int
-    size: int
+    open: np.ndarray  # (N_BUCKETS, PAGE_SIZE): the pages that are being filled
+    filled: np.ndarray  # per bucket, the bytes in that page
+    full: list[list[bytes | int]]  # per bucket: each full page, or its offset in the file
 
 
 class Buckets:
     """One or more kinds of array, all in the same buckets. The first has the rows. A batch is a range of buckets."""
 
     def __init__(self, n_kinds: int, budget: int) -> None:
-        self._budget = budget  # bytes
-        self._held: list[list[_Part]] = [[] for _ in range(n_kinds)]
-        self._held_bytes = 0
+        self._room = budget  # bytes that full pages may still take in memory
+        self._kinds = [
+            _Pages(np.empty((N_BUCKETS, PAGE_SIZE), np.uint8), np.zeros(N_BUCKETS, int), [[] for _ in range(N_BUCKETS)])
+            for _ in range(n_kinds)
+        ]
         self._file: IO[bytes] | None = None
-        self._spilled: list[list[list[_Spilled]]] = [[[] for _ in range(N_BUCKETS)] for _ in range(n_kinds)]
         self._bucket_sizes = np.zeros(N_BUCKETS, np.int64)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._held = [[] for _ in self._held]
+        self._kinds = []
         if self._file:
             self._file.close()
 
     def add_arrays(self, arrays: Sequence[np.ndarray], bounds: Sequence[np.ndarray]) -> None:
         """Add an array of each kind, in order of bucket, with the index at which each bucket begins in it."""
-        for held, array, own_bounds in zip(self._held, arrays, bounds, strict=True):
-            if len(array):
-                held.append(_Part(array.ravel().view(np.uint8).data, own_bounds * (array.nbytes // len(array))))
-                self._held_bytes += array.nbytes
+        for pages, array, own_bounds in zip(self._kinds, arrays, bounds, strict=True):
+            data = array.ravel().view(np.uint8)
+            byte_bounds = own_bounds * (len(data) // max(len(array), 1))
+            at = 0
+            while at < len(data):
+                at = _fill_pages(data, at, byte_bounds, pages.open, pages.filled)
+                for bucket in np.flatnonzero(pages.filled == pages.open.shape[1]).tolist():
+                    pages.full[bucket].append(self._stored(pages.open[bucket]))
+                    pages.filled[bucket] = 0
         self._bucket_sizes += np.diff(bounds[0])
-        if self._held_bytes > self._budget:
-            self._spill()
-
-    def lower_budget(self, budget: int) -> None:
-        self._budget = min(self._budget, budget)
+        if self._file:
+            self._file.flush()
 
     def rows_before(self, bucket: int) -> int:
         return int(self._bucket_sizes[:bucket].sum())
@@ -77,30 +78,41 @@ class Buckets:
 
     def load_bytes(self, kind: int, batch: range) -> np.ndarray:
         """A copy of the batch's bytes of one kind, which the caller may change."""
-        spilled = [piece for bucket in batch for piece in self._spilled[kind][bucket]]
-        held = [data[bounds[batch.start] : bounds[batch.stop]] for data, bounds in self._held[kind]]
-        out = np.empty(sum(piece.size for piece in spilled) + sum(map(len, held)), np.uint8)
+        pages = self._kinds[kind]
+        page_size = pages.open.shape[1]
+        out = np.empty(sum(len(pages.full[bucket]) * page_size + pages.filled[bucket] for bucket in batch), np.uint8)
         view = out.data
         at = 0
-        for offset, size in spilled:
-            assert self._file
-            n_read = os.preadv(self._file.fileno(), [view[at : at + size]], offset)
-            assert n_read == size
-            at += size
-        for data in held:
-            view[at : at + len(data)] = data
-            at += len(data)
+        for bucket in batch:
+            for page in pages.full[bucket]:
+                if isinstance(page, bytes):
+                    view[at : at + page_size] = page
+                else:
+                    assert self._file
+                    n_read = os.preadv(self._file.fileno(), [view[at : at + page_size]], page)
+                    assert n_read == page_size
+                at += page_size
+            out[at : at + pages.filled[bucket]] = pages.open[bucket, : pages.filled[bucket]]
+            at += pages.filled[bucket]
         return out
 
-    def _spill(self) -> None:
-        """Move all held arrays to the file, bucket after bucket."""
+    def _stored(self, page: np.ndarray) -> bytes | int:
+        if self._room >= len(page):
+            self._room -= len(page)
+            return page.tobytes()
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (closed by __exit__)
-        for held, spilled in zip(self._held, self._spilled, strict=True):
-            parts = [(data, bounds.tolist()) for data, bounds in held]
-            for bucket in range(N_BUCKETS if parts else 0):
-                joined = b"".join([data[at[bucket] : at[bucket + 1]] for data, at in parts])
-                spilled[bucket].append(_Spilled(self._file.tell(), len(joined)))
-                self._file.write(joined)
-            held.clear()
-        self._file.flush()
-        self._held_bytes = 0
+        self._file.write(page.data)
+        return self._file.tell() - len(page)
+
+
+@kernel
+def _fill_pages(data: np.ndarray, at: int, bounds: np.ndarray, pages: np.ndarray, filled: np.ndarray) -> int:
+    """Copy the data from `at` on to the buckets' pages, until one is too full. Returns how far that got."""
+    for bucket in range(N_BUCKETS):
+        size = min(max(bounds[bucket + 1] - at, 0), pages.shape[1] - filled[bucket])
+        copy_bytes(data, at, pages[bucket], filled[bucket], size)
+        filled[bucket] += size
+        at += size
+        if at < bounds[bucket + 1]:
+            break
+    return at

@@ -9,7 +9,7 @@ import numpy as np
 from isoem.formats.rows import INTRON_COLUMNS, LABEL, ROW, PartitionedRows, Rows
 from isoem.rnaseq.reads.buckets import Buckets
 
-MEMORY_BUDGET = 256 << 20  # bytes; about 2.5 million pairs stay in memory
+MEMORY_BUDGET = 48 << 20  # bytes, or half a million pairs; the system caches the file of the rest about as cheaply
 
 
 class Partitions(Buckets):

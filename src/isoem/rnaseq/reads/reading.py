@@ -28,7 +28,6 @@ _LONG_READ_HEADER = re.compile(
     rb"|^@PG\t.*\b(PN|ID):(pbmm2|dorado|guppy|desalt|ultra|isoseq)"
     rb"|^@PG\t.*\bminimap2?\b.*x ?(splice(?!:sr)|map-(ont|pb|hifi)|lr:hq|cdna)"
 )
-_LONG_READ_BUDGET = 32 << 20  # bytes of rows in memory; beside inflating long reads, writing their rows costs nothing
 _MOSTLY_ONE_STRAND = 0.9  # of the paired reads; a few pairs lie on one strand in any library
 
 
@@ -152,8 +151,6 @@ def read_alignments(
                     tallies += new_tallies
                     if spool:
                         spool.add(records)
-                    if summary.read_length > _LONG_READ:
-                        partitions.lower_budget(_LONG_READ_BUDGET)
                     on_progress(summary)
                     advance(file.position - bytes_shown)
                     bytes_shown = file.position

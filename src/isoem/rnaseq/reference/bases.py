@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import as_bytes, bounds_of, take_rows
-from isoem.bits import LOW_BITS, count_ones, load_i64, mix, shift_down
+from isoem.bits import LOW_BITS, count_ones, find_byte, load_i64, mix, shift_down, wide
 from isoem.formats.annotation import Isoforms
 from isoem.formats.sequences import NO_BASE, Bases, Sequences, spliced
 from isoem.formats.transcriptome import chunks_of_sequences
@@ -21,6 +21,7 @@ CONTEXT_INSIDE = 10  # bases inside it, which cover a hexamer primer and a few m
 _CONTEXT_MASK = (1 << 2 * (CONTEXT_OUTSIDE + CONTEXT_INSIDE)) - 1
 _PER_WORD = 32  # bases in 64 bits
 _PADDING = 16  # bases of A before each sequence and at least as many after it, so that a context never leaves it
+_GC_MASK = 0xFFFF  # counts of G and C are kept in 16 bits, which hold their difference over any fragment
 _N_STRETCHES = 8  # that stand in for a pre-mRNA
 _STRETCH = 400  # bases in each, which is room for a usual fragment
 
@@ -29,12 +30,12 @@ class PackedBases(NamedTuple):
     """All targets' bases in one array. Base i of target t has the number first[t] + i."""
 
     packed: np.ndarray  # bytes, with the first base in the lowest bits
-    gc_before: np.ndarray  # per word of 32 bases: the G and C between its target's start and the word
+    gc_before: np.ndarray  # per word of 32 bases: the G and C between its target's start and the word; see _GC_MASK
     first: np.ndarray  # per target
     lengths: np.ndarray  # per target, as stored: with the poly(A) tail, or only the stretches of a pre-mRNA
 
 
-NO_PACKED_BASES = PackedBases(as_bytes(b""), np.zeros(0, np.int32), np.zeros(0, np.int64), np.zeros(0, np.int64))
+NO_PACKED_BASES = PackedBases(as_bytes(b""), np.zeros(0, np.uint16), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 def pack_bases(fasta: Sequences, bases: Bases, places: Isoforms, table: np.ndarray, workers: Workers) -> PackedBases:
@@ -43,7 +44,7 @@ def pack_bases(fasta: Sequences, bases: Bases, places: Isoforms, table: np.ndarr
     lengths = places.lengths + np.where(table["is_pre_mrna"], 0, table["extent"] - table["length"])
     word_bounds = bounds_of((lengths + 2 * _PADDING) // _PER_WORD + 1)
     words = np.zeros(word_bounds[-1] + 1, np.int64)
-    gc_before = np.zeros(word_bounds[-1], np.int32)
+    gc_before = np.zeros(word_bounds[-1], np.uint16)
 
     def pack(chunk: np.ndarray) -> None:
         codes = np.zeros(lengths[chunk].max(initial=0) + 3 * _PER_WORD, np.uint8)
@@ -84,20 +85,29 @@ def _pack(
     """Fill `words` and `gc_before` for the chunk's targets. `codes` is scratch room for one of them, a byte a base."""
     for target in chunk:
         length = _PADDING + spliced(bases, places, target, codes[_PADDING:])
-        for at in range(length, (word_bounds[target + 1] - word_bounds[target]) * _PER_WORD):
-            codes[at] = 0
+        codes[length : (word_bounds[target + 1] - word_bounds[target]) * _PER_WORD] = 0
+        at = find_byte(codes, NO_BASE, 0, length)
+        while at < length:  # unknown bases become arbitrary ones, which have an average bias
+            codes[at] = mix(0, at) & 3
+            at = find_byte(codes, NO_BASE, at, length)
         at = 0
         n_gc = 0
         for number in range(word_bounds[target], word_bounds[target + 1]):
             word = 0
-            for place in range(_PER_WORD):
-                code = codes[np.uint64(at + place)]
-                # Unknown bases become arbitrary ones, which have an average bias.
-                word |= (mix(0, at + place) & 3 if code == NO_BASE else code) << 2 * place
+            for place in range(0, _PER_WORD, 8):
+                word |= _eight_bases(load_i64(codes, at + place)) << 2 * place
             words[number] = word
-            gc_before[number] = n_gc
+            gc_before[number] = n_gc & _GC_MASK
             at += _PER_WORD
             n_gc += count_ones(_gc_bits(word))
+
+
+@inline
+def _eight_bases(codes: int) -> int:
+    """The low two bits of each of eight bytes, side by side: first in pairs, then in fours, then all."""
+    codes = (codes | codes >> 6) & 0x000F000F000F000F
+    codes = (codes | codes >> 12) & 0x000000FF000000FF
+    return (codes | codes >> 24) & 0xFFFF
 
 
 @inline
@@ -124,14 +134,20 @@ def end_context(bases: PackedBases, number: int) -> int:
 
 
 @inline
-def gc_upto(bases: PackedBases, number: int) -> int:
+def _gc_upto(bases: PackedBases, number: int) -> int:
     """The G and C in this base's target before it."""
     word = load_i64(bases.packed, number // _PER_WORD * 8)
     earlier_in_word = (1 << 2 * (number % _PER_WORD)) - 1
-    return bases.gc_before[number // _PER_WORD] + count_ones(_gc_bits(word) & earlier_in_word)
+    return wide(bases.gc_before[number // _PER_WORD]) + count_ones(_gc_bits(word) & earlier_in_word)
+
+
+@inline
+def gc_between(bases: PackedBases, start: int, end: int) -> int:
+    """The G and C between two base numbers of one target."""
+    return _gc_upto(bases, end) - _gc_upto(bases, start) & _GC_MASK
 
 
 @inline
 def gc_percent(bases: PackedBases, start: int, end: int) -> int:
     """The share of G and C between two base numbers of one target, as a whole percent."""
-    return int(100 * (gc_upto(bases, end) - gc_upto(bases, start)) / (end - start) + 0.5)
+    return int(100 * gc_between(bases, start, end) / (end - start) + 0.5)

@@ -18,7 +18,7 @@ from isoem.formats.sequences import Sequences
 from isoem.formats.streams import display_name
 from isoem.log import Log
 from isoem.rnaseq.reference.a_runs import GenomeRuns, a_runs_on, find_a_runs
-from isoem.rnaseq.reference.bases import pack_bases
+from isoem.rnaseq.reference.bases import NO_PACKED_BASES, pack_bases
 from isoem.rnaseq.reference.ends import RealEnds, Variants, variants_of
 from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
@@ -43,6 +43,9 @@ class TranscriptIndex(NamedTuple):
     contig_targets: Targets  # what alignments to transcripts are on: the targets without any real ends
     variants: Variants | None = None  # once real ends have been looked for, the isoforms among the targets are these
     genome_runs: GenomeRuns | None = None  # of A; only for a 3' library with a genome
+
+    def without_bases(self) -> "TranscriptIndex":
+        return self._replace(sequences=self.sequences._replace(bases=NO_PACKED_BASES))
 
     def with_a_runs(self, runs: GenomeRuns | None) -> "TranscriptIndex":
         if runs is None:
@@ -117,6 +120,7 @@ class IndexBuilder:
         reference = index.reference
         variants = variants_of(reference.isoforms, real_ends)
         if len(real_ends.position):
+            index = self._first_index = index.without_bases()  # before the new ones take their memory
             index = self.build(reference._replace(isoforms=variants.molecules, has_tail=None), Log(silent=True))
             index = index.with_a_runs(self._first_index.genome_runs)
         if reference.on_transcripts:

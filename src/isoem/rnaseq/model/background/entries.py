@@ -17,7 +17,7 @@ import numpy as np
 from isoem.formats.annotation import MINUS
 from isoem.inference.classes import FragmentWeights
 from isoem.jit import inline, kernel
-from isoem.rnaseq.compatibility.compatibilities import PAIRED, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import CROSSES_END, MULTI_MAPPED, PAIRED, Compatibilities
 from isoem.rnaseq.model.background.segments import Line, Segments, origin_of, segment_at
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.weights import WeightTables, bias_factor
@@ -51,9 +51,10 @@ class WithBackground(NamedTuple):
 def places_of(segments: Segments, rates: np.ndarray, first_item: int) -> Places:
     """`rates` is a guess at each isoform's abundance, and is above 0."""
     segment_use = segments.exons.sum_per_segment(rates[segments.exon_isoform], segments.n_segments)
-    site_use = segments.sum_per_site(segments.intron_use(rates))
+    site_use = np.zeros(2 * segments.n_segments + 2, np.float32)
+    site_use[segments.sites] = segments.sum_per_site(segments.intron_use(rates), segments.sites)
     segment_use = (segment_use * segments.line.is_exonic).astype(np.float32)
-    return Places(segments.line, segment_use, site_use.astype(np.float32), len(rates), first_item)
+    return Places(segments.line, segment_use, site_use, len(rates), first_item)
 
 
 def with_background(
@@ -86,6 +87,8 @@ def _add_entries(
     out: WithBackground,
 ) -> None:
     n_entries = 0
+    known = -1  # the last entry whose place was looked up
+    place = _NO_PLACE
     for fragment in range(len(found.fragment)):
         first = found.bounds[fragment]
         end = found.bounds[fragment + 1]
@@ -105,13 +108,25 @@ def _add_entries(
         first_background = n_entries
         for at in range(first, end):
             entry = found.entries[at]
-            place = _place_of(entry, places, targets) if weights.log_weights[at] > -np.inf else _NO_PLACE
+            if weights.log_weights[at] == -np.inf:
+                continue
+            if not (known >= first and _has_same_path(entry, found.entries[known])):
+                known = at
+                place = _place_of(entry, places, targets)
             if place != _NO_PLACE:
                 log_weight = log_bias - entry["cost"]
                 if entry["flags"] & PAIRED == PAIRED:  # a single read's fragment always fits
                     log_weight += tables.log_probability[entry["end"] - entry["start"]]
                 n_entries = _merge(out, first_background, n_entries, places.first_item + place, log_weight, at)
         out.weights.bounds[fragment + 1] = n_entries
+
+
+@inline
+def _has_same_path(entry: np.void, other: np.void) -> bool:
+    """Whether two entries of a fragment lie alike on the genome. With one placement, their length and cost tell."""
+    is_as_long = entry["end"] - entry["start"] == other["end"] - other["start"]
+    is_alike = (entry["cost"] == other["cost"]) & (entry["flags"] == other["flags"])
+    return is_as_long & is_alike & (entry["flags"] & (MULTI_MAPPED | CROSSES_END) == 0)
 
 
 @inline

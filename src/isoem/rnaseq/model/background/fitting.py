@@ -40,9 +40,9 @@ def has_background(training_sample: TrainingSample, counts: np.ndarray, n_isofor
 class BackgroundModel:
     """Gives fragments their entries as background while they are assigned, and then fits the levels."""
 
-    # Set by `fit`. Both are per place.
-    rates: np.ndarray  # on the scale of the targets' rates
-    _densities: np.ndarray  # in fragments a base
+    # Set by `fit`.
+    _rates_of_used: tuple[np.ndarray, np.ndarray]  # the places that any fragment has, and their rates
+    _densities: np.ndarray  # per segment, in fragments a base
 
     def __init__(self, sample: Sample, model: FragmentedModel, training_counts: np.ndarray, first_item: int) -> None:
         """`training_counts` is per target. The items of background are numbered from `first_item`."""
@@ -61,6 +61,13 @@ class BackgroundModel:
         self.places = places_of(self._segments, rates, first_item)
         self.tally = Tally(sample, self._segments.line, model.strandedness)
 
+    @property
+    def rates(self) -> np.ndarray:
+        """Per place, once fitted, on the scale of the targets' rates. It is 0 where no fragment lies."""
+        rates = np.zeros(self.places.n_places)
+        np.put(rates, *self._rates_of_used)
+        return rates
+
     def add_entries(self, found: Compatibilities, weights: FragmentWeights) -> WithBackground:
         return with_background(found, weights, self.places, self._targets, self._model)
 
@@ -69,6 +76,10 @@ class BackgroundModel:
         n_fragments = float(classes.counts.sum())
         classes, entries = split_fixed_items(classes, self.places.first_item)
         n_classes = len(classes.counts)
+        is_used = np.zeros(self.places.n_places, bool)
+        is_used[entries.item] = True
+        used_places = np.flatnonzero(is_used)
+        entries = entries._replace(item=(np.cumsum(is_used, dtype=np.int32) - 1)[entries.item])
         tallied = self.tally.counts
         dna = dna_of(tallied.in_cells / UNIT, self.tally.grid, self._targets, self._n_isoforms, self._is_stranded)
         dna_densities = self._per_segment(dna.levels) if dna else np.zeros(self._segments.n_segments)
@@ -77,16 +88,17 @@ class BackgroundModel:
         counts = self._training_counts * n_fragments / max(self._training_counts.sum(), 1)
         levels = None
         for _ in range(_TURNS):
-            levels = finder.levels(counts[: self._n_isoforms], tallied, dna_densities, levels)
-            self.rates = levels.total
-            classes = classes._replace(fixed_mass=entries.mass(self.rates, n_classes))
+            levels = finder.levels(counts[: self._n_isoforms], tallied, dna_densities, used_places, levels)
+            rates = levels.total
+            classes = classes._replace(fixed_mass=entries.mass(rates, n_classes))
             estimate = em.estimate(classes, lengths, _ROUGH_EM, workers, counts + 1)
             counts = estimate.counts
         assert levels
-        self._densities = self.rates[: self._segments.n_segments] * finder.genome_bias
+        self._rates_of_used = (used_places, rates)
+        self._densities = levels.per_segment * np.float32(finder.genome_bias)
 
-        in_places = entries.fragments(classes, estimate.rates, self.rates)
-        dna_counts = in_places * levels.dna / self.rates
+        in_places = entries.fragments(classes, estimate.rates, rates)
+        dna_counts = in_places * levels.dna / rates
         foreign_mass = entries.mass(levels.dna + levels.in_introns, n_classes)
         return classes, Background(
             n_fragments=n_fragments,

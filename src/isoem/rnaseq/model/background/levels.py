@@ -20,7 +20,7 @@ _LEAST_LEVEL = 1e-12  # so that every fragment has some mass
 
 
 class Levels(NamedTuple):
-    """The background of a sample. The first three are per place, on the scale of the targets' rates."""
+    """The background of a sample. The first three are per place that was asked for, on the targets' scale."""
 
     dna: np.ndarray
     in_introns: np.ndarray  # nascent RNA that holds an intron here
@@ -28,6 +28,7 @@ class Levels(NamedTuple):
     gene: np.ndarray  # per place, the gene with the most nascent RNA there
     mature_share: np.ndarray  # per isoform, of its fragments: those that are no spliced part of nascent RNA
     nascent: Nascent
+    per_segment: np.ndarray  # the `total` of all segments; float32
 
     @property
     def total(self) -> np.ndarray:
@@ -70,8 +71,10 @@ class LevelFinder:
         self._coverage_factors = lengths[:n_isoforms] / plain[:n_isoforms] / self._gene_bias[self._gene]
         self._along_exons, self._along_introns = _along_genes(segments, targets, model.tables.bias.relative[1])
 
-    def levels(self, counts: np.ndarray, tallied: Counts, dna: np.ndarray, before: Levels | None) -> Levels:
-        """`counts` is per isoform, and `dna` is the fragments a base in each segment."""
+    def levels(
+        self, counts: np.ndarray, tallied: Counts, dna: np.ndarray, places: np.ndarray, before: Levels | None
+    ) -> Levels:
+        """The levels at these ascending places. `counts` is per isoform, and `dna` the fragments a base by segment."""
         segments = self._segments
         n_segments = segments.n_segments
         densities = smoothed_rates(counts, self._plain_lengths, self._gene)
@@ -88,14 +91,19 @@ class LevelFinder:
         intron_levels = nascent.levels / self._gene_bias[segments.introns.gene]
         unspliced = molecules * (self._n_introns > 0) * (nascent.ratios / self._gene_bias)[self._gene]
         exon_levels = unspliced[segments.exon_isoform] * self._along_exons
-        at_sites = nascent.spliced_share * segments.sum_per_site(intron_levels)
+        del evidence  # its arrays are large
+        segment, site = np.split(places, [np.searchsorted(places, n_segments)])
+        at_sites = nascent.spliced_share * segments.sum_per_site(intron_levels, site - n_segments)
+        in_introns = segments.introns.sum_per_segment(intron_levels, n_segments)
+        in_exons = segments.exons.sum_per_segment(exon_levels, n_segments)
         return Levels(
-            dna=np.pad(dna / self.genome_bias, (0, len(at_sites))),
-            in_introns=np.r_[segments.introns.sum_per_segment(intron_levels, n_segments), at_sites],
-            in_exons=np.pad(segments.exons.sum_per_segment(exon_levels, n_segments), (0, len(at_sites))),
-            gene=_gene_of_places(segments, intron_levels, exon_levels),
+            dna=np.pad(dna[segment] / self.genome_bias, (0, len(site))),
+            in_introns=np.r_[in_introns[segment], at_sites],
+            in_exons=np.pad(in_exons[segment], (0, len(site))),
+            gene=_gene_of_places(segments, intron_levels, exon_levels, segment, site - n_segments),
             mature_share=self._mature_share(nascent),
             nascent=nascent,
+            per_segment=(dna / self.genome_bias + in_introns + in_exons + _LEAST_LEVEL).astype(np.float32),
         )
 
     def _mature_share(self, nascent: Nascent) -> np.ndarray:
@@ -128,13 +136,14 @@ def _along_genes(segments: Segments, targets: Targets, curve: np.ndarray) -> tup
     )
 
 
-def _gene_of_places(segments: Segments, intron_levels: np.ndarray, exon_levels: np.ndarray) -> np.ndarray:
+def _gene_of_places(
+    segments: Segments, intron_levels: np.ndarray, exon_levels: np.ndarray, segment: np.ndarray, site: np.ndarray
+) -> np.ndarray:
     gene = np.zeros(segments.n_segments + 1, np.int32)
     highest = np.full(len(gene), -1.0)
     _mark_highest(segments.introns, intron_levels, highest, gene)
     _mark_highest(segments.exons, exon_levels, highest, gene)
-    of_sites = np.column_stack([gene, np.roll(gene, 1)]).ravel()  # that of the segment on the intron's side
-    return np.r_[gene[:-1], of_sites]
+    return gene[np.r_[segment, site // 2 - site % 2]]  # a site has that of the segment on the intron's side
 
 
 @kernel

@@ -161,8 +161,8 @@ def _spliced_share(segments: Segments, evidence: Evidence, levels: np.ndarray, p
     _, at_next_site, dna, _, use = evidence
     segment = np.flatnonzero(at_next_site.any(axis=1))
     all_use = segments.introns.sum_per_segment(use, segments.n_segments)[segment]
-    segment = segment[segments.sum_per_site(use)[2 * segment] > _MAIN_SITE * all_use]
-    level = segments.sum_per_site(levels)[2 * segment]
+    segment = segment[segments.sum_per_site(use, 2 * segment) > _MAIN_SITE * all_use]
+    level = segments.sum_per_site(levels, 2 * segment)
     spliced = at_next_site[segment, 0]
     unspliced = at_next_site[segment, 1] * level / (level + dna[segment] + _TINY)
     weight = _MOST_PER_SITE / np.maximum(spliced + unspliced, _MOST_PER_SITE)

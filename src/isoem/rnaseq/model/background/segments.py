@@ -56,6 +56,8 @@ class Segments(NamedTuple):
     exon_isoform: np.ndarray
     introns: Stretches  # each distinct intron of a gene once
     intron_uses: np.ndarray  # (2, introns of all isoforms): the isoform, and the distinct intron
+    sites: np.ndarray  # those that introns have, ascending
+    intron_sites: np.ndarray  # (2, introns): the index among those of each one's left end, and of its right
 
     @property
     def n_segments(self) -> int:
@@ -66,15 +68,18 @@ class Segments(NamedTuple):
         isoform, intron = self.intron_uses
         return np.bincount(intron, per_isoform[isoform] * factors, len(self.introns.first))
 
-    def sum_per_site(self, per_intron: np.ndarray) -> np.ndarray:
-        """For each site, the sum over the introns that it is an end of."""
-        sites = np.r_[2 * self.introns.first, 2 * self.introns.end + 1]
-        return np.bincount(sites, np.tile(per_intron, 2), 2 * self.n_segments + 2)
+    def sum_per_site(self, per_intron: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """For each of the wanted sites, the sum over the introns that it is an end of."""
+        at = np.searchsorted(self.sites, wanted)
+        return np.append(self._sums_at_sites(per_intron), 0)[at] * (np.append(self.sites, -1)[at] == wanted)
 
     def sum_over_rivals(self, per_intron: np.ndarray) -> np.ndarray:
         """For each intron, the sum over the others that share one of its ends."""
-        per_site = self.sum_per_site(per_intron)
-        return np.maximum(per_site[2 * self.introns.first] + per_site[2 * self.introns.end + 1] - 2 * per_intron, 0)
+        sums = self._sums_at_sites(per_intron)
+        return np.maximum(sums[self.intron_sites[0]] + sums[self.intron_sites[1]] - 2 * per_intron, 0)
+
+    def _sums_at_sites(self, per_intron: np.ndarray) -> np.ndarray:
+        return np.bincount(self.intron_sites.ravel(), np.tile(per_intron, 2), len(self.sites))
 
 
 def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segments:
@@ -83,7 +88,7 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
     minus_origin = line_length if is_stranded else 0
     table = targets.table
     exons = targets.exons[: table["last_exon"][len(gene) - 1] + 1]
-    isoform = exons["target"].astype(np.int64)
+    isoform = exons["target"].copy()
     origin = (targets.line_bounds[table["chromosome"]] + minus_origin * (table["strand"] == MINUS))[isoform]
     starts = origin + exons["start"]
     ends = origin + exons["end"]
@@ -93,7 +98,7 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
     order = np.lexsort(rows[::-1])
     is_new = run_starts(*(column[order] for column in rows))
     intron_starts, intron_ends, intron_gene = (column[order[is_new]] for column in rows)
-    intron_uses = np.array([isoform[before[order]], np.cumsum(is_new) - 1])
+    intron_uses = np.array([isoform[before[order]], np.cumsum(is_new) - 1], np.int32)
 
     total = line_length + minus_origin
     edges = distinct(np.r_[0, total, starts, ends, _cuts_within(intron_starts, intron_ends)])
@@ -108,7 +113,8 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
         minus_origin=minus_origin,
         is_exonic=exon_runs.sum_per_segment(np.ones(len(starts)), len(edges) - 1) > 0,
     )
-    return Segments(line, exon_runs, isoform, intron_runs, intron_uses)
+    sites, intron_sites = np.unique(np.r_[2 * intron_runs.first, 2 * intron_runs.end + 1], return_inverse=True)
+    return Segments(line, exon_runs, isoform, intron_runs, intron_uses, sites, intron_sites.reshape(2, -1))
 
 
 def _cuts_within(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of
+from isoem.arrays import bounds_of, stable_order
+from isoem.bits import PREFETCH_AHEAD, prefetch
 from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.blocks import Read, block_end, block_size, block_start, whole_read
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.background.segments import Line, origin_of, segment_at
-from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
+from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
 
 UNIT = 240  # one fragment. Sums are whole numbers, which do not depend on their order; this has many divisors.
 _CELL_BITS = 11  # a cell is 2,048 bases
@@ -61,13 +62,24 @@ class Tally:
 
     def add(self, fragments: Fragments) -> None:
         n_placements = np.bincount(fragments.placements["fragment"])
+        # In order along the genome, the tables are read from one end to the other, which is kind to the cache.
+        first_rows = fragments.placements["first"]
+        contig = np.maximum(fragments.rows["contig"][first_rows], 0)
+        order = stable_order(
+            self.grid.cell_bounds[contig] + (fragments.rows["start"][first_rows] >> self.grid.cell_bits)
+        )
         with self._lock:
-            _count(fragments, n_placements, self._line, self.grid, self.counts)
+            _count(fragments, order, n_placements, self._line, self.grid, self.counts)
 
 
 @kernel
-def _count(fragments: Fragments, n_placements: np.ndarray, line: Line, grid: Grid, out: Counts) -> None:
-    for placement in fragments.placements:
+def _count(
+    fragments: Fragments, order: np.ndarray, n_placements: np.ndarray, line: Line, grid: Grid, out: Counts
+) -> None:
+    for step in range(len(order)):
+        prefetch_placements(fragments, order, step)
+        _prefetch_tables(fragments, order, step, line, grid, out)
+        placement = fragments.placements[order[step]]
         row = fragments.rows[placement["first"]]
         contig = row["contig"]
         is_paired = placement["second"] != NO_MATE
@@ -95,6 +107,25 @@ def _count(fragments: Fragments, n_placements: np.ndarray, line: Line, grid: Gri
                 out.in_segments[segment_at(line, origin + _middle_base(read, fragments.introns))] += weight
             if n_placements[placement["fragment"]] == 1:
                 _count_next_site(left, right, fragments.introns, line, origin, out.at_next_site)
+
+
+@inline
+def _prefetch_tables(fragments: Fragments, order: np.ndarray, step: int, line: Line, grid: Grid, out: Counts) -> None:
+    """Start to load the block of a later placement, and the segment of a sooner one. This is only for speed."""
+    for steps_ahead in (PREFETCH_AHEAD, PREFETCH_AHEAD // 2):
+        row = fragments.rows[fragments.placements[order[min(step + steps_ahead, len(order) - 1)]]["first"]]
+        if row["contig"] >= 0 and grid.chromosome_of[row["contig"]] >= 0:
+            is_minus = read_1_is_reverse(row, grid.mates_on_one_strand) != grid.read_1_is_antisense
+            block = origin_of(line, grid.chromosome_of[row["contig"]], is_minus) + row["start"] >> line.block_bits
+            if steps_ahead == PREFETCH_AHEAD:
+                prefetch(line.first_in_block, block)
+                prefetch(
+                    out.in_cells[np.int64(is_minus)], grid.cell_bounds[row["contig"]] + (row["start"] >> grid.cell_bits)
+                )
+            elif block < len(line.first_in_block):
+                prefetch(line.edges, line.first_in_block[block] + 1)
+                prefetch(line.is_exonic, line.first_in_block[block])
+                prefetch(out.in_segments, line.first_in_block[block])
 
 
 @inline

@@ -13,7 +13,7 @@ from isoem.formats.transcriptome import LONGEST_TRANSCRIPT, chunks_of_sequences
 from isoem.jit import inline, kernel
 from isoem.rnaseq.model.bias.factors import Bias, at_distance, at_place, bias_of, context_factor
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths
-from isoem.rnaseq.reference.bases import NO_PACKED_BASES, PackedBases, end_context, gc_upto, start_context
+from isoem.rnaseq.reference.bases import NO_PACKED_BASES, PackedBases, end_context, gc_between, start_context
 from isoem.rnaseq.reference.repeats import RepeatMask
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
@@ -238,6 +238,8 @@ def _sum_blocks(
     has_repeats = len(dropping.bounds) > 0 and dropping.bounds[target] < dropping.bounds[target + 1]
     if has_repeats:
         _count_masked(dropping, target, extent, scratch.masked)
+    n_gc = 0
+    counted_to = first_base
     for number in range((extent + block - 1) // block):
         starts = 0.0
         ends = 0.0
@@ -262,7 +264,9 @@ def _sum_blocks(
         scratch.ends[number] = ends
         if bias.has_gc:
             centre = low + block // 2  # it may lie past the end, where half the bases count as G or C
-            scratch.gc[number] = gc_upto(bases, first_base + min(centre, high)) + max(centre - high, 0) / 2
+            n_gc += gc_between(bases, counted_to, first_base + min(centre, high))
+            counted_to = first_base + min(centre, high)
+            scratch.gc[number] = n_gc + max(centre - high, 0) / 2
 
 
 @inline

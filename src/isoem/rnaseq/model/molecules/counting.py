@@ -20,7 +20,7 @@ from isoem.rnaseq.model.molecules.places import KEYED_READ, keys_by_gene, keys_b
 from isoem.rnaseq.reads.buckets import Buckets
 from isoem.workers import Workers
 
-_MEMORY_BUDGET = 64 << 20  # bytes of keyed reads; two million stay in memory
+_MEMORY_BUDGET = 32 << 20  # bytes of keyed reads; a million stay in memory
 _SURVEYED_READS = 100_000  # from which the UMIs' composition and errors are learned
 _GUESSED_ERRORS = 0.003  # a base, as in Illumina's reads
 _GUESS_WEIGHT = 300  # reads' worth of trust in that
