@@ -19,11 +19,12 @@ import os
 import re
 import stat
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 from numba.core import caching, event
@@ -41,6 +42,8 @@ _OPTIONS: dict[str, Any] = {
 # An import from this package, at the start of a line. The groups are the module after "isoem", and the imported names.
 _IMPORT = re.compile(rb"^from isoem([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _FINGERPRINT_DIGITS = 16  # hexadecimal, so 64 bits
+_LONGEST_WAIT = 60  # seconds for another process's claim; past them it is taken to have been stopped
+_POLL_SECONDS = 0.05
 _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 
 
@@ -80,7 +83,7 @@ def inline(function: Function) -> Function:
 def _cached(function: Function, options: dict[str, Any]) -> Function:
     """The function as a kernel, cached in a folder that is named by the fingerprint of its module."""
     dispatcher = numba.njit(**options)(function)
-    root = _cache_root()
+    root = cache_root()
     if root:
         # numba reads this setting when a cache is made. It is put back, since other packages may use numba too.
         previous_folder = numba.config.CACHE_DIR
@@ -107,32 +110,78 @@ def _widened(argument: Any) -> Any:
     return numba.int64 if isinstance(argument, numba.types.Integer) else argument
 
 
+class CompileListener(event.Listener):
+    """Calls a function with each kernel or helper that numba starts to compile."""
+
+    def __init__(self, call: Callable[[Any], None]) -> None:
+        self._call = call
+
+    def on_start(self, started: Any) -> None:
+        self._call(started.data["dispatcher"])
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
 @contextmanager
 def announcing(say: Callable[[str], None]) -> Iterator[None]:
     """A context in which `say` is called once with a notice, if any kernel has to be compiled."""
 
-    class Listener(event.Listener):
-        has_announced = False
+    @cache
+    def announce() -> None:
+        later = "later runs skip this" if cache_root() else "set NUMBA_CACHE_DIR to keep them"
+        say(f"Compiling kernels, which takes up to a minute; {later}.")
 
-        def on_start(self, _: object) -> None:
-            if not self.has_announced:
-                self.has_announced = True
-                later = "later runs skip this" if _cache_root() else "set NUMBA_CACHE_DIR to keep them"
-                say(f"Compiling kernels, which takes up to a minute; {later}.")
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
+    with event.install_listener("numba:compile", CompileListener(lambda _: announce())):
         yield
 
 
+def is_being_compiled(cached_kernel: Any) -> bool:
+    """Whether another process has claimed the kernel."""
+    with suppress(OSError), open(cached_kernel._cache.claim_path) as claim:
+        return not _try_to_lock(claim)
+    return False
+
+
+def _try_to_lock(file: IO[str]) -> bool:
+    """False if another process holds the lock. Some network file systems have no locks, and then it is True."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
 class _Cache(caching.FunctionCache):
-    """A cache whose faults (a full disk, a damaged file, a race between first runs) only cost a compilation."""
+    """A cache whose faults (a full disk, a damaged file, a race between first runs) only cost a compilation.
+
+    A process claims a kernel while it compiles it, and others wait for that rather than do the same work.
+    """
+
+    _claim_file: IO[str] | None = None
+
+    @property
+    def claim_path(self) -> Path:
+        return Path(self.cache_path) / f"{self._impl.filename_base}.claim"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """The stored code for these argument types, or None. A cache that cannot be read is emptied."""
+        """The stored code for these argument types. If there is none, this process has the claim to compile it."""
         rtsys.initialize(context)  # all that compiled code needs; numba would first load the whole compiler
+        code = self._stored(signature, context)
+        if code is None:
+            self._claim()
+            code = self._stored(signature, context)
+        if code is not None:
+            self._release()
+        return code
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(*args)
+        self._release()
+
+    def _stored(self, signature: Any, context: Any) -> Any:
+        """A cache that cannot be read is emptied."""
         try:
             return self._load_overload(signature, context)
         except Exception:  # unpickling damaged bytes can raise anything
@@ -140,16 +189,22 @@ class _Cache(caching.FunctionCache):
                 self.flush()
             return None
 
-    def save_overload(self, *args: Any) -> None:
-        """Store compiled code, one process at a time."""
-        with suppress(OSError), open(Path(self.cache_path) / "lock", "w") as lock:
-            with suppress(OSError):  # some network file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            super().save_overload(*args)
+    def _claim(self) -> None:
+        self._release()
+        with suppress(OSError):
+            self._claim_file = open(self.claim_path, "w")  # noqa: SIM115 (closed by _release)
+            deadline = time.monotonic() + _LONGEST_WAIT
+            while not _try_to_lock(self._claim_file) and time.monotonic() < deadline:
+                time.sleep(_POLL_SECONDS)
+
+    def _release(self) -> None:
+        if self._claim_file:
+            self._claim_file.close()
+            self._claim_file = None
 
 
 @cache
-def _cache_root() -> Path | None:
+def cache_root() -> Path | None:
     """The folder for compiled code, or None if there is none to write to.
 
     It is the first that is writable of NUMBA_CACHE_DIR, the user's cache, and a private folder under TMPDIR.

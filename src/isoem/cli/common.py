@@ -148,12 +148,17 @@ run_options = option_group(
 
 
 @contextmanager
-def command_log(quiet: bool) -> Iterator[Log]:
-    """The log of a command, which also tells the user when numba has to compile."""
+def command_log(quiet: bool, threads: int | None = 1) -> Iterator[Log]:
+    """The log of a command, which also tells the user when numba has to compile.
+
+    A command that runs the RNA-Seq pipeline gives its `threads`, on which that is then compiled.
+    """
+    from isoem.compiling import with_helpers
     from isoem.jit import announcing
+    from isoem.workers import default_threads
 
     log = Log(quiet)
-    with announcing(log.say):
+    with announcing(log.say), with_helpers(threads or default_threads()):
         yield log
 
 
@@ -165,11 +170,13 @@ def run_quantification(
     java_layout: bool,
     posterior_bam: OutputFile | None = None,
     is_plate: bool = False,
+    threads: int | None = 1,
 ) -> None:
     """Run a quantification, write its results to the folder `output` or to standard output, and print its summary.
 
     `quantify` does the work, given the log and the opened `posterior_bam`. The outputs are opened first, so that a bad
-    path is reported at once. `inputs` are the files that the results must not replace.
+    path is reported at once. `inputs` are the files that the results must not replace. For `threads`, see
+    `command_log`.
     """
     from isoem.results.summary import summary_lines
     from isoem.results.tables import full_table
@@ -179,7 +186,7 @@ def run_quantification(
         raise click.UsageError("--java-layout writes to the output folder. Give -o.")
     if is_plate and not output:
         raise click.UsageError("--sample-tag writes matrices to the output folder. Give -o.")
-    with command_log(quiet) as log, ExitStack() as stack:
+    with command_log(quiet, threads) as log, ExitStack() as stack:
         folder = None
         if output:
             folder = stack.enter_context(results_folder(output, inputs, is_plate))

@@ -149,6 +149,7 @@ def quantify(
         quiet=quiet,
         java_layout=java_layout,
         posterior_bam=bam_file,
+        threads=options.threads,
         is_plate=bool(options.sample_tag),
     )
 
@@ -193,7 +194,7 @@ def joint(sheet: str, output: str, quiet: bool, java_layout: bool, **flags: Any)
     from isoem.joint.steps import quantify_jointly
     from isoem.rnaseq.options import Options
 
-    with common.command_log(quiet) as log:
+    with common.command_log(quiet, flags["threads"]) as log:
         quantify_jointly(sheet, Path(output), Options(**settings), java_layout, log)
         log.say(f"Results: {output}")
 

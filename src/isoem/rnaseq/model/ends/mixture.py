@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.jit import allocating, allocating_subroutine, inline, subroutine
+from isoem.jit import inline, kernel, subroutine
 from isoem.rnaseq.reference.ends import LEFT, RIGHT
 
 # The options of a terminal exon.
@@ -59,55 +59,107 @@ class Fit(NamedTuple):
     fragments: np.ndarray
 
 
-@allocating
+class _Room(NamedTuple):
+    """Scratch room for one locus."""
+
+    trial: Fit  # one that lacks some options
+    after: Fit  # after one round of EM
+    safe: Fit  # the last of those that was not overdone
+    counts: np.ndarray  # per target
+    exposure: np.ndarray  # in the shape of the shares, as are the next two
+    is_dropped: np.ndarray
+    is_untested: np.ndarray
+    held: np.ndarray  # (entries, 2)
+
+
 def choose_ends(locus: Locus, options: Options) -> Fit:
     """The fit with the options that earn their charge. The others have a share of 0."""
-    fit = Fit(np.ones(len(locus.exon)), options.is_offered * 1.0, np.zeros(options.charge.shape))
+    shape = options.charge.shape
+    rates = np.ones((4, len(locus.exon)))
+    arrays = np.zeros((9, *shape))
+    fit, *other_fits = (Fit(rates[number], arrays[2 * number], arrays[2 * number + 1]) for number in range(4))
+    fit.shares[options.is_offered] = 1
     fit.shares[:, READ_THROUGH] *= _READ_THROUGH_START
-    _normalise(fit.shares)
-    _maximise(locus, fit)
-    is_new = options.is_offered.copy()
-    is_new[:, :FIRST_NEW] = False
-    fit, likelihood = _without(locus, fit, is_new & (fit.fragments < _FEWEST_FRAGMENTS))
-    is_new &= fit.shares > 0
-    if not is_new.any():
-        return fit
-    as_annotated, annotated_likelihood = _without(locus, fit, is_new)
-    if likelihood - annotated_likelihood < np.where(is_new, options.step_charge, np.inf).min():
-        return as_annotated  # all together do not earn one charge, as in most loci
-
-    # First each option alone, which settles whose end a step is. Then each step as a whole.
-    for as_whole_steps in (False, True):
-        is_untested = is_new & (fit.shares > 0)
-        while is_untested.any():
-            weakest = np.where(is_untested, fit.fragments, np.inf).argmin()
-            is_tested = np.arange(is_new.size).reshape(is_new.shape) == weakest
-            is_same_step = is_new & (fit.shares > 0) & (options.step == options.step.flat[weakest])
-            charge = options.charge.flat[weakest]
-            if as_whole_steps:
-                is_tested = is_same_step
-                charge = options.step_charge.flat[weakest]
-            is_untested &= ~is_tested
-            if as_whole_steps or is_same_step.sum() > 1:
-                trial, trial_likelihood = _without(locus, fit, is_tested)
-                if likelihood - trial_likelihood < charge:
-                    fit = trial
-                    likelihood = trial_likelihood
+    marks = np.zeros((2, *shape), bool)
+    room = _Room._make([*other_fits, np.empty(len(locus.exon)), arrays[-1], *marks, np.empty((len(locus.target), 2))])
+    _choose(locus, options, fit, room)
     return fit
 
 
-@allocating_subroutine
-def _without(locus: Locus, fit: Fit, is_dropped: np.ndarray) -> tuple[Fit, float]:
-    """A new fit that lacks these options, and its log likelihood."""
-    trial = Fit(fit.rates.copy(), fit.shares.copy(), fit.fragments.copy())
-    for exon in range(len(is_dropped)):
+@kernel
+def _choose(locus: Locus, options: Options, fit: Fit, room: _Room) -> None:
+    _normalise(fit.shares)
+    _maximise(locus, fit, room)
+    _mark_new(fit, _FEWEST_FRAGMENTS, room.is_dropped)
+    likelihood = _try_without(locus, fit, room)
+    _copy(room.trial, fit)
+    if not _mark_new(fit, np.inf, room.is_dropped):
+        return
+    least_charge = options.step_charge[_least_marked(options.step_charge, room.is_dropped)]
+    if likelihood - _try_without(locus, fit, room) < least_charge:
+        _copy(room.trial, fit)  # all together do not earn one charge, as in most loci
+        return
+
+    # First each option alone, which settles whose end a step is. Then each step as a whole.
+    for as_whole_steps in range(2):
+        n_untested = _mark_new(fit, np.inf, room.is_untested)
+        while n_untested:
+            weakest = _least_marked(fit.fragments, room.is_untested)
+            n_at_step = _mark_new(fit, np.inf, room.is_dropped)
+            for exon in range(len(fit.shares)):
+                for option in range(FIRST_NEW, N_OPTIONS):
+                    is_at_step = room.is_dropped[exon, option] and options.step[exon, option] == options.step[weakest]
+                    n_at_step -= room.is_dropped[exon, option] and not is_at_step
+                    is_tested = is_at_step if as_whole_steps else exon == weakest[0] and option == weakest[1]
+                    n_untested -= is_tested and room.is_untested[exon, option]
+                    room.is_untested[exon, option] &= not is_tested
+                    room.is_dropped[exon, option] = is_tested
+            if as_whole_steps or n_at_step > 1:
+                trial_likelihood = _try_without(locus, fit, room)
+                if likelihood - trial_likelihood < (options.step_charge if as_whole_steps else options.charge)[weakest]:
+                    _copy(room.trial, fit)
+                    likelihood = trial_likelihood
+
+
+@subroutine
+def _mark_new(fit: Fit, most_fragments: float, out: np.ndarray) -> int:
+    """Mark the new options that are still in the fit and have fewer than so many fragments. Returns their number."""
+    n_marked = 0
+    for exon in range(len(out)):
+        for option in range(FIRST_NEW, N_OPTIONS):
+            out[exon, option] = fit.shares[exon, option] > 0 and fit.fragments[exon, option] < most_fragments
+            n_marked += out[exon, option]
+    return n_marked
+
+
+@subroutine
+def _least_marked(values: np.ndarray, is_marked: np.ndarray) -> tuple[int, int]:
+    """The first of the marked options that have the least value."""
+    least = np.inf
+    place = (0, 0)
+    for exon in range(len(values)):
         for option in range(N_OPTIONS):
-            if is_dropped[exon, option]:
+            if is_marked[exon, option] and values[exon, option] < least:
+                least = values[exon, option]
+                place = (exon, option)
+    return place
+
+
+@subroutine
+def _try_without(locus: Locus, fit: Fit, room: _Room) -> float:
+    """Make the room's trial a fit that lacks its dropped options, and return the log likelihood of that."""
+    trial = room.trial
+    _copy(fit, trial)
+    for exon in range(len(trial.shares)):
+        for option in range(N_OPTIONS):
+            if room.is_dropped[exon, option]:
                 _take_out(trial, exon, option)
-    revived = _REVIVED_SHARE * locus.counts.sum()
+    n_fragments = 0.0
+    for count in locus.counts:
+        n_fragments += count
     for target in range(len(trial.rates)):
-        trial.rates[target] += revived / _length(locus, trial.shares, target)
-    return trial, _maximise(locus, trial)
+        trial.rates[target] += _REVIVED_SHARE * n_fragments / _length(locus, trial.shares, target)
+    return _maximise(locus, trial, room)
 
 
 @inline
@@ -125,14 +177,10 @@ def _take_out(fit: Fit, exon: int, option: int) -> None:
             shares[other] += freed / n_others
 
 
-@allocating_subroutine
-def _maximise(locus: Locus, fit: Fit) -> float:
+@subroutine
+def _maximise(locus: Locus, fit: Fit, room: _Room) -> float:
     """Run EM in place, and return the log likelihood. Rounds are overdone (Salakhutdinov and Roweis 2003)."""
-    after = Fit(fit.rates.copy(), fit.shares.copy(), fit.fragments)
-    safe = Fit(fit.rates.copy(), fit.shares.copy(), fit.fragments)
-    counts = np.empty(len(fit.rates))
-    exposure = np.empty(fit.shares.shape)
-    held = np.empty((len(locus.target), 2))
+    _, after, safe, counts, exposure, _, _, held = room
     likelihood = -np.inf
     step = 1.0
     for _ in range(_MOST_ROUNDS):
@@ -149,7 +197,8 @@ def _maximise(locus: Locus, fit: Fit) -> float:
         _update(locus, after, counts, exposure)
         _copy(after, safe)
         _overdo(fit.rates, after.rates, step)
-        _overdo(fit.shares.reshape(-1), after.shares.reshape(-1), step)
+        for exon in range(len(fit.shares)):
+            _overdo(fit.shares[exon], after.shares[exon], step)
         _normalise(fit.shares)
         step = min(step * _STEP_GROWTH, _LONGEST_STEP)
     return likelihood
@@ -265,3 +314,4 @@ def _copy(source: Fit, fit: Fit) -> None:
     for exon in range(len(fit.shares)):
         for option in range(N_OPTIONS):
             fit.shares[exon, option] = source.shares[exon, option]
+            fit.fragments[exon, option] = source.fragments[exon, option]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.jit import allocating, allocating_subroutine, inline
+from isoem.jit import inline, kernel, subroutine
 
 WINDOW = 200  # bases, about a fragment's length: the scale of the bumps of coverage
 _LEAST_GAIN = 3.0  # nats, for a step; lenient, since the fit of the whole locus tests it again
@@ -34,7 +34,6 @@ class Steps(NamedTuple):
     last_rise: np.ndarray  # the nearest steep step up inside it that is at no known edge: where other RNA begins
 
 
-@allocating
 def steps_down(
     ends: np.ndarray, sites: np.ndarray, inner: np.ndarray, outer: np.ndarray, dispersion: float, steep_rise: float
 ) -> Steps:
@@ -45,65 +44,96 @@ def steps_down(
     """
     size = _MOST_STEPS * len(inner)
     steps = Steps(np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64))
+    most_places = 2 * len(ends) + len(sites) + 2
+    room = Stretch(np.empty(most_places, np.int64), np.empty(most_places, np.int64), np.empty(most_places, bool))
+    cuts = np.empty(_MOST_STEPS, np.int64)
+    n_steps = _find_steps(ends, np.sort(sites), inner, outer, float(dispersion), steep_rise, room, cuts, steps)
+    return Steps._make(column[:n_steps] for column in steps)
+
+
+@kernel
+def _find_steps(
+    ends: np.ndarray,
+    sites: np.ndarray,
+    inner: np.ndarray,
+    outer: np.ndarray,
+    dispersion: float,
+    steep_rise: float,
+    room: Stretch,
+    cuts: np.ndarray,
+    steps: Steps,
+) -> int:
+    """Fill in the `steps`, and return their number. `sites` ascend, and `room` and `cuts` are scratch."""
     n_steps = 0
     start = inner[0]
     stop = outer[0]
     for number in range(1, len(inner) + 1):
         if number == len(inner) or inner[number] > stop:
-            n_steps = _add_steps(_stretch_of(ends, sites, start, stop), dispersion, steep_rise, steps, n_steps)
+            n_places = _list_places(ends, sites, start, stop, room)
+            n_cuts = _cut(room, n_places, dispersion, cuts)
+            n_steps = _add_steps(room, cuts[:n_cuts], dispersion, steep_rise, steps, n_steps)
             start = inner[min(number, len(inner) - 1)]
         stop = max(stop, outer[min(number, len(inner) - 1)])
-    kept = slice(n_steps)
-    return Steps(steps.position[kept], steps.gain[kept], steps.inside[kept], steps.outside[kept], steps.last_rise[kept])
+    return n_steps
 
 
-@allocating_subroutine
-def _stretch_of(ends: np.ndarray, sites: np.ndarray, inner: int, outer: int) -> Stretch:
-    """The stretch from `inner` to `outer`, which may be cut at each end, just before one, and at each site."""
-    size = outer - inner + 1
-    n_ends = np.zeros(size + 1, np.int64)  # by base, as is the next
-    is_site = np.zeros(size, np.bool_)
-    for end in ends:
-        if inner < end <= outer:
-            n_ends[end - inner] += 1
-    for site in sites:
-        if inner < site < outer:
-            is_site[site - inner] = True
+@subroutine
+def _list_places(ends: np.ndarray, sites: np.ndarray, inner: int, outer: int, out: Stretch) -> int:
+    """List the places from `inner` to `outer`: each end, the base before one, and each site. Returns their number."""
+    first_end = 0
+    while first_end < len(ends) and ends[first_end] <= inner:
+        first_end += 1
+    next_end = first_end
+    next_site = 0
+    place = inner
+    for n_places in range(len(out.places)):
+        while next_end < len(ends) and ends[next_end] <= place:
+            next_end += 1
+        while next_site < len(sites) and sites[next_site] <= place:
+            next_site += 1
+        out.places[n_places] = place
+        out.n_before[n_places] = next_end - first_end
+        out.is_site[n_places] = inner < place < outer and next_site > 0 and sites[next_site - 1] == place
+        if place >= outer:
+            break
+        upcoming = min(outer, sites[next_site]) if next_site < len(sites) else outer
+        if next_end < len(ends) and ends[next_end] <= outer:
+            upcoming = min(upcoming, max(ends[next_end] - 1, place + 1))
+        place = upcoming
+    return n_places + 1
 
-    stretch = Stretch(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.bool_))
-    n_places = 0
-    n_before = 0
-    for at in range(size):
-        n_before += n_ends[at]
-        if at == 0 or at == size - 1 or n_ends[at] or n_ends[at + 1] or is_site[at]:
-            stretch.places[n_places] = inner + at
-            stretch.n_before[n_places] = n_before
-            stretch.is_site[n_places] = is_site[at]
-            n_places += 1
-    return Stretch(stretch.places[:n_places], stretch.n_before[:n_places], stretch.is_site[:n_places])
 
-
-@allocating_subroutine
-def _add_steps(stretch: Stretch, dispersion: float, steep_rise: float, steps: Steps, n_steps: int) -> int:
-    """Add a stretch's steps down to the first `n_steps`, and return their new number."""
-    cuts = [0, len(stretch.places) - 1]
+@subroutine
+def _cut(stretch: Stretch, n_places: int, dispersion: float, cuts: np.ndarray) -> int:
+    """Fill in the places at which the stretch is cut, with its two edges, and return their number."""
+    cuts[0] = 0
+    cuts[1] = n_places - 1
+    n_cuts = 2
     at = 0
-    while at < len(cuts) - 1 and len(cuts) < _MOST_STEPS:
+    while at < n_cuts - 1 and n_cuts < _MOST_STEPS:
         best, gain = _best_cut(stretch, cuts[at], cuts[at + 1], dispersion)
         if gain > _LEAST_GAIN:
-            cuts.insert(at + 1, best)
+            for moved in range(n_cuts, at + 1, -1):
+                cuts[moved] = cuts[moved - 1]
+            cuts[at + 1] = best
+            n_cuts += 1
         else:
             at += 1
 
     # An early cut was placed without knowing the later ones, so each is placed again between its neighbours.
-    at = 1
-    while at < len(cuts) - 1:
-        cuts[at], gain = _best_cut(stretch, cuts[at - 1], cuts[at + 1], dispersion)
-        if gain > _LEAST_GAIN:
-            at += 1
-        else:
-            cuts.pop(at)
+    n_kept = 1
+    for at in range(1, n_cuts - 1):
+        cuts[n_kept], gain = _best_cut(stretch, cuts[n_kept - 1], cuts[at + 1], dispersion)
+        n_kept += gain > _LEAST_GAIN
+    cuts[n_kept] = n_places - 1
+    return n_kept + 1
 
+
+@subroutine
+def _add_steps(
+    stretch: Stretch, cuts: np.ndarray, dispersion: float, steep_rise: float, steps: Steps, n_steps: int
+) -> int:
+    """Add a stretch's steps down to the first `n_steps`, and return their new number."""
     last_rise = stretch.places[0]
     for at in range(1, len(cuts) - 1):
         inside = _density(stretch, cuts[at - 1], cuts[at])
