@@ -1,7 +1,4 @@
-"""Settings of glibc's allocator, which decide much of a run's peak memory and of its time in the system.
-
-With another C library they do nothing.
-"""
+"""Settings of glibc's allocator, which decide much of a run's peak memory. With another C library they do nothing."""
 
 import ctypes
 from contextlib import suppress
@@ -11,12 +8,14 @@ _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 _ARENA_MAX = -8
 
-_LARGEST_REUSED = 32 << 20  # bytes in an array; glibc allows no more
-_MOST_KEPT = 512 << 20  # bytes at the heap's end; `release_free_memory` gives them back between stages
+_LARGEST_REUSED = (
+    8 << 20
+)  # bytes in an array; larger ones would leave holes in the heap, and get huge pages of their own
+_MOST_KEPT = 32 << 20  # free bytes at the heap's end
 
 
 def reuse_memory() -> None:
-    """Let all threads share one heap, and keep what a batch frees for the next, since fresh pages are slow.
+    """Let all threads share one heap, so that what one of them frees serves the others.
 
     This affects the whole process, so only the commands call it.
     """

@@ -57,8 +57,9 @@ def by_fragment(
         fragment=np.empty(n_fragments, np.int32),
         placement=np.empty(n_entries if with_placements else 0, np.int32),
     )
-    keys = np.empty(n_entries, np.int64)
-    sources = np.empty(n_entries, np.int64)
+    most_of_one = int(np.bincount(fragment_of, found.ranges[:, 1] - found.ranges[:, 0]).max(initial=0))
+    keys = np.empty(most_of_one, np.int64)
+    sources = np.empty(most_of_one, np.int64)
     n_kept = _gather(found, fragment_of, order, np.zeros(n_fragments, bool), keys, sources, out)
     end = out.bounds[n_kept]
     return Compatibilities(out.bounds[: n_kept + 1], out.entries[:end], out.fragment[:n_kept], out.placement[:end])

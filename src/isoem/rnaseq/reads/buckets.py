@@ -18,6 +18,7 @@ from isoem.jit import kernel
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
 PAGE_SIZE = 1 << 16  # bytes; the open pages of one kind then take 16 MB
+_WRITE_SIZE = 1 << 21  # bytes; the system takes large writes at far less cost
 
 
 class _Pages(NamedTuple):
@@ -60,8 +61,6 @@ class Buckets:
                     pages.full[bucket].append(self._stored(pages.open[bucket]))
                     pages.filled[bucket] = 0
         self._bucket_sizes += np.diff(bounds[0])
-        if self._file:
-            self._file.flush()
 
     def rows_before(self, bucket: int) -> int:
         return int(self._bucket_sizes[:bucket].sum())
@@ -78,6 +77,8 @@ class Buckets:
 
     def load_bytes(self, kind: int, batch: range) -> np.ndarray:
         """A copy of the batch's bytes of one kind, which the caller may change."""
+        if self._file:
+            self._file.flush()
         pages = self._kinds[kind]
         page_size = pages.open.shape[1]
         out = np.empty(sum(len(pages.full[bucket]) * page_size + pages.filled[bucket] for bucket in batch), np.uint8)
@@ -100,7 +101,7 @@ class Buckets:
         if self._room >= len(page):
             self._room -= len(page)
             return page.tobytes()
-        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (closed by __exit__)
+        self._file = self._file or tempfile.TemporaryFile(buffering=_WRITE_SIZE)  # noqa: SIM115 (closed by __exit__)
         self._file.write(page.data)
         return self._file.tell() - len(page)
 

@@ -77,10 +77,8 @@ def nascent_of(segments: Segments, evidence: Evidence, n_genes: int, before: Nas
     if before:
         is_clear |= evidence.mature < segments.introns.sum_per_segment(before.levels, n_segments)
     is_in_intron = segments.introns.sum_per_segment(np.ones(len(evidence.use)), n_segments) > 0
-    measured = np.flatnonzero(is_in_intron & is_clear)
-
-    first, end, gene = segments.introns
-    introns = Stretches(np.searchsorted(measured, first), np.searchsorted(measured, end), gene)
+    measured = is_in_intron & is_clear
+    introns = segments.introns.among(measured)
     sizes = np.diff(segments.line.edges)[measured]
     others = (evidence.dna + evidence.mature * is_exonic)[measured]
     measures = _Measures(introns, sizes, evidence.counts[measured], others)
@@ -99,10 +97,16 @@ def _fit(
     genes = _Genes(np.full(n_genes, log_mean), log_mean, _USUAL_GENE_VARIANCE)
     pace_variance = _MOST_PACE_VARIANCE
     levels = use * np.exp(log_mean)
+    # Only the segments with reads add to what is observed.
+    with_reads = counts > 0
+    over_reads = introns.among(with_reads)
+    sizes = sizes[with_reads]
+    counts = counts[with_reads]
+    others = others[with_reads]
     for _ in range(_ROUNDS):
-        segment_levels = others + introns.sum_per_segment(levels, len(sizes)) + _TINY
+        segment_levels = others + over_reads.sum_per_segment(levels, len(counts)) + _TINY
         capped = _without_outliers(counts, segment_levels * sizes)
-        observed = levels * introns.sum_per_stretch(capped / segment_levels)
+        observed = levels * over_reads.sum_per_stretch(capped / segment_levels)
 
         genes = _next_ratios(genes, observed, exposure, introns.gene, pace_variance)
         ratio = np.exp(genes.log_ratios)[introns.gene]

@@ -39,8 +39,15 @@ class Stretches(NamedTuple):
 
     def sum_per_segment(self, values: np.ndarray, n_segments: int) -> np.ndarray:
         """For each segment, the sum of the values of the stretches that hold it."""
-        steps = np.bincount(self.first, values, n_segments + 1) - np.bincount(self.end, values, n_segments + 1)
-        return np.maximum(np.cumsum(steps[:-1]), 0)  # rounding may leave a little below 0
+        sums = np.bincount(self.first, values, n_segments + 1).astype(float, copy=False)
+        np.subtract.at(sums, self.end, values.astype(float, copy=False))
+        np.cumsum(sums, out=sums)
+        return np.maximum(sums, 0, out=sums)[:-1]  # rounding may leave a little below 0
+
+    def among(self, is_kept: np.ndarray) -> "Stretches":
+        """The same stretches, as runs of only the segments that are kept."""
+        n_before = bounds_of(is_kept)
+        return Stretches(n_before[self.first], n_before[self.end], self.gene)
 
     def sum_per_stretch(self, values: np.ndarray) -> np.ndarray:
         """For each stretch, the sum of the values of its segments."""

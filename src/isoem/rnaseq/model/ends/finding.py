@@ -4,6 +4,7 @@ A survey of the deepest loci comes first. It measures how bumpy coverage is and 
 those set the charge for a new end. Where it finds next to nothing, the rest of a sample is not looked at.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.compatibility.training_sample import ENOUGH_FRAGMENTS
 from isoem.rnaseq.model.ends.bumps import dispersion_of
 from isoem.rnaseq.model.ends.evidence import Evidence, Library, Limits, LocusFragments
-from isoem.rnaseq.model.ends.layout import end_layout
+from isoem.rnaseq.model.ends.layout import EndLayout, end_layout
 from isoem.rnaseq.model.ends.locus import LocusEnds, locus_ends
 from isoem.rnaseq.model.ends.offers import Settings
 from isoem.rnaseq.reference.ends import NO_REAL_ENDS, RealEnds
@@ -49,13 +50,20 @@ class EndFinder:
     """Finds the real ends of one or more samples together. Call `add` for each, and then `real_ends`."""
 
     def __init__(self, index: TranscriptIndex, n_samples: int, workers: Workers) -> None:
-        self.layout = end_layout(index)
-        self._evidence = Evidence(self.layout)
+        self._layout = workers.submit(lambda: end_layout(index))  # while the caller takes its training sample
         self._n_samples = n_samples
         self._workers = workers
         self._libraries: list[Library] = []
         self._survey: _Survey | None = None
         self._is_settled = False
+
+    @property
+    def layout(self) -> EndLayout:
+        return self._layout.result()
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self.layout)
 
     @property
     def has_even_coverage(self) -> bool:
