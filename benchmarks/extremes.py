@@ -76,7 +76,7 @@ def main(work: str) -> None:
             random.seed(size)
             name = f"{size:,} {case.__name__.replace('_', ' ')}"
             commands[name] = f"cd '{folder}'; isoem quantify -t {THREADS} {case(folder, size)} -o out"
-    side_by_side(commands, 1)
+    side_by_side(commands, 1, THREADS)
 
 
 if __name__ == "__main__":

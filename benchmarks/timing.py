@@ -26,17 +26,26 @@ def measure(command: str) -> tuple[float, float, float]:
     return wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def side_by_side(commands: dict[str, str], repeats: int) -> None:
+def side_by_side(commands: dict[str, str], repeats: int, threads: int) -> None:
     """Run the commands in turn, several times over, and print a table of medians."""
     runs = {name: [] for name in commands}
     for _ in range(repeats):
         for name, command in commands.items():
             runs[name].append(measure(command))
-    print("| Run | Wall s (range) | CPU s | Peak MB |\n|---|---|---|---|")
+    print("| Run | Wall s (range) | CPU s | On one thread, % | Peak MB |\n|---|---|---|---|---|")
     for name, figures in runs.items():
         wall, cpu, memory = zip(*figures, strict=True)
         seconds = f"{statistics.median(wall):.1f} ({min(wall):.1f} to {max(wall):.1f})"
-        print(f"| {name} | {seconds} | {statistics.median(cpu):.1f} | {max(memory):,.0f} |", flush=True)
+        cpu_seconds = statistics.median(cpu)
+        serial = one_thread_share(statistics.median(wall), cpu_seconds, threads)
+        print(f"| {name} | {seconds} | {cpu_seconds:.1f} | {100 * serial:.0f} | {max(memory):,.0f} |", flush=True)
+
+
+def one_thread_share(wall: float, cpu: float, threads: int) -> float:
+    """The share of the wall time on one thread, if all of them work for the rest. Waiting for the disk adds to it."""
+    if threads == 1:
+        return 1.0
+    return min(max((threads - cpu / wall) / (threads - 1), 0.0), 1.0)
 
 
 def step(folder: Path, product: str, command: str) -> None:

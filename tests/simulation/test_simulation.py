@@ -99,6 +99,31 @@ def test_the_bam_holds_the_same_reads_where_they_came_from(bench, simulate):
     assert bench.quantify(result.folder / "genome.bam", "--polyA", 120).fates["unspliced"] == pytest.approx(300, abs=70)
 
 
+def test_reads_of_moved_ends_partly_spliced_rna_and_dna_match_the_genome(simulate):
+    flags = ["--moved-ends", 1, "--unspliced", 0.3, "--spliced-introns", 0.5, "--dna", 0.2, "--error-rate", 0]
+    result = simulate("-n", 3000, "--bam", *flags)
+    with pysam.AlignmentFile(str(result.folder / "genome.bam")) as file:
+        for record in file:
+            chromosome = toy.GENOME[record.reference_name]
+            assert record.query_sequence == "".join(chromosome[start:end] for start, end in record.get_blocks())
+    assert result.run["dna_fragments"] == pytest.approx(600, abs=70)
+    assert result.run["unspliced_fragments"] == pytest.approx(720, abs=80)
+    mature = sum(result.column("count", "truth.tsv").values())
+    assert mature + result.run["unspliced_fragments"] + result.run["dna_fragments"] == 3000
+
+
+@pytest.mark.parametrize(
+    ("flag", "remedy"),
+    [("--dna", "Give -G and --genome"), ("--moved-ends", "Give -G and --genome"), ("--spliced-introns", "--unspliced")],
+)
+def test_an_option_that_could_have_no_effect_is_refused(bench, flag, remedy):
+    transcripts = bench.file("".join(f">{name}\n{bases}\n" for name, bases in toy.SEQUENCES.items()))
+    result = bench.isoem("simulate", "--transcripts", transcripts, flag, 0.5, folder=bench.path())
+    assert result.status != 0
+    assert flag in result.stderr
+    assert remedy in result.stderr
+
+
 def test_decay_and_single_reads(simulate):
     result = simulate(
         "-n", 4000, "--single", "--library", "reverse", "--decay", 100, "--error-rate", 0, amounts="C1.1\t1\n"

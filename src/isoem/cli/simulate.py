@@ -36,6 +36,10 @@ _sample_options = common.option_group(
 )
 
 
+def _share_option(name: str, meaning: str) -> Any:
+    return option(name, type=NumberRange(0, 1), default=0, metavar="SHARE", help=f"{meaning} [default: 0]")
+
+
 @click.command("simulate")
 @_sample_options
 @option("--single", "paired", flag_value=False, default=True, help="Single reads. [default: pairs]")
@@ -64,7 +68,10 @@ _sample_options = common.option_group(
     metavar="N",
     help="3' bias: coverage falls to 1/e this many bases from the end.",
 )
-@option("--unspliced", type=NumberRange(0, 1), default=0, metavar="SHARE", help="Of the fragments. [default: 0]")
+@_share_option("--moved-ends", "Of first and last exons that end elsewhere than annotated.")
+@_share_option("--unspliced", "Of the RNA's fragments that come from pre-mRNA.")
+@_share_option("--spliced-introns", "Of its introns that pre-mRNA has already lost.")
+@_share_option("--dna", "Of all fragments that come from genomic DNA.")
 @option("--bam", is_flag=True, help="Write the true alignments to the genome in the place of FASTQ.")
 @common.seed_option
 @common.run_options

@@ -1,6 +1,7 @@
 """Simulated RNA-Seq and DGE libraries with known truth. `steps` wires the rest:
 
 abundances      how much of each transcript there is
+molecules       what a real sample holds beside its annotation: other ends, pre-mRNA and DNA
 libraries       molecules -> fragments or tags, by the protocol
 sequencer       fragments -> reads with errors
 fastq_records   reads -> FASTQ

@@ -13,10 +13,10 @@ import numpy as np
 from isoem.dge.enzymes import enzyme_of
 from isoem.dge.sites import find_sites
 from isoem.errors import IsoemError
-from isoem.formats.annotation import single_exons
 from isoem.formats.transcriptome import Transcriptome
 from isoem.rnaseq.model.fragment_lengths import normal_lengths
 from isoem.rnaseq.model.strandedness import SENSE_SHARE
+from isoem.simulation.molecules import dna_strands, pre_mrnas, with_moved_ends
 from isoem.simulation.sequencer import Molecules
 from isoem.workers import Workers
 
@@ -48,7 +48,8 @@ Sampler = Callable[[int, np.random.Generator], Fragments]  # draws so many fragm
 class Library(NamedTuple):
     """A sample that is ready to be sequenced."""
 
-    molecules: Molecules  # the reference's isoforms, and then any pre-mRNAs
+    molecules: Molecules  # the reference's isoforms, then any pre-mRNAs, then any DNA
+    n_rnas: int  # the molecules that are not DNA
     draw: Sampler
     read_length: int  # bases
     sense_share: float  # the chance that read 1 is on the molecule's own strand
@@ -66,32 +67,45 @@ class RnaSeq:
     fragment_std_dev: float
     polya: int  # the length of the tail
     decay: float | None  # the distance from the 3' end over which coverage falls by a factor of e
-    unspliced: float  # the share of fragments that come from pre-mRNA
+    moved_ends: float  # the share of first and last exons that end elsewhere than annotated
+    unspliced: float  # the share of the RNA's fragments that come from pre-mRNA
+    spliced_introns: float  # the share of its introns that pre-mRNA has lost
+    dna: float  # the share of all fragments that come from genomic DNA
 
-    def prepare(self, reference: Transcriptome, frequency: np.ndarray, workers: Workers) -> Library:
+    def prepare(
+        self, reference: Transcriptome, frequency: np.ndarray, rng: np.random.Generator, workers: Workers
+    ) -> Library:
         """The library of a sample in which `frequency` is each isoform's relative number of molecules."""
-        isoforms = reference.isoforms
-        mean = self.fragment_mean
-        std_dev = self.fragment_std_dev
-        draw = _fragment_sampler(isoforms.lengths + self.polya, frequency, mean, std_dev, self.decay)
+        molecules = reference.isoforms
+        if self.moved_ends:
+            molecules = with_moved_ends(molecules, reference.bases.lengths, self.moved_ends, rng)
+        draw = self._sampler(molecules.lengths + self.polya, frequency, self.decay)
         if self.unspliced:
-            pre_mrnas = single_exons(
-                isoforms.transcript, isoforms.chromosome, isoforms.strand, isoforms.starts, isoforms.ends
-            )
-            has_introns = pre_mrnas.lengths > isoforms.lengths
-            pre_mrna_frequency = frequency * has_introns
-            if not pre_mrna_frequency.any():
+            nascent, parent = pre_mrnas(molecules, self.spliced_introns, rng)
+            has_introns = nascent.lengths > molecules.lengths[parent]
+            nascent_frequency = frequency[parent] * has_introns
+            if not nascent_frequency.any():
                 raise IsoemError("--unspliced needs expressed transcripts with introns. Give -G and --genome.")
-            draw_pre_mrna = _fragment_sampler(pre_mrnas.lengths, pre_mrna_frequency, mean, std_dev, decay=None)
-            draw = _mixed_sampler(draw, draw_pre_mrna, self.unspliced, n_isoforms=len(frequency))
-            isoforms = isoforms.joined(pre_mrnas)
+            draw_nascent = self._sampler(nascent.lengths, nascent_frequency)
+            draw = _mixed_sampler(draw, draw_nascent, self.unspliced, first_added=len(molecules.strand))
+            molecules = molecules.joined(nascent)
+        n_rnas = len(molecules.strand)
+        if self.dna:
+            strands = dna_strands(reference.bases.lengths)
+            draw_dna = self._sampler(strands.lengths, np.ones(len(strands.strand)))
+            draw = _mixed_sampler(draw, draw_dna, self.dna, first_added=n_rnas)
+            molecules = molecules.joined(strands)
         return Library(
-            molecules=Molecules(isoforms=isoforms, lengths=isoforms.lengths, bases=reference.bases),
+            molecules=Molecules(isoforms=molecules, lengths=molecules.lengths, bases=reference.bases),
+            n_rnas=n_rnas,
             draw=draw,
             read_length=self.read_length,
             sense_share=SENSE_SHARE[self.library],
             paired=self.paired,
         )
+
+    def _sampler(self, lengths: np.ndarray, frequency: np.ndarray, decay: float | None = None) -> Sampler:
+        return _fragment_sampler(lengths, frequency, self.fragment_mean, self.fragment_std_dev, decay)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +116,9 @@ class Dge:
     tag_length: int  # bases, with the site
     cut_probability: float
 
-    def prepare(self, reference: Transcriptome, frequency: np.ndarray, workers: Workers) -> Library:
+    def prepare(
+        self, reference: Transcriptome, frequency: np.ndarray, rng: np.random.Generator, workers: Workers
+    ) -> Library:
         """The library of a sample in which `frequency` is each isoform's relative number of molecules."""
         enzyme = enzyme_of(self.enzyme)
         sites = find_sites(reference, enzyme, with_site=True, workers=workers)
@@ -119,6 +135,7 @@ class Dge:
 
         return Library(
             molecules=Molecules(isoforms=reference.isoforms, lengths=reference.isoforms.lengths, bases=reference.bases),
+            n_rnas=len(frequency),
             draw=draw,
             read_length=self.tag_length,
             sense_share=1.0,
@@ -161,14 +178,14 @@ def _fragment_sampler(
     return draw
 
 
-def _mixed_sampler(draw_mature: Sampler, draw_pre_mrna: Sampler, pre_mrna_share: float, n_isoforms: int) -> Sampler:
-    """A sampler of both mature RNA and pre-mRNA. The pre-mRNA of isoform i is molecule `n_isoforms` + i."""
+def _mixed_sampler(draw_others: Sampler, draw_added: Sampler, added_share: float, first_added: int) -> Sampler:
+    """A sampler with one more kind of molecule, which gives this share of fragments and is numbered after the rest."""
 
     def draw(n: int, rng: np.random.Generator) -> Fragments:
-        n_pre_mrna = rng.binomial(n, pre_mrna_share)
-        pre_mrna = draw_pre_mrna(n_pre_mrna, rng)
-        mature = draw_mature(n - n_pre_mrna, rng)
-        return mature.joined(pre_mrna._replace(molecule=pre_mrna.molecule + n_isoforms))
+        n_added = rng.binomial(n, added_share)
+        added = draw_added(n_added, rng)
+        others = draw_others(n - n_added, rng)
+        return others.joined(added._replace(molecule=added.molecule + first_added))
 
     return draw
 

@@ -25,7 +25,7 @@ _ERROR_DRAW_MASK = (1 << _ERROR_DRAW_BITS) - 1
 
 
 class Molecules(NamedTuple):
-    """The kinds of RNA in a sample, as exons on the reference's sequences. A pre-mRNA has one exon."""
+    """The kinds of RNA and DNA in a sample, as exons on the reference's sequences. A kept intron is part of one."""
 
     isoforms: Isoforms
     lengths: np.ndarray  # bases, without the poly(A) tail

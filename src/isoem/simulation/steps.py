@@ -62,8 +62,7 @@ class Settings:
 
 def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log) -> None:
     """Write a folder with a simulated sample's reads, its truth.tsv and its run.json."""
-    if settings.bam and settings.transcripts:
-        raise IsoemError("--bam writes alignments to a genome. Give -G and --genome in the place of --transcripts.")
+    _check_options(settings, protocol)
     read_files = _read_file_names(settings.bam, paired=isinstance(protocol, RnaSeq) and protocol.paired)
     with (
         OutputFolder(output, ["truth.tsv", *read_files], settings.files, command="simulate") as folder,
@@ -75,7 +74,7 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
             reference.catalogue, settings.abundances, settings.spread, settings.shares, rng, log
         )
         frequency = _isoform_frequencies(reference, amounts)
-        library = protocol.prepare(reference, frequency, workers)
+        library = protocol.prepare(reference, frequency, rng, workers)
         counts = _write_reads(
             library,
             folder,
@@ -88,7 +87,7 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
             log=log,
         )
         mature_counts = counts[: len(frequency)]
-        pre_mrna_counts = counts[len(frequency) :]
+        pre_mrna_counts = counts[len(frequency) : library.n_rnas]
         truth = _truth_table(reference.catalogue, reference.isoforms.transcript, frequency, mature_counts)
         folder.write("truth.tsv", truth)
         run = {
@@ -97,8 +96,24 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
             "version": __version__,
             "settings": asdict(settings) | asdict(protocol),
             "unspliced_fragments": int(pre_mrna_counts.sum()),
+            "dna_fragments": int(counts[library.n_rnas :].sum()),
         }
         folder.commit(run)
+
+
+def _check_options(settings: Settings, protocol: RnaSeq | Dge) -> None:
+    """Refuse options that would have no effect, or that need a genome which is not given."""
+    if settings.bam and settings.transcripts:
+        raise IsoemError("--bam writes alignments to a genome. Give -G and --genome in the place of --transcripts.")
+    if isinstance(protocol, Dge):
+        return
+    if settings.transcripts and (protocol.moved_ends or protocol.dna):
+        option = "--dna" if protocol.dna else "--moved-ends"
+        raise IsoemError(
+            f"{option} needs the bases around the genes. Give -G and --genome in the place of --transcripts."
+        )
+    if protocol.spliced_introns and not protocol.unspliced:
+        raise IsoemError("--spliced-introns describes the pre-mRNA, and there is none. Add --unspliced, such as 0.2.")
 
 
 def _read_file_names(as_bam: bool, paired: bool) -> list[str]:
