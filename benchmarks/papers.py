@@ -24,6 +24,7 @@ from isoem.results.charts import Series, chart_sheet, line_chart
 ISOFORMS, GENES = 66_803, 19_372
 SAMPLE = "--spread 1.3 --shares geometric"
 READS = f"{SAMPLE} --library unstranded -m 250 -d 25 -G genes.gtf -g genome.fa"
+PUBLISHED = "-G genes.gtf -m 250 -d 25 --bias none --no-unspliced --no-prior"
 BUDGET_BASES, TAIL = 37_500_000, 200
 
 
@@ -57,7 +58,7 @@ def table(work: Path) -> dict[str, str]:
     print("| Method | Isoform r² | MPE | EF.15 | Gene r² | MPE | EF.15 | Wall s | Peak MB |\n" + "|---" * 9 + "|")
     curves, thresholds = defaultdict(list), np.linspace(0, 1, 51)
     for method in ("isoem", "uniq", "rescue", "uniqln", "geneem"):
-        command = f"isoem quantify main.bam -G genes.gtf -m 250 -d 25 -t {THREADS} --method {method} -o {method}"
+        command = f"isoem quantify main.bam {PUBLISHED} -t {THREADS} --method {method} -o {method}"
         wall, _, memory = measure(f"cd '{work}'; {command}")
         found = evaluate(work / "main", work / method)
         figures = [f"{own['r2']:.3f} | {own['mpe']:.1f} | {own['ef15']:.1f}" for own in found.values()]
@@ -86,9 +87,7 @@ def budget(work: Path) -> dict[str, str]:
                 f"isoem simulate {READS} {flags} -n {BUDGET_BASES // length // mates} -o {name}",
             )
             align(work, name, "tailed" if tail else "tx", mates == 2, 1 if length < 50 else 2)
-            step(
-                work, f"{name}.out", f"isoem quantify {name}.bam -G genes.gtf -m 250 -d 25 --polyA {tail} -o {name}.out"
-            )
+            step(work, f"{name}.out", f"isoem quantify {name}.bam {PUBLISHED} --polyA {tail} -o {name}.out")
             isoform, gene = evaluate(work / name, work / f"{name}.out").values()
             print(f"| {kind} | {length} | {isoform['r2']:.3f} | {isoform['mpe']:.1f} | {gene['mpe']:.1f} |", flush=True)
             errors[kind].append((length, isoform["mpe"], gene["mpe"]))

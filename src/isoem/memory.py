@@ -8,9 +8,7 @@ _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 _ARENA_MAX = -8
 
-_LARGEST_REUSED = (
-    8 << 20
-)  # bytes in an array; larger ones would leave holes in the heap, and get huge pages of their own
+_LARGEST_REUSED = 8 << 20  # bytes in an array; larger ones would leave holes in the heap
 _MOST_KEPT = 32 << 20  # free bytes at the heap's end
 
 

@@ -18,9 +18,9 @@ from pathlib import Path
 import describing
 import toy
 
-N_GENES = 4
+N_GENES = 12  # fewer show too little of a coverage pattern, once their ends are found
 GENE_SPACING = 2000  # bases
-N_FRAGMENTS = 1500  # in each sample
+N_FRAGMENTS = 6000  # in each sample
 EXONS = {"long": [(0, 400), (600, 1000), (1200, 1600)], "skip": [(0, 400), (1200, 1600)]}
 GENOME = {"chr1": toy.random_bases(N_GENES * GENE_SPACING, seed=7)}
 
@@ -57,10 +57,12 @@ def toy_transcripts():
 
 
 def chance_of_sequencing(transcript, start, end):
-    """The coverage pattern that all samples share: a dip over each gene's middle exon, or else over its last."""
+    """The coverage pattern that all samples share: a dip in each gene. The last two have a shorter outer exon too."""
     gene, place = divmod(transcript.positions[(start + end) // 2], GENE_SPACING)
-    dip = range(700, 1100) if gene < N_GENES // 2 else range(1300, 1700)
-    return 0.25 if place in dip else 1.0
+    if gene >= N_GENES - 2 and max(transcript.positions[start:end]) % GENE_SPACING > 1500:
+        return 0.0
+    dip = range(700, 1100) if gene % 2 else range(350, 800)
+    return 0.15 if place in dip else 1.0
 
 
 def write_inputs(folder):
