@@ -12,6 +12,7 @@ need reads_1.fq.gz, ref/transcripts.fa and ref/tx2gene.tsv.
 import os
 import shutil
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pysam
@@ -62,7 +63,8 @@ def main() -> None:
         parser.error(f"there is no run {', '.join(unknown)}")
     folder = Path(arguments.FOLDER)
     if not folder.exists():
-        make_sample(folder, arguments.pairs)
+        with ProcessPoolExecutor(1) as apart:  # or else its memory would count in the peak of every run
+            apart.submit(make_sample, folder, arguments.pairs).result()
     names = arguments.runs or [name for name in USUAL_RUNS if shutil.which(RUNS[name].split()[0])]
     os.chdir(folder)
     with tempfile.TemporaryDirectory() as out:

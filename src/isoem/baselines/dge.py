@@ -31,7 +31,7 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
         stated_enzyme = enzyme_of(options.enzyme) if options.enzyme else None
         matched = match_tags(
             paths,
-            read_transcriptome(options.transcripts, options.gtf, options.genome, options.gene_map, log),
+            lambda: read_transcriptome(options.transcripts, options.gtf, options.genome, options.gene_map, log),
             stated_enzyme=stated_enzyme,
             stated_length=options.tag_length,
             max_mismatches=options.max_mismatches,

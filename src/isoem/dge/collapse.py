@@ -69,10 +69,17 @@ class TagReads:
     def __exit__(self, *_: object) -> None:
         self._store.close()
 
-    def read(self, paths: list[str], workers: Workers, log: Log) -> Tags:
+    def read(
+        self, paths: list[str], workers: Workers, log: Log, after_each_chunk: Callable[[], None] = lambda: None
+    ) -> Tags:
         """The distinct reads of all the files together."""
         refuse_duplicate_paths(paths)
-        with log.progress("Reading", total_size(paths), "B") as advance:
+        with log.progress("Reading", total_size(paths), "B") as show_progress:
+
+            def advance(n_bytes: int) -> None:
+                show_progress(n_bytes)
+                after_each_chunk()
+
             for path in paths:
                 n_before = self._n_distinct
                 with open_text(path) as text:

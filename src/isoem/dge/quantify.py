@@ -4,6 +4,7 @@ The command and the Python function reach `quantify` through `isoem.methods`. Th
 `match_tags`, `summarise` and `finish`, and counts in the place of EM.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from isoem.dge.layout import Layout, commonest_reads, detect_enzyme, detect_tag_
 from isoem.dge.options import Options
 from isoem.dge.sites import Sites, find_sites, sites_per_transcript
 from isoem.dge.weights import ASSUMED_PHRED, site_classes, tag_classes
+from isoem.errors import IsoemError
 from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.formats.streams import display_name
 from isoem.formats.transcriptome import Transcriptome, read_transcriptome
@@ -50,7 +52,7 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
         stated_enzyme = enzyme_of(options.enzyme) if options.enzyme else None
         matched = match_tags(
             paths,
-            read_transcriptome(options.transcripts, options.gtf, options.genome, options.gene_map, log),
+            lambda: read_transcriptome(options.transcripts, options.gtf, options.genome, options.gene_map, log),
             stated_enzyme=stated_enzyme,
             stated_length=options.tag_length,
             max_mismatches=options.max_mismatches,
@@ -67,7 +69,7 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
 
 def match_tags(
     paths: list[str],
-    reference: Transcriptome,
+    read_reference: Callable[[], Transcriptome],
     *,
     stated_enzyme: Enzyme | None,
     stated_length: int | None,
@@ -82,10 +84,21 @@ def match_tags(
     complete digestion, under which only the site nearest the 3' end gives tags.
     """
     source = display_name(paths[0])
-    annotation_digest = reference.annotation.digest()
-    reference = _on_both_strands(reference)
+    coming_reference = workers.aside(read_reference)
+
+    def stop_if_reference_is_bad() -> None:
+        if coming_reference.done():
+            coming_reference.result()
+
     with TagReads() as reads:
-        tags = reads.read(paths, workers, log)
+        try:
+            tags = reads.read(paths, workers, log, after_each_chunk=stop_if_reference_is_bad)
+        except IsoemError:
+            coming_reference.result()  # if both are bad, the same one is named whichever thread is quicker
+            raise
+        reference = coming_reference.result()
+        annotation_digest = reference.annotation.digest()
+        reference = _on_both_strands(reference)
 
         common = commonest_reads(tags)
         enzyme, with_site = detect_enzyme(common, stated_enzyme, source, log)

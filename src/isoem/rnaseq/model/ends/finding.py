@@ -31,7 +31,7 @@ _MOST_PER_EVEN_LOCUS = 30_000  # fragments, which place its ends to a base or tw
 _MOST_PER_BUMPY_LOCUS = 3000  # the same where bumps, and not counts, limit what can be seen
 _MOST_FRAGMENTS = 10_000_000  # over all samples, which bounds the memory
 _MANY_MULTI_MAPPED = 0.1  # of the fragments on an isoform without introns, from which its ends stay as annotated
-_LOCI_PER_TASK = 32  # a round figure, to spread the work over threads
+_DEEP_LOCUS = 2000  # fragments; with fewer, most time goes to Python, and threads only get in each other's way
 
 
 class _Survey(NamedTuple):
@@ -118,8 +118,9 @@ class EndFinder:
         table = self.layout.stretched.table
         is_fixed = (table["first_exon"] == table["last_exon"]) & (held.multi_mapped_share > _MANY_MULTI_MAPPED)
 
-        def fit_chunk(chunk: np.ndarray) -> list[LocusEnds]:
-            return [locus_ends(held.of_locus(locus), held.classes, is_fixed, self.layout, settings) for locus in chunk]
+        def fit_locus(locus: int) -> LocusEnds:
+            return locus_ends(held.of_locus(locus), held.classes, is_fixed, self.layout, settings)
 
-        chunks = np.array_split(loci, len(loci) // _LOCI_PER_TASK + 1)
-        return [locus for found in self._workers.map(fit_chunk, chunks) for locus in found]
+        deep = loci[np.diff(held.bounds)[loci] >= _DEEP_LOCUS].tolist()
+        found = dict(zip(deep, self._workers.map(fit_locus, deep), strict=True))
+        return [found[locus] if locus in found else fit_locus(locus) for locus in loci.tolist()]

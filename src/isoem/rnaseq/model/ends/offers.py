@@ -80,6 +80,8 @@ def offers_of(
                 annotated=np.sort(exons["end"][exons["side"] == side]).astype(np.int64),
             )
             steps = signal.candidates(seen, layout, settings.dispersion, settings.charge + _PLACE_CHARGE)
+            if not len(steps.position):
+                continue
             limit = np.minimum(outer, _next_other_gene(exons[own], gene[own], starts[side], their_gene))
             is_possible = _possible_ends(steps, exons[own], limit)
             option = FIRST_NEW + np.cumsum(is_possible, axis=1) - 1

@@ -47,7 +47,7 @@ class Slopes(StepSignal):
             is_unstranded=any(signal.is_unstranded for signal in signals),
         )
 
-    @property
+    @cached_property
     def shortest(self) -> int:
         return round(_SHORTEST * self.lengths.mean)
 
@@ -60,7 +60,7 @@ class Slopes(StepSignal):
         """A single read's far end lies short of its fragment's, and so shows an end early and blurred."""
         steep_rise = _STEEP_RISE if self.is_unstranded else _STEEP_RISE_ON_ONE_STRAND
         is_known = fragments["known"] >> side & 1 > 0
-        if is_known.mean() >= _LEAST_KNOWN_SHARE:
+        if np.count_nonzero(is_known) >= _LEAST_KNOWN_SHARE * len(is_known):
             return SideEnds(fragments["ends"][is_known, side], True, 0, LEAST_MOVE, steep_rise)
         unread = max(round(self.lengths.mean) - self.read_length, 0)
         blur = round(self.lengths.std_dev * (2 if self.lengths.source == "default" else 1)) + LEAST_MOVE
@@ -84,9 +84,11 @@ class Slopes(StepSignal):
         """The chance that the fragment lies inside each option."""
         fragments = entries.fragments
         fits = (fragments["ends"][:, :, None] <= entries.position).astype(np.float32)
-        cumulative = np.cumsum(self.lengths.probability)
         for side in SIDES:
             unknown = np.flatnonzero(fragments["known"] >> side & 1 == 0)
+            if not len(unknown):
+                continue
+            cumulative = np.cumsum(self.lengths.probability)
             target = entries.target[unknown]
             from_left = layout.bases_from_left(target, OUTWARD[1 - side] * fragments["ends"][unknown, 1 - side])
             to_flank_end = from_left if side == LEFT else layout.stretched.table["length"][target] - from_left

@@ -12,6 +12,7 @@ from isoem.rnaseq.model.ends.steps import Steps, steps_down
 from isoem.rnaseq.reference.ends import LEFT
 
 _WIDEST_GAP = 100  # bases by which an end is put past the last fragment, where those are far apart
+_NO_CANDIDATES = Candidates(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
 
 
 class SideEnds(NamedTuple):
@@ -46,6 +47,9 @@ class StepSignal(EndSignal):
         inner = side.exons["inner"].astype(np.int64)
         order = inner.argsort()
         steps = steps_down(ends, sites, inner[order], side.outer[order], dispersion, seen.steep_rise)
+        is_clear = steps.gain >= least_gain
+        if not is_clear.any():
+            return _NO_CANDIDATES
         position = steps.position
         is_unexplained = (np.abs(position[:, None] - side.splice_sites) >= LEAST_MOVE).all(axis=1)
 
@@ -55,8 +59,10 @@ class StepSignal(EndSignal):
         nearest = annotated[np.abs(position[:, None] - annotated).argmin(axis=1)]
         position = np.where(np.abs(position - nearest) < seen.blur + gap, nearest, position)
 
-        order = (is_unexplained & (steps.gain >= least_gain)).nonzero()[0]
+        order = (is_unexplained & is_clear).nonzero()[0]
         order = order[(-steps.gain[order]).argsort(kind="stable")]
-        is_repeated = np.tril(position[order, None] == position[order], -1).any(axis=1)
-        steps = Steps._make(column[order[~is_repeated]] for column in steps._replace(position=position))
+        if len(order) > 1:  # of the steps at one place, keep the clearest
+            first_alike = (position[order, None] == position[order]).argmax(axis=1)
+            order = order[first_alike == np.arange(len(order))]
+        steps = Steps._make(column[order] for column in steps._replace(position=position))
         return Candidates(steps.position, self.inflation(steps, ends, is_5_prime, dispersion), steps.last_rise)
