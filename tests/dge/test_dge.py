@@ -256,3 +256,10 @@ def test_tags_that_ignore_the_3_prime_end_draw_a_warning(bench):
 @pytest.mark.parametrize("count", ["1,000", "12.000"])
 def test_a_count_with_a_thousands_separator_is_refused(bench, count):
     assert "whole number or a decimal" in bench.tags(bench.file(f"{toy.draw_tags(1)[0]}\t{count}\n")).error
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_bad_reference_is_named_before_bad_tags_at_any_thread_count(bench, threads):
+    transcripts = bench.file("not a FASTA file\n", ".fa")
+    result = bench.tags(bench.file("@cut\nCATG", ".fq"), "--transcripts", transcripts, "-t", threads, sequences=None)
+    assert transcripts.name in result.error
