@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import pytest
 import toy
-from isoem.rnaseq.steps import index_builder, read_sample
 
 from isoem.log import Log
 from isoem.rnaseq.compatibility import compatibilities, sweep, training_sample
 from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNOWN_START, SENSE
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.reads import buckets
+from isoem.rnaseq.steps import index_builder, read_sample
 from isoem.workers import Workers
 
 

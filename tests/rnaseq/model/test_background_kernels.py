@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import toy
-from isoem.rnaseq.steps import index_builder, read_sample
 
 from isoem.inference import em
 from isoem.inference.classes import ClassTable, FragmentWeights
@@ -18,6 +17,7 @@ from isoem.rnaseq.model.background.nascent import Evidence, nascent_of
 from isoem.rnaseq.model.background.segments import segments_of
 from isoem.rnaseq.model.background.tally import UNIT, Tally
 from isoem.rnaseq.options import Options
+from isoem.rnaseq.steps import index_builder, read_sample
 from isoem.workers import Workers
 
 GENE = toy.Transcript("t", "g", [(100, 400), (1000, 1060), (2000, 2300), (3000, 3300)])
