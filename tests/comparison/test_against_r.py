@@ -19,6 +19,7 @@ write.table(local({{ {} }}), "out.txt", row.names = FALSE, col.names = FALSE)
 """
 LEVEL = [0, 0, 0, 0, 1, 1, 1, 1]
 BLOCK = [0, 1, 0, 1, 0, 1, 0, 1]
+UNEQUAL_DEPTHS = [0.7, 1.0, 1.3, 0.9, 1.1, 0.8, 1.2, 1.0]
 
 
 def has_edger():
@@ -43,15 +44,15 @@ def in_order(table, titles, ids):
     return np.array([table[title][[row[name] for name in ids]] for title in titles]).T
 
 
-@pytest.fixture(scope="module")
-def counts():
-    factors = np.tile([0.7, 1.0, 1.3, 0.9, 1.1, 0.8, 1.2, 1.0], (480, 1))
+def counts_at(depths):
+    factors = np.tile(depths, (480, 1))
     factors[:60, 4:] *= 3
     factors[::3, 1::2] *= 1.5
     return drawn_counts(240, 8, factors=factors) + 10
 
 
-def test_tmm(tmp_path, counts):
+def test_tmm(tmp_path):
+    counts = counts_at(UNEQUAL_DEPTHS)
     theirs = in_r(tmp_path, "calcNormFactors(counts) * colSums(counts)", counts)
     assert normalising.tmm_sizes(counts) == pytest.approx(theirs, rel=2e-3)  # rounding breaks some ties in other ways
 
@@ -69,7 +70,10 @@ def test_moderated_variances(tmp_path):
     assert pytest.approx(theirs, rel=1e-4) == np.array(linear_models.moderated(variances, np.full(500, 4.0))).T
 
 
-def test_genes_against_voom(tmp_path, counts, monkeypatch):
+@pytest.mark.parametrize(("depths", "least_agreeing"), [([1.0] * 8, 1), (UNEQUAL_DEPTHS, 0.98)])
+def test_genes_against_voom(tmp_path, depths, least_agreeing, monkeypatch):
+    """voom lets a sample's depth move its whole variance. We let it move only the part that counting explains."""
+    counts = counts_at(depths)
     monkeypatch.setattr(linear_models, "_MOST_PRIOR_DF", 1e6)  # limma has no limit
     names = write_study(tmp_path / "study", counts, per_gene=1)
     sheet = write_sheet(tmp_path / "sheet.tsv", names, condition=LEVEL, batch=BLOCK)
@@ -79,7 +83,10 @@ def test_genes_against_voom(tmp_path, counts, monkeypatch):
         topTable(fit, 2, Inf, sort.by = "none")[, c("logFC", "P.Value", "adj.P.Val")]"""
     theirs = in_r(tmp_path, code, counts)
     assert ours[:, 0] == pytest.approx(theirs[:, 0], abs=0.1)
-    assert np.log10(ours[:, 1:]) == pytest.approx(np.log10(theirs[:, 1:]), rel=0.15, abs=0.15)
+    our_logs, their_logs = np.log10(ours[:, 1:]), np.log10(theirs[:, 1:])
+    distances = np.abs(our_logs - their_logs) / np.maximum(np.abs(their_logs), 1)
+    assert np.mean(distances <= 0.15) >= least_agreeing
+    assert distances.max() < 0.5
 
 
 @pytest.mark.skipif(not REAL.exists(), reason="needs the real samples")
