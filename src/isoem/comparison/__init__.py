@@ -4,7 +4,7 @@ design.py          the sheet's groups and blocks, as a design matrix
 study.py           the samples' counts, corrected for length, with their overdispersion
 normalising.py     the filter of low counts, and TMM
 linear_models.py   precision-weighted fits with moderated variances (voom)
-tests.py           those fits as tests of levels and of switches
+changes.py         those fits as tests of levels and of switches
 support.py         what can be said without replicates
 sample_checks.py   PCA, and samples that look swapped or outlying
 tables.py, page.py the results
