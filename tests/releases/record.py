@@ -36,6 +36,8 @@ RUNS = {
     "quantify with a genome": f"isoem quantify {READS} -g inputs/genome.fa.gz --java-layout -o new/with_genome",
     "quantify to standard output": f"isoem quantify {READS}",
     "dgeem quantify to standard output": f"dgeem quantify inputs/tags.fq.gz {TRANSCRIPTOME}",
+    "quantify the second sample": "isoem quantify inputs/b.bam -G inputs/genes.gtf -o stored/second",
+    "compare": "isoem compare inputs/groups.tsv stored --by condition --reference control -o new/calls",
     "merge": "isoem merge stored/rnaseq stored/tags -o new/merged",
     "evaluate": "isoem evaluate inputs/truth.tsv stored/rnaseq stored/tags",
     "enzymes": f"dgeem enzymes {TRANSCRIPTOME}",
@@ -83,6 +85,7 @@ def write_inputs(folder):
         "tx2gene.tsv": "".join(f"{transcript.id}\t{transcript.gene}\n" for transcript in transcripts),
         "tags.fq.gz": toy.fastq_text(sorted(toy.draw_tags(500, sequences, molecules["a"]))),
         "samples.tsv": "sample\talignments\na\ta.bam\nb\tb.bam\n",
+        "groups.tsv": "sample\tcondition\nrnaseq\tcontrol\nsecond\ttreated\n",
         "truth.tsv": "".join(f"{name}\t{amount}\n" for name, amount in zip(sequences, molecules["a"], strict=True)),
     }
     for name, text in texts.items():
@@ -103,6 +106,8 @@ def run_all(work):
             shutil.copy(output / "coverage_model.npz", work / "stored")
         elif name == "quantify with a model":
             shutil.copy(output / "isoforms.tsv", work / "expected/with_model.tsv")
+        elif name == "compare":
+            shutil.copy(output / "isoforms.tsv", work / "expected/compared.tsv")
         elif name == "merge":
             shutil.copy(output / "samples.tsv", work / "expected/samples.tsv")
         elif name == "evaluate":

@@ -12,11 +12,14 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pysam
 import pytest
 from conftest import read_tsv
 from recorded import RELEASES, work_in_copy
 
 import isoem
+from isoem.plotting.gene import gene_in, structure_in_profile
+from isoem.plotting.samples import SampleFolder
 
 # All paths are inside a copy of the release's folder.
 RNASEQ = Path("stored/rnaseq")
@@ -30,6 +33,12 @@ GTF = Path("inputs/genes.gtf")
 # ignored they would differ by about 1.
 MOST_DRIFT = 0.3
 
+each_with_profiles = pytest.mark.parametrize(
+    "release",
+    [release for release in RELEASES if (release / RNASEQ / "profile.npz").exists()],
+    ids=lambda release: release.name,
+    indirect=True,
+)
 each_folder = pytest.mark.parametrize("folder", [RNASEQ, TAGS], ids=lambda folder: folder.name)
 
 
@@ -185,3 +194,28 @@ def test_compare_takes_stored_folders_and_their_bootstraps(bench, folder):
     assert dict(zip(result.isoforms["transcript_id"], result.isoforms["tpm"], strict=True)) == pytest.approx(stored)
     assert result.isoforms["overdispersion"].max() > 1.2
     assert not (result.isoforms["fdr"] < 0.05).any()
+
+
+@each_with_profiles
+def test_compare_reads_the_stored_overdispersions(bench):
+    compared = bench.isoem("compare", "inputs/groups.tsv", "stored", folder=bench.path())
+    for title in ("overdispersion", "tpm", "reference_tpm"):
+        assert compared.column(title) == pytest.approx(column_of("expected/compared.tsv", title), rel=1e-3)
+
+
+@each_with_profiles
+def test_the_stored_profile_has_the_depths_of_its_bam():
+    sample = SampleFolder(RNASEQ)
+    gene = gene_in(sample.isoforms, "g2")
+    reads = sample.take(gene, structure_in_profile(gene, sample.profile)).reads
+    depth = np.zeros(30_000)
+    with pysam.AlignmentFile(BAM) as file:
+        for record in file:
+            depth[record.get_reference_positions()] += 1
+    middles = (reads.edges[:-1] + reads.edges[1:]) / 2
+    near = depth[np.floor([middles - 0.01, middles + 0.01]).astype(int)]  # a middle may lie between two bases
+    is_right = (np.abs(reads.depths - near) <= 0.03 * near + 0.6).any(axis=0)
+    is_in_gene = (middles > 4100) & (middles < 5700)
+    assert is_in_gene.sum() > 30
+    assert is_right[is_in_gene].all()
+    assert set(reads.junctions) >= {(4500, 4700), (5100, 5300), (4500, 5300)}
