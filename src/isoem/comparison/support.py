@@ -40,23 +40,24 @@ def supported_changes(
     first = np.flatnonzero(is_first)
     own = np.cumsum(is_first) - 1
     counts, totals = study.scaled_shares(tested.shares)
+    sibling_counts = totals - counts
+    gene_counts = study.genes.scaled(tested.genes)
+    isoform_counts = study.isoforms.scaled(tested.isoforms)
 
     def drawn(sample: int) -> _Drawn:
         rng = np.random.default_rng(sample)
         bootstraps = _bootstraps(study, sample, rng)
         if bootstraps is None:
-            genes = _from_gamma(study.genes.scaled(tested.genes)[:, sample], rng)
-            isoforms = _from_gamma(study.isoforms.scaled(tested.isoforms)[:, sample], rng)
-            odds = _from_gamma(counts[:, sample], rng) / _from_gamma((totals - counts)[:, sample], rng)
+            genes = _from_gamma(gene_counts[:, sample], rng)
+            isoforms = _from_gamma(isoform_counts[:, sample], rng)
+            odds = _from_gamma(counts[:, sample], rng) / _from_gamma(sibling_counts[:, sample], rng)
         else:
             of_genes = np.array([np.bincount(study.gene, rates) for rates in bootstraps], np.float32)
-            genes = _in_proportion(of_genes[:, tested.genes], study.genes.scaled(tested.genes)[:, sample], rng)
-            isoforms = _in_proportion(
-                bootstraps[:, tested.isoforms], study.isoforms.scaled(tested.isoforms)[:, sample], rng
-            )
+            genes = _in_proportion(of_genes[:, tested.genes], gene_counts[:, sample], rng)
+            isoforms = _in_proportion(bootstraps[:, tested.isoforms], isoform_counts[:, sample], rng)
             of_siblings = of_genes[:, study.gene[tested.shares]] - bootstraps[:, tested.shares]
             odds = _in_proportion(bootstraps[:, tested.shares], counts[:, sample], rng)
-            odds /= _in_proportion(of_siblings, (totals - counts)[:, sample], rng)
+            odds /= _in_proportion(of_siblings, sibling_counts[:, sample], rng)
         return _Drawn(np.log2(genes / sizes[sample]), np.log2(isoforms / sizes[sample]), np.log2(odds))
 
     reference, *compared = np.argsort(design.level)

@@ -4,6 +4,7 @@ import unicodedata
 from typing import NamedTuple
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.names import lookalike_key
 from isoem.formats.tables import column_key, find_column, read_table, with_row_names_titled
 from isoem.formats.text import open_text
 from isoem.log import Log
@@ -60,7 +61,7 @@ def read_factors(path: str, titles: list[str], log: Log) -> Factors:
     for title, column in zip(titles, zip(*values.values(), strict=True), strict=True):
         spellings: dict[str, str] = {}
         for value in column:
-            other = spellings.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)
+            other = spellings.setdefault(lookalike_key(value), value)
             if other != value:
                 log.warn(f"{text.name}: '{other}' and '{value}' are taken for two values of {title}. Is one mistyped?")
     return Factors(text.name, list(values), [list(column) for column in zip(*values.values(), strict=True)])

@@ -12,6 +12,7 @@ import numpy as np
 from isoem.errors import IsoemError, examples
 from isoem.formats.aliases import places_of_transcripts
 from isoem.formats.annotation import Catalogue
+from isoem.formats.names import lookalike_key
 from isoem.formats.tables import Row, column_key, with_row_names_titled
 from isoem.formats.text import Text
 from isoem.log import Log
@@ -87,7 +88,7 @@ def warn_of_lookalikes(mapped: Catalogue, original: Catalogue, source: str, log:
     first_spellings: dict[tuple[str, int], str] = {}
     pairs = []
     for gene_id, original_gene in zip(mapped.gene_ids, original.gene[first_transcript].tolist(), strict=True):
-        key = (normalize("NFKC", gene_id).casefold().rstrip("."), original_gene if has_genes else 0)
+        key = (lookalike_key(gene_id), original_gene if has_genes else 0)
         first = first_spellings.setdefault(key, gene_id)
         if first != gene_id:
             pairs.append(f"{first} and {gene_id}")

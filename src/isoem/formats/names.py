@@ -27,6 +27,11 @@ def match_chromosomes(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     return _match(names, known, [_Rule(respell_name=_plain_chromosome, respell_known=_plain_chromosome)])
 
 
+def lookalike_key(name: str) -> str:
+    """What names share that differ only by letter case, width or a last full stop, and so may be one mistyped."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
 def chromosome_spellings(name: str) -> list[str]:
     """A chromosome's name with and without `chr`."""
     plain = name.removeprefix("chr")

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.formats.annotation import merge_intervals
+
 _GAP_SHARE = 0.3  # of the exons' width, which all gaps together may have
 _MARGIN_SHARE = 0.015  # of that width, at each end
 _TICK_SHARE = 0.14  # of the axis, that a tick's label needs
@@ -29,10 +31,8 @@ class GenomeAxis(NamedTuple):
 
 def genome_axis(exons: np.ndarray) -> GenomeAxis:
     """The axis for these exons, of shape (exons, 2). A gap is as wide as the root of its size, and never stretched."""
-    exons = exons[np.argsort(exons[:, 0])]
-    reach = np.maximum.accumulate(exons[:, 1])
-    is_first = np.r_[True, exons[1:, 0] > reach[:-1]]
-    edges = np.c_[exons[is_first, 0], reach[np.roll(is_first, -1)]].ravel().astype(float)
+    _, starts, ends = merge_intervals(np.zeros(len(exons), int), exons[:, 0], exons[:, 1])
+    edges = np.c_[starts, ends].ravel().astype(float)
     widths = np.diff(edges)
     in_exons = widths[::2].sum()
     roots = np.sqrt(widths[1::2])

@@ -1,6 +1,7 @@
 """What one sample's output folder has of a gene: its isoforms' shares, and its reads if there is a profile."""
 
 from collections import Counter
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from isoem.arrays import bounds_of, row_of_each
 from isoem.errors import IsoemError
 from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
 from isoem.plotting.gene import Gene, Structure
-from isoem.plotting.implied import library_of
+from isoem.plotting.implied import Library, library_of
 from isoem.results.columns import StoredTable
 from isoem.results.overdispersion import read_overdispersion
 from isoem.results.profile import Profile, read_profile, unpacked_depths
@@ -76,6 +77,11 @@ class SampleFolder:
             intervals = _share_intervals(shares, counts, lengths, self._overdispersion.isoforms[list(rows)])
         return GeneInSample(float(tpm.sum()), float(counts.sum()), shares, intervals, self._reads(gene, structure))
 
+    @cached_property
+    def _library(self) -> Library:
+        assert self.profile
+        return library_of(self.path, self.run, *self.profile.reads.tolist())
+
     def _reads(self, gene: Gene, structure: Structure) -> Reads | None:
         profile = self.profile
         if not profile or structure.chromosome not in profile.chromosome_names:
@@ -95,7 +101,7 @@ class SampleFolder:
         introns = zip(starts.tolist(), (starts + profile.junction_size[near]).tolist(), strict=True)
         junctions = Counter(dict(zip(introns, profile.junction_reads[near].tolist(), strict=True)))
         variants = _variants(profile, gene, structure, chromosome)
-        library = library_of(self.path, self.run, *profile.reads.tolist())
+        library = self._library
         implied = [library.depths(np.diff(own.exons).sum(), own.fragments)[:: own.direction] for own in variants]
         return Reads(edges - origin, depths, junctions, variants, implied)
 

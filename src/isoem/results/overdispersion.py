@@ -6,8 +6,6 @@ such a file may have bootstraps, which show the same.
 
 import gzip
 import io
-import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -15,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError
+from isoem.formats.archives import DAMAGE_ERRORS, open_archive
 
 FILE_NAME = "overdispersion.npz"
 FORMAT_VERSION = 1
 BOOTSTRAP_FILE = "aux_info/bootstrap/bootstraps.gz"
 BOOTSTRAP_DTYPE = np.dtype("<f8")  # as salmon's
-# What a damaged archive of numpy's may raise.
-ARCHIVE_ERRORS = (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+_DAMAGED = "it is damaged, or not of the tables beside it. Quantify the sample again."
 _LARGEST = 60_000  # which float16 holds
 
 
@@ -49,16 +47,11 @@ def read_overdispersion(folder: Path, n_isoforms: int, n_genes: int | None = Non
     path = folder / FILE_NAME
     if not path.exists():
         return None
-    try:
-        with np.load(path) as stored:
-            if int(stored["format_version"]) > FORMAT_VERSION:
-                raise IsoemError(f"{path}: it was written by a later version. Upgrade isoem.")
-            values = Overdispersion(stored["isoforms"].astype(np.float32), stored["genes"].astype(np.float32))
-        if values.isoforms.shape == (n_isoforms,) and n_genes in (None, len(values.genes)):
-            return values
-    except ARCHIVE_ERRORS:
-        pass
-    raise IsoemError(f"{path}: it is damaged, or not of the tables beside it. Quantify the sample again.")
+    with open_archive(path, FORMAT_VERSION, _DAMAGED) as stored:
+        values = Overdispersion(stored["isoforms"].astype(np.float32), stored["genes"].astype(np.float32))
+        if values.isoforms.shape != (n_isoforms,) or n_genes not in (None, len(values.genes)):
+            raise ValueError
+    return values
 
 
 def read_bootstraps(folder: Path, n_isoforms: int) -> Iterator[np.ndarray]:
@@ -70,5 +63,5 @@ def read_bootstraps(folder: Path, n_isoforms: int) -> Iterator[np.ndarray]:
         with gzip.open(path) as file:
             while data := file.read(n_isoforms * BOOTSTRAP_DTYPE.itemsize):
                 yield np.frombuffer(data, BOOTSTRAP_DTYPE, n_isoforms)
-    except ARCHIVE_ERRORS:
-        raise IsoemError(f"{path}: it is damaged, or not of the tables beside it. Quantify the sample again.") from None
+    except DAMAGE_ERRORS:
+        raise IsoemError(f"{path}: {_DAMAGED}") from None

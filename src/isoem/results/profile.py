@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.errors import IsoemError
-from isoem.results.overdispersion import ARCHIVE_ERRORS
+from isoem.formats.archives import open_archive
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -114,17 +113,16 @@ def read_profile(folder: Path) -> Profile | None:
     path = folder / FILE_NAME
     if not path.exists():
         return None
-    try:
-        with np.load(path) as stored:
-            if int(stored["format_version"]) > FORMAT_VERSION:
-                raise IsoemError(f"{path}: it was written by a later version. Upgrade isoem.")
-            return Profile._make(_unpacked(name, stored[name]) for name in Profile._fields)
-    except (*ARCHIVE_ERRORS, zstd.ZstdError):
-        raise IsoemError(f"{path}: it is damaged. Quantify the sample again.") from None
+    with open_archive(path, FORMAT_VERSION, "it is damaged. Quantify the sample again.") as stored:
+        return Profile._make(_unpacked(name, stored[name]) for name in Profile._fields)
 
 
 def _unpacked(name: str, packed: np.ndarray) -> np.ndarray:
     dtype = np.dtype(_DTYPES[name])
-    planes = np.frombuffer(zstd.decompress(packed.tobytes()), np.uint8).reshape(dtype.itemsize, -1)
+    try:
+        data = zstd.decompress(packed.tobytes())
+    except zstd.ZstdError as error:
+        raise ValueError from error
+    planes = np.frombuffer(data, np.uint8).reshape(dtype.itemsize, -1)
     values = np.stack(list(planes), axis=1).view(dtype).ravel()
     return np.cumsum(values, dtype=dtype) if name in _ASCENDING else values

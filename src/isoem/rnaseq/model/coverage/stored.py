@@ -4,13 +4,12 @@ Users keep these files, so every version that was released must go on opening.
 """
 
 import io
-import zipfile
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.archives import open_archive
 from isoem.formats.names import match_chromosomes
 from isoem.log import Log
 from isoem.rnaseq.model.coverage.bins import BIN_SIZE, CoverageBins, bin_keys, split_keys
@@ -115,19 +114,14 @@ def coverage_model_bytes(model: CoverageModel) -> bytes:
 
 
 def read_coverage_model(path: str) -> CoverageModel:
-    try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(io.BytesIO(file.read())) as stored:
-            return _model_from(stored, path)
-    except OSError as error:
-        raise IsoemError(f"{path}: cannot open it ({error.strerror}). Check the path.") from None
-    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise IsoemError(f"{path}: expected the {FILE_NAME} of isoem joint, whole. Check the path.") from None
+    with open_archive(
+        path, FORMAT_VERSION, f"expected the {FILE_NAME} of isoem joint, whole. Check the path."
+    ) as stored:
+        return _model_from(stored, path)
 
 
 def _model_from(stored: np.lib.npyio.NpzFile, path: str) -> CoverageModel:
     """The model in an open archive. Raises ValueError if its arrays do not make one."""
-    if int(stored["format_version"]) > FORMAT_VERSION:
-        raise IsoemError(f"{path}: it was written by a later version. Upgrade isoem.")
     chromosomes = [str(name) for name in stored["chromosomes"]]
     log_intensity = stored["log_intensity"]
     keys = bin_keys(stored["chromosome"], stored["minus"], stored["region"].astype(np.int64))

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
@@ -105,9 +106,12 @@ class LibraryModel(ABC):
         If `wanted` lists some targets, the others' lengths may be left rough.
         """
 
-    @abstractmethod
     def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
-        """The effective lengths without bias and repeats of transcripts with these lengths."""
+        """The effective lengths without bias and repeats of transcripts with these lengths.
+
+        They are all equal, unless a protocol cuts its molecules into fragments.
+        """
+        return np.full(len(lengths), UNNORMALISED_LENGTH)
 
     def molecule_lengths(self) -> np.ndarray:
         """Where `counts_molecules` is set, what the tables divide each isoform's count by."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from isoem.arrays import row_of_each, run_starts
 from isoem.formats.annotation import UNKNOWN_STRAND
-from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
@@ -116,9 +115,6 @@ class LongReadModel(LibraryModel):
         effective = self.plain_lengths(self.sequences.table["extent"])
         effective[self.sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
         return effective
-
-    def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
-        return np.full(len(lengths), UNNORMALISED_LENGTH)
 
     def _spans(self, target: np.ndarray, start: np.ndarray, end: np.ndarray) -> Spans:
         length = self.sequences.table["length"][target]

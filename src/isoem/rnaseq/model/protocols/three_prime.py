@@ -84,9 +84,6 @@ class ThreePrimeModel(LibraryModel):
         effective[self.sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
         return effective
 
-    def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
-        return np.full(len(lengths), UNNORMALISED_LENGTH)
-
     def molecule_lengths(self) -> np.ndarray:
         """Stray reads are left out: many are from sites that were not found, which make no more reads."""
         from_runs = self.priming.run_yields(self.sequences.runs_of_a)
