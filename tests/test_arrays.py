@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from isoem.arrays import sorted_hashes, stable_order
+from isoem.arrays import joint_keys, sorted_hashes, stable_order
 
 
 @pytest.mark.parametrize("size", [0, 1, 2047, 2048, 10_000])
@@ -22,3 +22,13 @@ def test_hashes_that_repeat_or_share_their_top_bits(low_bits):
     ordered, order = sorted_hashes(hashes)
     assert np.array_equal(order, np.argsort(hashes, kind="stable"))
     assert np.array_equal(ordered, np.sort(hashes))
+
+
+@pytest.mark.parametrize("bits", [3, 25, 60])
+def test_joint_keys_sort_as_their_rows_do(bits):
+    rng = np.random.default_rng(bits)
+    columns = rng.choice(rng.integers(-(1 << bits), 1 << bits, 6), (3, 500))
+    keys = joint_keys(*columns)
+    assert keys.min() >= 0
+    assert np.array_equal(np.argsort(keys, kind="stable"), np.lexsort(columns[::-1]))
+    assert len(set(keys)) == len(set(zip(*columns, strict=True)))

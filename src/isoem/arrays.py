@@ -51,6 +51,30 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return ordered[run_starts(ordered)]
 
 
+def joint_keys(*columns: np.ndarray) -> np.ndarray:
+    """For each row of some columns of integers, one non-negative int64 that sorts as the row does."""
+    keys = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values = column.astype(np.int64) - column.min()
+        if int(keys.max()).bit_length() + int(values.max()).bit_length() > _PACKED_BITS:
+            keys = np.unique(keys, return_inverse=True)[1]
+            values = np.unique(values, return_inverse=True)[1]
+        keys = keys * (values.max() + 1) + values
+    return keys
+
+
+@inline
+def first_at_least(values: np.ndarray, value: int, low: int, high: int) -> int:
+    """A binary search for kernels: the first place of the ascending values[low:high] with `value` or more."""
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
 def stable_order(keys: np.ndarray) -> np.ndarray:
     """The indices that sort non-negative integers, with equal keys in their old order: a stable argsort.
 

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import toy
 
+from isoem.formats.annotation import MAX_COORDINATE
 from isoem.formats.genes import read_annotation
 from isoem.log import Log
-from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, Locus, Options, choose_ends
+from isoem.rnaseq.model.ends.batch import locus_side_of, nearest, on_line, position_of
+from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, Extents, Loci, Options, choose_ends
 from isoem.rnaseq.model.ends.steps import steps_down
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, RealEnds, terminal_exons, variants_of
 
@@ -63,7 +65,7 @@ def one_isoform(n_inside, n_past, charge):
     fits[1, RIGHT, FIRST_NEW] = 0
     lengths = np.full((1, N_OPTIONS, N_OPTIONS), 2000.0)
     lengths[0, :, FIRST_NEW] = 500
-    locus = Locus(
+    locus = Loci(
         counts=np.array([n_inside, n_past], float),
         bounds=np.arange(3),
         target=np.zeros(2, np.int64),
@@ -77,7 +79,8 @@ def one_isoform(n_inside, n_past, charge):
     is_offered[:, ANNOTATED] = True
     is_offered[1, FIRST_NEW] = True
     charges = np.full(is_offered.shape, charge, float)
-    return choose_ends(locus, Options(is_offered, np.arange(2 * N_OPTIONS).reshape(2, -1), charges, charges))
+    extents = Extents(rows=np.array([0, 2]), targets=np.array([0, 1]), exons=np.array([0, 2]))
+    return choose_ends(locus, extents, Options(is_offered, np.arange(2 * N_OPTIONS).reshape(2, -1), charges, charges))
 
 
 def test_the_share_of_a_new_end_by_hand():
@@ -115,3 +118,19 @@ def test_variants_are_all_pairs_of_ends_that_are_long_enough(bench):
     expected -= {(400, 1000, 200)}
     expected |= {(200, 1400, 800)}
     assert sorted(zip(molecules.starts, molecules.ends, molecules.lengths, strict=True)) == sorted(expected)
+
+
+def test_a_place_tells_its_side_and_its_position():
+    side = np.array([0, 0, 1, 7, 7])
+    position = np.array([0, -MAX_COORDINATE, MAX_COORDINATE, -1, 5])
+    place = on_line(side, position)
+    assert locus_side_of(place).tolist() == side.tolist()
+    assert position_of(place).tolist() == position.tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_nearest_place_is_the_first_that_a_search_of_all_finds(seed):
+    rng = np.random.default_rng(seed)
+    known = np.sort(rng.integers(0, 60, 12))
+    places = np.arange(-5, 70)
+    assert nearest(known, places).tolist() == known[np.abs(places[:, None] - known).argmin(axis=1)].tolist()

@@ -9,6 +9,8 @@ import toy
 from conftest import TABLES, read_tsv
 from results.test_outputs import check_posteriors, tagged
 
+from isoem.rnaseq.model.ends import finding
+
 SIZES = {"chr1": 80_000}
 ANNOTATED = [
     # As in SRSF3: the used isoform is annotated with a long UTR, and an unused sibling with about the real one.
@@ -65,6 +67,16 @@ def test_ends_are_found_and_used(bench, library, paired):
         assert int(found[name]["start"]) == pytest.approx(base, abs=25 if paired else 60)
     assert result.tpm == pytest.approx(TRUE_TPM, rel=0.15, abs=15_000)
     assert result.column("length") == {t.id: t.length for t in ANNOTATED}
+
+
+@pytest.mark.parametrize("paired", [True, False])
+def test_a_locus_gets_the_same_ends_alone_as_in_a_batch(bench, monkeypatch, paired):
+    bam = bench.bam(aligned(paired=paired), SIZES)
+    together = bench.quantify(bam, "-m", 200, "-d", 25, gtf=ANNOTATED)
+    monkeypatch.setattr(finding, "_BATCH_FRAGMENTS", 1)
+    alone = bench.quantify(bam, "-m", 200, "-d", 25, gtf=ANNOTATED)
+    assert len(used_ends(alone.folder)) >= len(MOVES)
+    assert read_tsv(alone.folder / "ends.bed") == read_tsv(together.folder / "ends.bed")
 
 
 def test_a_pseudogene_with_patches_of_its_parent_s_reads_keeps_its_ends(bench):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
+from isoem.arrays import first_at_least, row_of_each
 from isoem.formats.annotation import UNKNOWN_STRAND
 from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.compatibilities import KNOWN_END
@@ -108,16 +108,8 @@ def from_runs(priming: Priming, runs: ARuns, target: int, anchor: int, kind: int
 
 @inline
 def first_run_from(runs: ARuns, target: int, position: int) -> int:
-    """The target's first run at or past a position, by binary search."""
-    low = runs.bounds[target]
-    high = runs.bounds[target + 1]
-    while low < high:
-        middle = (low + high) // 2
-        if runs.position[middle] < position:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    """The target's first run at or past a position."""
+    return first_at_least(runs.position, position, runs.bounds[target], runs.bounds[target + 1])
 
 
 def priming_of(density: np.ndarray, run_strength: np.ndarray, stray: np.ndarray) -> Priming:

@@ -9,7 +9,8 @@
     sites.py     finds the poly(A) sites under peaks of reads: the candidates of peaks
     offers.py    offers each terminal exon the candidates that could be its end, each at a charge
     mixture.py   fits a locus's isoforms and ends together, and drops each end that does not earn its charge
-    locus.py     takes one locus from its fragments to its real ends
+    batch.py     puts many loci on one line, so that each of those steps is done for all of them at once
+    fitting.py   takes one batch from its fragments to its real ends
     finding.py   does so for all loci, and learns how often the annotation is wrong
 
 The result is a `RealEnds` (`reference/ends.py`), with which the pipeline builds the index again.

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.arrays import bounds_of, run_starts
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.compatibility.training_sample import ENOUGH_FRAGMENTS
+from isoem.rnaseq.model.ends.batch import batch_of
 from isoem.rnaseq.model.ends.bumps import dispersion_of
 from isoem.rnaseq.model.ends.evidence import Evidence, Library, Limits, LocusFragments
+from isoem.rnaseq.model.ends.fitting import BatchEnds, batch_ends
 from isoem.rnaseq.model.ends.layout import EndLayout, end_layout
-from isoem.rnaseq.model.ends.locus import LocusEnds, locus_ends
 from isoem.rnaseq.model.ends.offers import Settings
 from isoem.rnaseq.reference.ends import NO_REAL_ENDS, RealEnds
 from isoem.rnaseq.reference.index import TranscriptIndex
@@ -31,7 +33,7 @@ _MOST_PER_EVEN_LOCUS = 30_000  # fragments, which place its ends to a base or tw
 _MOST_PER_BUMPY_LOCUS = 3000  # the same where bumps, and not counts, limit what can be seen
 _MOST_FRAGMENTS = 10_000_000  # over all samples, which bounds the memory
 _MANY_MULTI_MAPPED = 0.1  # of the fragments on an isoform without introns, from which its ends stay as annotated
-_DEEP_LOCUS = 2000  # fragments; with fewer, most time goes to Python, and threads only get in each other's way
+_BATCH_FRAGMENTS = 30_000  # enough that little time goes to Python; their entries take some tens of MB
 
 
 class _Survey(NamedTuple):
@@ -39,7 +41,7 @@ class _Survey(NamedTuple):
 
     dispersion: float | None  # the squared relative size of the bumps of coverage; None if there is too little to tell
     moved_share: float  # of the well covered terminal exons
-    loci: list[LocusEnds]
+    found: list[BatchEnds]
 
     @property
     def is_even(self) -> bool:
@@ -87,14 +89,14 @@ class EndFinder:
     def real_ends(self) -> RealEnds:
         survey = self._surveyed() if self._n_samples > 1 else self._survey
         assert survey
-        found = survey.loci
+        found = survey.found
         by_bumps = _MOVED_BY_BUMPS if survey.dispersion and not survey.is_even else 0
         log_odds = -np.log(max(survey.moved_share - by_bumps, 0) + np.exp(-_STRICT_CHARGE))
         settings = self._settings(survey.dispersion, min(_LEAST_CHARGE + log_odds, _STRICT_CHARGE))
         if not self._is_settled:
             held = self._evidence.by_locus()
             found = self._fit(held, np.flatnonzero(np.diff(held.bounds) >= settings.signal.fewest_fragments), settings)
-        parts = [NO_REAL_ENDS, *(locus.real_ends for locus in found)]
+        parts = [NO_REAL_ENDS, *(batch.real_ends for batch in found)]
         exon = np.concatenate([part.exon for part in parts])
         return RealEnds(exon, np.concatenate([part.position for part in parts]), settings.signal.shortest)
 
@@ -105,22 +107,23 @@ class EndFinder:
         loci = np.sort(loci[n_fragments[loci] >= _FEWEST_SURVEYED])
         dispersion = dispersion_of(held, loci, self.layout) if self._libraries[0].signal.has_bumps else None
         found = self._fit(held, loci, self._settings(dispersion, _STRICT_CHARGE))
-        n_moved = sum(locus.n_moved for locus in found)
-        n_well_covered = sum(locus.n_well_covered for locus in found)
+        n_moved = sum(batch.n_moved for batch in found)
+        n_well_covered = sum(batch.n_well_covered for batch in found)
         return _Survey(dispersion, n_moved / max(n_well_covered, 1), found)
 
     def _settings(self, dispersion: float | None, charge: float) -> Settings:
         signals = [library.signal for library in self._libraries]
         return Settings(type(signals[0]).pooled(signals), dispersion or 0.0, charge)
 
-    def _fit(self, held: LocusFragments, loci: np.ndarray, settings: Settings) -> list[LocusEnds]:
+    def _fit(self, held: LocusFragments, loci: np.ndarray, settings: Settings) -> list[BatchEnds]:
         # Aligners give a processed pseudogene those reads of its parent that match it, which lie in patches.
         table = self.layout.stretched.table
         is_fixed = (table["first_exon"] == table["last_exon"]) & (held.multi_mapped_share > _MANY_MULTI_MAPPED)
 
-        def fit_locus(locus: int) -> LocusEnds:
-            return locus_ends(held.of_locus(locus), held.classes, is_fixed, self.layout, settings)
+        def fit_batch(own_loci: np.ndarray) -> BatchEnds:
+            batch = batch_of(held.fragments, held.bounds, own_loci, held.classes, self.layout.locus)
+            return batch_ends(batch, held.classes, is_fixed, self.layout, settings)
 
-        deep = loci[np.diff(held.bounds)[loci] >= _DEEP_LOCUS].tolist()
-        found = dict(zip(deep, self._workers.map(fit_locus, deep), strict=True))
-        return [found[locus] if locus in found else fit_locus(locus) for locus in loci.tolist()]
+        n_before = bounds_of(np.diff(held.bounds)[loci])[:-1]
+        firsts = np.flatnonzero(run_starts(n_before // _BATCH_FRAGMENTS))
+        return list(self._workers.map(fit_batch, np.split(loci, firsts)[1:]))

@@ -31,8 +31,11 @@ _FEWEST_FRAGMENTS = 2.0  # of a new end; one with fewer is dropped without a tes
 _TINY = 1e-12
 
 
-class Locus(NamedTuple):
-    """A locus's fragments, in rows of those that fit the same targets and options."""
+class Loci(NamedTuple):
+    """The fragments of one locus or of several, in rows of those that fit the same targets and options.
+
+    Each locus numbers its own targets and terminal exons from 0.
+    """
 
     counts: np.ndarray  # per row
     bounds: np.ndarray  # per row, in the entries
@@ -42,6 +45,14 @@ class Locus(NamedTuple):
     fits_all: np.ndarray  # (entries, 2): whether all of those are 1
     exon: np.ndarray  # (targets, 2): by side, the number of its terminal exon
     lengths: np.ndarray  # (targets, N_OPTIONS, N_OPTIONS): effective, by left and right option
+
+
+class Extents(NamedTuple):
+    """The bounds of each locus."""
+
+    rows: np.ndarray
+    targets: np.ndarray
+    exons: np.ndarray
 
 
 class Options(NamedTuple):
@@ -60,7 +71,7 @@ class Fit(NamedTuple):
 
 
 class _Room(NamedTuple):
-    """Scratch room for one locus."""
+    """Scratch room."""
 
     trial: Fit  # one that lacks some options
     after: Fit  # after one round of EM
@@ -72,22 +83,62 @@ class _Room(NamedTuple):
     held: np.ndarray  # (entries, 2)
 
 
-def choose_ends(locus: Locus, options: Options) -> Fit:
-    """The fit with the options that earn their charge. The others have a share of 0."""
+def choose_ends(loci: Loci, extents: Extents, options: Options) -> Fit:
+    """Each locus's fit with the options that earn their charge. The others have a share of 0."""
     shape = options.charge.shape
-    rates = np.ones((4, len(locus.exon)))
+    rates = np.ones((4, len(loci.exon)))
     arrays = np.zeros((9, *shape))
     fit, *other_fits = (Fit(rates[number], arrays[2 * number], arrays[2 * number + 1]) for number in range(4))
     fit.shares[options.is_offered] = 1
     fit.shares[:, READ_THROUGH] *= _READ_THROUGH_START
     marks = np.zeros((2, *shape), bool)
-    room = _Room._make([*other_fits, np.empty(len(locus.exon)), arrays[-1], *marks, np.empty((len(locus.target), 2))])
-    _choose(locus, options, fit, room)
+    room = _Room._make([*other_fits, np.empty(len(loci.exon)), arrays[-1], *marks, np.empty((len(loci.target), 2))])
+    _choose_in_each(loci, extents, options, fit, room)
     return fit
 
 
 @kernel
-def _choose(locus: Locus, options: Options, fit: Fit, room: _Room) -> None:
+def _choose_in_each(loci: Loci, extents: Extents, options: Options, fit: Fit, room: _Room) -> None:
+    """Cut each locus that has rows out of the arrays, and fit it. Those by entry are left whole."""
+    for number in range(len(extents.rows) - 1):
+        rows = slice(extents.rows[number], extents.rows[number + 1])
+        targets = slice(extents.targets[number], extents.targets[number + 1])
+        exons = slice(extents.exons[number], extents.exons[number + 1])
+        if rows.start == rows.stop:
+            continue
+        locus = Loci(
+            loci.counts[rows],
+            loci.bounds[rows.start :],
+            loci.target,
+            loci.weight,
+            loci.fits,
+            loci.fits_all,
+            loci.exon[targets],
+            loci.lengths[targets],
+        )
+        own_options = Options(
+            options.is_offered[exons], options.step[exons], options.charge[exons], options.step_charge[exons]
+        )
+        own_room = _Room(
+            _part_of(room.trial, targets, exons),
+            _part_of(room.after, targets, exons),
+            _part_of(room.safe, targets, exons),
+            room.counts[targets],
+            room.exposure[exons],
+            room.is_dropped[exons],
+            room.is_untested[exons],
+            room.held,
+        )
+        _choose(locus, own_options, _part_of(fit, targets, exons), own_room)
+
+
+@subroutine
+def _part_of(fit: Fit, targets: slice, exons: slice) -> Fit:
+    return Fit(fit.rates[targets], fit.shares[exons], fit.fragments[exons])
+
+
+@subroutine
+def _choose(locus: Loci, options: Options, fit: Fit, room: _Room) -> None:
     _normalise(fit.shares)
     _maximise(locus, fit, room)
     _mark_new(fit, _FEWEST_FRAGMENTS, room.is_dropped)
@@ -146,7 +197,7 @@ def _least_marked(values: np.ndarray, is_marked: np.ndarray) -> tuple[int, int]:
 
 
 @subroutine
-def _try_without(locus: Locus, fit: Fit, room: _Room) -> float:
+def _try_without(locus: Loci, fit: Fit, room: _Room) -> float:
     """Make the room's trial a fit that lacks its dropped options, and return the log likelihood of that."""
     trial = room.trial
     _copy(fit, trial)
@@ -178,7 +229,7 @@ def _take_out(fit: Fit, exon: int, option: int) -> None:
 
 
 @subroutine
-def _maximise(locus: Locus, fit: Fit, room: _Room) -> float:
+def _maximise(locus: Loci, fit: Fit, room: _Room) -> float:
     """Run EM in place, and return the log likelihood. Rounds are overdone (Salakhutdinov and Roweis 2003)."""
     _, after, safe, counts, exposure, _, _, held = room
     likelihood = -np.inf
@@ -205,7 +256,7 @@ def _maximise(locus: Locus, fit: Fit, room: _Room) -> float:
 
 
 @subroutine
-def _expect(locus: Locus, fit: Fit, held: np.ndarray, counts: np.ndarray) -> float:
+def _expect(locus: Loci, fit: Fit, held: np.ndarray, counts: np.ndarray) -> float:
     """The E-step: fill in the targets' `counts` and `fit.fragments`, and return the log likelihood.
 
     `held` is scratch room: by entry and side, the share of the molecules that can hold the fragment.
@@ -246,7 +297,7 @@ def _expect(locus: Locus, fit: Fit, held: np.ndarray, counts: np.ndarray) -> flo
 
 
 @inline
-def _held(locus: Locus, shares: np.ndarray, entry: int, side: int) -> float:
+def _held(locus: Loci, shares: np.ndarray, entry: int, side: int) -> float:
     exon = locus.exon[locus.target[entry], side]
     total = 0.0
     for option in range(N_OPTIONS):
@@ -255,7 +306,7 @@ def _held(locus: Locus, shares: np.ndarray, entry: int, side: int) -> float:
 
 
 @subroutine
-def _update(locus: Locus, fit: Fit, counts: np.ndarray, exposure: np.ndarray) -> None:
+def _update(locus: Loci, fit: Fit, counts: np.ndarray, exposure: np.ndarray) -> None:
     """The M-step: the shares, and then the rates. `exposure` is scratch room: each option's fragments if it had all."""
     exposure[:] = _TINY
     for target in range(len(counts)):
@@ -277,7 +328,7 @@ def _update(locus: Locus, fit: Fit, counts: np.ndarray, exposure: np.ndarray) ->
 
 
 @subroutine
-def _length(locus: Locus, shares: np.ndarray, target: int) -> float:
+def _length(locus: Loci, shares: np.ndarray, target: int) -> float:
     """A target's effective length: the mean over the pairs of its options."""
     total = 0.0
     for left in range(N_OPTIONS):

@@ -9,35 +9,44 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from isoem.rnaseq.model.ends.batch import Batch
 from isoem.rnaseq.model.ends.layout import EndLayout
 
 LEAST_MOVE = 10  # bases; aligners run a few bases past an edge, and poly(A) sites vary by as much
 
 
-class Side(NamedTuple):
-    """One side of a locus. All positions are outward."""
+class MovableExons(NamedTuple):
+    """The terminal exons whose ends may move, by locus side (see `batch.py`)."""
 
-    side: int  # LEFT or RIGHT
-    fragments: np.ndarray  # FRAGMENT: all of the locus
-    exons: np.ndarray  # TERMINAL_EXON: those that may move
-    target: np.ndarray  # per exon, one that has it
-    outer: np.ndarray  # per exon, where its flank ends
-    # The edges of all of the locus's exons. The first two may hold one many times.
-    splice_sites: np.ndarray  # at which an exon ends
+    locus_side: np.ndarray
+    target: np.ndarray  # one that has it
+    inner: np.ndarray  # the place of its other edge
+    end: np.ndarray  # as annotated
+    outer: np.ndarray  # where its flank ends
+
+
+class Sides(NamedTuple):
+    """Both sides of a batch's loci."""
+
+    batch: Batch
+    is_5_prime: np.ndarray  # per locus side
+    exons: MovableExons
+    # The places of the edges of all exons. One may be there many times.
+    splice_sites: np.ndarray  # at which an exon ends, ascending
     inward_edges: np.ndarray  # at which one begins
     annotated: np.ndarray  # the transcripts' ends, ascending
 
 
 class Candidates(NamedTuple):
-    """The places on one side at which molecules may end, the clearest first."""
+    """The places at which molecules may end: by locus side, and on each the clearest first."""
 
-    position: np.ndarray  # outward
+    place: np.ndarray
     inflation: np.ndarray  # the factor on its charge, since deep coverage tells less than its counts suggest
     last_rise: np.ndarray  # the nearest place inside it at which other RNA seems to begin
 
 
 class Molecules(NamedTuple):
-    """A locus's targets under each pair of options for their ends."""
+    """Targets under each pair of options for their ends."""
 
     target: np.ndarray
     cut_off: np.ndarray  # (targets, 2, options): by side, the bases that each option cuts off the stretched target
@@ -45,7 +54,7 @@ class Molecules(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """A locus's fragments on its stretched targets. All are per entry."""
+    """Fragments on the stretched targets. All are per entry."""
 
     fragments: np.ndarray  # FRAGMENT
     target: np.ndarray
@@ -76,12 +85,12 @@ class EndSignal(ABC):
         """The log probability of each length of a pair."""
 
     @abstractmethod
-    def candidates(self, side: Side, layout: EndLayout, dispersion: float, least_gain: float) -> Candidates:
+    def candidates(self, sides: Sides, layout: EndLayout, dispersion: float, least_gain: float) -> Candidates:
         """The new ends that would gain at least so many nats on their own, and are worth a fit of the whole locus."""
 
     @abstractmethod
-    def cells(self, fragments: np.ndarray, side: int, options: np.ndarray) -> np.ndarray:
-        """A number from 0 for each fragment, equal for those that the ascending `options` of a side treat alike."""
+    def cells(self, batch: Batch, side: int, options: np.ndarray) -> np.ndarray:
+        """A number for each fragment, equal for those of a locus that the ascending places of `options` treat alike."""
 
     @abstractmethod
     def fits(self, entries: Entries, layout: EndLayout) -> tuple[np.ndarray, np.ndarray | float]:

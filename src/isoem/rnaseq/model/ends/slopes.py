@@ -7,8 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from isoem.arrays import joint_keys
+from isoem.rnaseq.model.ends.batch import Batch
 from isoem.rnaseq.model.ends.layout import EndLayout
-from isoem.rnaseq.model.ends.signal import LEAST_MOVE, Entries, Molecules
+from isoem.rnaseq.model.ends.signal import LEAST_MOVE, Entries, Molecules, Sides
 from isoem.rnaseq.model.ends.step_signal import SideEnds, StepSignal
 from isoem.rnaseq.model.ends.steps import WINDOW, Steps
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths
@@ -56,39 +58,47 @@ class Slopes(StepSignal):
         with np.errstate(divide="ignore"):
             return np.log(self.lengths.probability)
 
-    def side_ends(self, fragments: np.ndarray, side: int, is_5_prime: bool) -> SideEnds:
+    def side_ends(self, sides: Sides) -> SideEnds:
         """A single read's far end lies short of its fragment's, and so shows an end early and blurred."""
-        steep_rise = _STEEP_RISE if self.is_unstranded else _STEEP_RISE_ON_ONE_STRAND
-        is_known = fragments["known"] >> side & 1 > 0
-        if np.count_nonzero(is_known) >= _LEAST_KNOWN_SHARE * len(is_known):
-            return SideEnds(fragments["ends"][is_known, side], True, 0, LEAST_MOVE, steep_rise)
+        batch = sides.batch
+        are_own = np.empty((batch.n_loci, len(SIDES)), bool)
+        ends = []
+        for side in SIDES:
+            is_known = batch.fragments["known"] >> side & 1 > 0
+            n_known = np.add.reduceat(is_known, batch.bounds[:-1], dtype=np.int64)
+            are_own[:, side] = n_known >= _LEAST_KNOWN_SHARE * np.diff(batch.bounds)
+            ends.append(batch.places(side)[is_known | ~are_own[:, side][batch.locus]])
         unread = max(round(self.lengths.mean) - self.read_length, 0)
-        blur = round(self.lengths.std_dev * (2 if self.lengths.source == "default" else 1)) + LEAST_MOVE
-        return SideEnds(fragments["ends"][:, side], False, unread, blur, steep_rise)
+        blur = round(self.lengths.std_dev * (2 if self.lengths.source == "default" else 1))
+        return SideEnds(
+            ends=np.concatenate(ends),
+            steep_rise=_STEEP_RISE if self.is_unstranded else _STEEP_RISE_ON_ONE_STRAND,
+            are_own=are_own.ravel(),
+            unread=unread * ~are_own.ravel(),
+            blur=LEAST_MOVE + blur * ~are_own.ravel(),
+        )
 
-    def inflation(self, steps: Steps, ends: np.ndarray, is_5_prime: bool, dispersion: float) -> np.ndarray:
+    def inflation(self, steps: Steps, ends: np.ndarray, is_5_prime: np.ndarray, dispersion: float) -> np.ndarray:
         """As in a quasi-likelihood."""
         density = steps.inside + _PAST_5_PRIME_STEP * is_5_prime * steps.outside
         return 1 + _WORST_BUMPS * dispersion * density * WINDOW
 
-    def cells(self, fragments: np.ndarray, side: int, options: np.ndarray) -> np.ndarray:
-        ends = fragments["ends"][:, side]
-        cell = np.searchsorted(options, ends)
-        if side == LEFT:
+    def cells(self, batch: Batch, side: int, options: np.ndarray) -> np.ndarray:
+        places = batch.places(side)
+        cell = np.searchsorted(options, places)
+        is_single = batch.fragments["known"] != (1 << LEFT | 1 << RIGHT)
+        if side == LEFT or not is_single.any():
             return cell
-        is_single = fragments["known"] != (1 << LEFT | 1 << RIGHT)
-        along = (ends - ends.min()) // _READ_CELL * is_single
-        return cell * (along.max() + 1) + along
+        first_place = np.minimum.reduceat(places, batch.bounds[:-1])
+        return joint_keys(cell, (places - first_place[batch.locus]) // _READ_CELL * is_single)
 
     def fits(self, entries: Entries, layout: EndLayout) -> tuple[np.ndarray, float]:
         """The chance that the fragment lies inside each option."""
         fragments = entries.fragments
         fits = (fragments["ends"][:, :, None] <= entries.position).astype(np.float32)
+        cumulative = np.cumsum(self.lengths.probability)
         for side in SIDES:
             unknown = np.flatnonzero(fragments["known"] >> side & 1 == 0)
-            if not len(unknown):
-                continue
-            cumulative = np.cumsum(self.lengths.probability)
             target = entries.target[unknown]
             from_left = layout.bases_from_left(target, OUTWARD[1 - side] * fragments["ends"][unknown, 1 - side])
             to_flank_end = from_left if side == LEFT else layout.stretched.table["length"][target] - from_left

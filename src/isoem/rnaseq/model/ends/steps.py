@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.arrays import first_at_least
 from isoem.jit import inline, kernel, subroutine
 
 WINDOW = 200  # bases, about a fragment's length: the scale of the bumps of coverage
@@ -33,6 +34,9 @@ class Steps(NamedTuple):
     outside: np.ndarray  # the same just outside
     last_rise: np.ndarray  # the nearest steep step up inside it that is at no known edge: where other RNA begins
 
+    def take(self, chosen: np.ndarray | slice) -> "Steps":
+        return Steps._make(column[chosen] for column in self)
+
 
 def steps_down(
     ends: np.ndarray, sites: np.ndarray, inner: np.ndarray, outer: np.ndarray, dispersion: float, steep_rise: float
@@ -48,7 +52,7 @@ def steps_down(
     room = Stretch(np.empty(most_places, np.int64), np.empty(most_places, np.int64), np.empty(most_places, bool))
     cuts = np.empty(_MOST_STEPS, np.int64)
     n_steps = _find_steps(ends, np.sort(sites), inner, outer, float(dispersion), steep_rise, room, cuts, steps)
-    return Steps._make(column[:n_steps] for column in steps)
+    return steps.take(slice(n_steps))
 
 
 @kernel
@@ -80,11 +84,9 @@ def _find_steps(
 @subroutine
 def _list_places(ends: np.ndarray, sites: np.ndarray, inner: int, outer: int, out: Stretch) -> int:
     """List the places from `inner` to `outer`: each end, the base before one, and each site. Returns their number."""
-    first_end = 0
-    while first_end < len(ends) and ends[first_end] <= inner:
-        first_end += 1
+    first_end = first_at_least(ends, inner + 1, 0, len(ends))
     next_end = first_end
-    next_site = 0
+    next_site = first_at_least(sites, inner, 0, len(sites))
     place = inner
     for n_places in range(len(out.places)):
         while next_end < len(ends) and ends[next_end] <= place:

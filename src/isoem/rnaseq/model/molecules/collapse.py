@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import run_starts, sort_by_key, sorted_hashes
+from isoem.arrays import first_at_least, run_starts, sort_by_key, sorted_hashes
 from isoem.bits import LOW_BITS, count_ones, mix, shift_down
 from isoem.jit import inline, kernel, subroutine
 
@@ -178,16 +178,9 @@ def _first_neighbour(umis: _Umis, n_umis: int, umi: int, n_larger: int) -> int:
 
 @inline
 def _number_of(umis: _Umis, n_umis: int, umi: int) -> int:
-    """The number of a UMI, by binary search; `n_umis` if the key does not have it."""
-    low = 0
-    high = n_umis
-    while low < high:
-        middle = (low + high) // 2
-        if umis.umi[middle] < umi:
-            low = middle + 1
-        else:
-            high = middle
-    return low if low < n_umis and umis.umi[low] == umi else n_umis
+    """The number of a UMI; `n_umis` if the key does not have it."""
+    number = first_at_least(umis.umi, umi, 0, n_umis)
+    return number if number < n_umis and umis.umi[number] == umi else n_umis
 
 
 @subroutine
