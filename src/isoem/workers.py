@@ -73,24 +73,26 @@ class Workers:
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or default_threads()
         self._pool = ThreadPoolExecutor(self.threads)
+        self._aside = ThreadPoolExecutor(1)
 
     def __enter__(self) -> "Workers":
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        self._pool.shutdown(wait=failure is None, cancel_futures=True)
+        for pool in (self._aside, self._pool):
+            pool.shutdown(wait=failure is None, cancel_futures=True)
 
     def submit(self, task: Callable[[], Result]) -> Future[Result]:
         """The future result of a task, which must not itself wait on the pool; for that, see `aside`."""
         return self._pool.submit(task)
 
     def aside(self, task: Callable[[], Result]) -> Future[Result]:
-        """The future result of a task that itself waits on the pool. Only one such task may run at a time.
+        """The future result of a task that itself waits on the pool, and so runs on a thread of its own.
 
-        In a pool of one thread it would wait for ever, so there it runs at once, on the caller's thread.
+        With a pool of one thread it runs at once, on the caller's, so that the run keeps to about one CPU.
         """
         if self.threads > 1:
-            return self._pool.submit(task)
+            return self._aside.submit(task)
         done: Future[Result] = Future()
         done.set_result(task())
         return done

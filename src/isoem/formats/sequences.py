@@ -23,6 +23,7 @@ from isoem.formats.sniff import Kind, wrong_kind
 from isoem.formats.text import MAX_LINE, Text, decode, open_text
 from isoem.jit import inline, kernel
 from isoem.log import Log
+from isoem.workers import Workers
 
 # Four-bit codes.
 BASE_A = 1
@@ -89,12 +90,13 @@ class Sequences:
     word of that, and `bases` its bases. `log` is warned if the spelling of a name rests on a guess at the encoding.
     """
 
-    def __init__(self, path: str, log: Log | None = None) -> None:
+    def __init__(self, path: str, log: Log | None = None, workers: Workers | None = None) -> None:
+        """With `workers` of several threads, the text is read while the bases before it are written."""
         with open_text(path) as text, tempfile.TemporaryFile() as packed_file:
             if text.kind is not Kind.FASTA:
                 raise wrong_kind(text.name, text.kind, "sequences in FASTA format")
             self.name = text.name
-            self.headers, bounds = _pack_fasta(text, packed_file)
+            self.headers, bounds = _pack_fasta(text, packed_file, workers)
             packed_file.flush()
             self._map = mmap.mmap(packed_file.fileno(), 0, access=mmap.ACCESS_READ)
         self.names = [header.split()[0] for header in self.headers]
@@ -148,10 +150,27 @@ def _letter_pairs() -> np.ndarray:
     return np.stack([first_letters, second_letters], axis=1).view(np.uint16).ravel()
 
 
-def _pack_fasta(text: Text, out: IO[bytes]) -> tuple[list[str], np.ndarray]:
+class _Piece(NamedTuple):
+    """What one chunk of FASTA text holds."""
+
+    packed: np.ndarray
+    headers: bytes  # each ends in a newline; the first and the last may be parts of one
+    starts: np.ndarray  # of sequences, in bases from the file's first. The last piece has the end of all.
+
+
+def _pack_fasta(text: Text, out: IO[bytes], workers: Workers | None) -> tuple[list[str], np.ndarray]:
     """Write all bases to `out`, packed. Returns the n headers, and the (n + 1,) bounds of the sequences in bases."""
-    headers = bytearray()  # each ends in a newline
-    sequence_starts = []
+    headers = []
+    bounds = []
+    for piece in workers.ahead(_pieces(text)) if workers and workers.threads > 1 else _pieces(text):
+        out.write(piece.packed.data)
+        headers.append(piece.headers)
+        bounds.append(piece.starts)
+    return _split_headers(b"".join(headers), text.name), np.concatenate(bounds)
+
+
+def _pieces(text: Text) -> Iterator[_Piece]:
+    header_size = 0  # bytes so far of a header that goes on in the next chunk
     state = _LINE_START
     line = 1
     n_bases = 0
@@ -171,20 +190,19 @@ def _pack_fasta(text: Text, out: IO[bytes]) -> tuple[list[str], np.ndarray]:
         if state == _AT_INVALID_BYTE:
             raise text.error(line, "expected bases or a header that begins with '>'. Mend or remove the line.")
 
-        headers += header_bytes[:n_header_bytes].tobytes()
-        if len(headers) - headers.rfind(b"\n") > MAX_LINE:
+        headers = header_bytes[:n_header_bytes].tobytes()
+        header_size = len(headers) - headers.rfind(b"\n") if b"\n" in headers else header_size + len(headers)
+        if header_size > MAX_LINE:
             raise text.error(line, f"the header is longer than the limit of {MAX_LINE >> 20} MB. Check the file.")
 
         n_written = n_bases - n_waiting
-        sequence_starts.append(starts[:n_starts] + n_written)
         n_bases = n_written + n_codes
         last_code = int(codes[max(n_codes - 1, 0)])
         pairs = usual[: n_codes // 2]  # its room is used again
         _pack_pairs(codes[: 2 * len(pairs)].view("<u2"), pairs)
-        out.write(pairs.data)
-    # Written even if no base waits, since an empty file cannot be mapped.
-    out.write(bytes([(last_code << 4) & 0xFF]))
-    return _split_headers(bytes(headers), text.name), np.concatenate([*sequence_starts, [n_bases]])
+        yield _Piece(pairs, headers, starts[:n_starts] + n_written)
+    # A last byte follows even if no base waits, since an empty file cannot be mapped.
+    yield _Piece(np.array([(last_code << 4) & 0xFF], np.uint8), b"", np.array([n_bases]))
 
 
 def _split_headers(lines: bytes, file_name: str) -> list[str]:

@@ -27,6 +27,7 @@ DEEPEST = 20  # nats; a weight further below its fragment's best (a factor of 2e
 GRID_STEP = 0.3  # in log(1 + nats), so the grid is fine near the best weight and coarse where little is at stake
 _GRID = np.round(np.log1p(np.arange(DEEPEST * LEVELS_PER_NAT + 1) / LEVELS_PER_NAT) / GRID_STEP).astype(np.uint8)
 _GRID_BITS = 8  # _GRID gives each level's step on the grid as one byte
+_GROWTH = 1.1  # of a full table; little, since growing is cheap and the spare room takes memory
 _LEVELS_PER_CACHE_LINE = 8  # int64 values in 64 bytes
 
 
@@ -172,20 +173,24 @@ class ClassTable:
 
     def _reserve(self, n_rows: int, n_entries: int) -> None:
         """Make room for this many classes and entries in all, since the kernel that inserts them cannot allocate."""
-        old = self._rows
-        used_rows = self._n_classes
-        if n_rows > len(old.hashes) or n_entries > len(old.items):
-            used_entries = old.bounds[used_rows]
-            self._rows = _new_rows(2 * n_rows, 2 * n_entries)  # pages that are never written cost nothing
-            self._rows.bounds[: used_rows + 1] = old.bounds[: used_rows + 1]
-            self._rows.hashes[:used_rows] = old.hashes[:used_rows]
-            self._rows.counts[:used_rows] = old.counts[:used_rows]
-            self._rows.items[:used_entries] = old.items[:used_entries]
-            self._rows.levels[:used_entries] = old.levels[:used_entries]
+        rows = self._rows
+        if n_rows > len(rows.hashes):
+            size = int(_GROWTH * n_rows)
+            _grow(rows.bounds, size + 1)
+            _grow(rows.hashes, size)
+            _grow(rows.counts, size)
+        if n_entries > len(rows.items):
+            _grow(rows.items, int(_GROWTH * n_entries))
+            _grow(rows.levels, int(_GROWTH * n_entries))
         # The index stays at most half full. Its size is a power of two, so that a mask turns a hash into a place.
         if 2 * n_rows > len(self._index):
             self._index = np.zeros(1 << (3 * n_rows).bit_length(), np.int32)
-            _reindex(self._rows.hashes, used_rows, self._index)
+            _reindex(rows.hashes, self._n_classes, self._index)
+
+
+def _grow(array: np.ndarray, size: int) -> None:
+    """Lengthen an array of which there is no view. The system moves a large one without copying it."""
+    array.resize(size, refcheck=False)
 
 
 def _members_by_component(root: np.ndarray, first_targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

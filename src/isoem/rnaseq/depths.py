@@ -58,13 +58,14 @@ class DepthTally:
         self._library = _Library(minus_origin, strandedness == "reverse", bool(sample.geometry.mates_on_one_strand))
 
         # An exon without a strand lies on both.
-        strand = targets.table["strand"][targets.sweep_targets]
-        is_exon = targets.sweep_targets < sample.index.sequences.n_isoforms
+        target = targets.sweep_targets
+        strand = targets.table["strand"][target]
+        is_exon = target < sample.index.sequences.n_isoforms
         tracks = [(0, is_exon)]
         if minus_origin:
             tracks = [(0, is_exon & (strand != MINUS)), (minus_origin, is_exon & (strand != PLUS))]
         starts = np.concatenate([origin + targets.sweep_starts[is_on] for origin, is_on in tracks])
-        ends = np.concatenate([origin + targets.sweep_ends[is_on] for origin, is_on in tracks])
+        ends = starts + np.concatenate([targets.sweep_sizes[is_on] for _, is_on in tracks])
         ends.sort(kind="stable")  # a merge sort, quick on what is nearly sorted
         segments = np.empty(2 * len(starts) + 2, _SEGMENT)
         page_bits = max(_LEAST_PAGE_BITS, ((minus_origin + length) // _MOST_PAGES).bit_length())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import row_of_each, run_starts, stable_order
-from isoem.bits import mix
+from isoem.bits import PREFETCH_AHEAD, mix, prefetch
 from isoem.formats.annotation import Isoforms, exons_before_introns
 from isoem.jit import inline, kernel
 from isoem.results.expression import IsoformTable, JunctionTable
@@ -48,10 +48,16 @@ class JunctionTally:
         """Count the reads of the fragments that have only one placement."""
         is_counted = np.zeros(len(fragments.rows), bool)
         _mark_sole_placements(fragments.placements, is_counted)
-        others = np.empty((len(fragments.introns), 4), np.int32)
+        crossed = np.empty((len(fragments.introns), 3), np.int32)
+        crossed = crossed[: _list_crossed(fragments, is_counted, self._chromosome_of, crossed)]
+        numbers = np.empty(len(crossed), np.int32)
+        _look_up(self._introns, crossed, numbers)
+        is_other = numbers == _FREE
+        others = np.pad(crossed[is_other], ((0, 0), (0, 1)), constant_values=1)
+        annotated = numbers[~is_other]
         with self._lock:
-            n_others = _count(fragments, is_counted, self._chromosome_of, self._introns, self._reads, others)
-            self._others.append(others[:n_others].copy())
+            np.add.at(self._reads, annotated, np.int32(1))
+            self._others.append(others)
             if sum(map(len, self._others[1:])) > max(len(self._others[0]), _FEWEST_TO_SUM):
                 self._sum_others()
 
@@ -110,7 +116,8 @@ def _introns_of(isoforms: Isoforms) -> tuple[_Introns, np.ndarray]:
     rows[:, 0] = isoforms.chromosome[isoform[before]]
     rows[:, 1] = isoforms.exon_end[before]
     rows[:, 2] = isoforms.exon_start[before + 1]
-    return _distinct_introns(rows)
+    introns, numbers = _distinct_introns(rows)
+    return _distinct_introns(introns.rows)[0], numbers  # a second table is far smaller, since isoforms share introns
 
 
 def _distinct_introns(rows: np.ndarray) -> tuple[_Introns, np.ndarray]:
@@ -122,10 +129,15 @@ def _distinct_introns(rows: np.ndarray) -> tuple[_Introns, np.ndarray]:
 
 
 @inline
+def _first_place(introns: _Introns, chromosome: int, start: int, end: int) -> int:
+    return mix(mix(0, chromosome), start << 32 | end) & (len(introns.places) - 1)
+
+
+@inline
 def _place_of(introns: _Introns, chromosome: int, start: int, end: int) -> int:
     """The place of an intron in the table, or the free one where it would be."""
     mask = len(introns.places) - 1
-    place = mix(mix(0, chromosome), start << 32 | end) & mask
+    place = _first_place(introns, chromosome, start, end)
     while introns.places[place] != _FREE:
         row = introns.places[place]
         if introns.rows[row, 1] == start and introns.rows[row, 2] == end and introns.rows[row, 0] == chromosome:
@@ -163,33 +175,29 @@ def _mark_sole_placements(placements: np.ndarray, is_marked: np.ndarray) -> None
 
 
 @kernel
-def _count(
-    fragments: Fragments,
-    is_counted: np.ndarray,
-    chromosome_of: np.ndarray,
-    introns: _Introns,
-    reads: np.ndarray,
-    others: np.ndarray,
-) -> int:
-    """Count the annotated junctions of the marked rows, list the `others`, and return the number of those.
-
-    Going by row, and not by placement, is kind to the cache.
-    """
-    n_others = 0
+def _list_crossed(fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, out: np.ndarray) -> int:
+    """List the chromosome, start and end of the introns that the marked rows cross, and return their number."""
+    size = 0
     for index, row in enumerate(fragments.rows):
-        if not is_counted[index] or row["contig"] < 0:
-            continue
         for own in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
             start = fragments.introns[own, 0]
             end = fragments.introns[own, 1]
-            if min(start - row["start"], row["end"] - end) >= _LEAST_OVERHANG:
-                intron = introns.places[_place_of(introns, chromosome_of[row["contig"]], start, end)]
-                if intron != _FREE:
-                    reads[intron] += 1
-                elif chromosome_of[row["contig"]] >= 0:
-                    others[n_others, 0] = chromosome_of[row["contig"]]
-                    others[n_others, 1] = start
-                    others[n_others, 2] = end
-                    others[n_others, 3] = 1
-                    n_others += 1
-    return n_others
+            chromosome = chromosome_of[row["contig"]] if row["contig"] >= 0 else -1
+            out[size, 0] = chromosome
+            out[size, 1] = start
+            out[size, 2] = end
+            overhang = min(start - row["start"], row["end"] - end)
+            size += is_counted[index] & (chromosome >= 0) & (overhang >= _LEAST_OVERHANG)
+    return size
+
+
+@kernel
+def _look_up(introns: _Introns, rows: np.ndarray, numbers: np.ndarray) -> None:
+    """The number of each row in the table, or _FREE."""
+    last = len(rows) - 1
+    for at in range(len(rows)):
+        later = min(at + 4 * PREFETCH_AHEAD, last)
+        prefetch(introns.places, _first_place(introns, rows[later, 0], rows[later, 1], rows[later, 2]))
+        sooner = min(at + 2 * PREFETCH_AHEAD, last)
+        prefetch(introns.rows, introns.places[_first_place(introns, rows[sooner, 0], rows[sooner, 1], rows[sooner, 2])])
+        numbers[at] = introns.places[_place_of(introns, rows[at, 0], rows[at, 1], rows[at, 2])]

@@ -188,10 +188,9 @@ class Pipeline:
             self._training_sample = None
         self.sample = replace(self.sample, index=index)
 
-    def let_go_of_bases(self) -> None:
-        """Free what an index with real ends will replace."""
+    def let_go_of_training_sample(self) -> None:
+        """Free it before an index with real ends takes its memory, since it is then taken again."""
         self._training_sample = None
-        self.sample = replace(self.sample, index=self.sample.index.without_bases())
 
     def train(self) -> None:
         """Stage 3: learn the strandedness and the protocol's model from the training sample."""
@@ -202,7 +201,7 @@ class Pipeline:
         self.strandedness = self._detect_strandedness(parts, self.log)
         qc.tell_of_input(self.sample, self._options.mate_pairs, self.log)
         settings = self._training_settings()
-        sequences = self._masked_sequences()
+        sequences = self._sequences_for_model()
         trained = self.protocol.train(parts, self.strandedness.type, sequences, settings, self._workers, self.log)
         self.model = trained.model
         self._curves = report_curves(trained)
@@ -216,10 +215,11 @@ class Pipeline:
         """Stage 4: weigh all fragments into read classes. Those are over targets, or over their pieces in `bins`."""
         sample = self.sample
         self._bins = bins
-        pending_depths = self._workers.submit(lambda: DepthTally(sample, self.strandedness.type))
-        self._junctions = JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
-        depths = pending_depths.result()
-        observers = [self._junctions.add, depths.add]
+        coming_depths = self._workers.submit(lambda: DepthTally(sample, self.strandedness.type))
+        coming_junctions = self._workers.submit(
+            lambda: JunctionTally(sample.index.reference.isoforms, sample.chromosome_of)
+        )
+        observers = []
         if self.wells:
             self._well_tally = WellTally()
             observers.append(self._well_tally.add_fates)
@@ -228,6 +228,9 @@ class Pipeline:
             n_items = len(bins.piece_bin if bins else sample.index.targets.table)
             background = BackgroundModel(sample, self._short_read_model(), self._training_counts, n_items)
             observers.append(background.tally.add)
+        self._junctions = coming_junctions.result()
+        depths = coming_depths.result()
+        observers += [self._junctions.add, depths.add]
         self._weigher = Weigher(self.model, bins, self._anchoring() if bins else None, background)
         by_hexamer = None
         if self._options.hexamer_weights and self.has_long_reads:
@@ -239,6 +242,7 @@ class Pipeline:
         )
         self._fate_counts = assigned.fate_counts
         self._profile = self._workers.submit(partial(depths.profile, self._junctions))
+        del depths, coming_depths, observers  # the profile is far smaller
         qc.warn_of_input(sample, assigned, self.log)
         self._lengths = self.model.effective_lengths(self._workers)
         if not background:
@@ -390,11 +394,14 @@ class Pipeline:
             )
         return self.model
 
-    def _masked_sequences(self) -> TargetSequences:
-        """The targets' sequences, with the repeats that this sample's reads are dropped in."""
+    def _sequences_for_model(self) -> TargetSequences:
+        """The targets, with their bases if a bias may need them, and the repeats that this sample is dropped in."""
         index = self.sample.index
+        sequences = index.sequences
+        if index.base_source and issubclass(self.protocol, FragmentedModel):
+            sequences = sequences._replace(bases=index.base_source.of_all(self._workers))
         if not index.repeats:
-            return index.sequences
+            return sequences
         mask = RepeatMask(
             repeats=repeats_on_targets(index.repeats, index.targets),
             threshold=self._options.repeat_threshold,
@@ -402,7 +409,7 @@ class Pipeline:
             paired_share=self.sample.input.paired_share,
             sense_share=SENSE_SHARE[self.strandedness.type],
         )
-        return index.sequences._replace(mask=mask)
+        return sequences._replace(mask=mask)
 
     def _reported_lengths(self, solution: em.Solution) -> np.ndarray:
         """The effective length of each isoform in the tables, which its count is divided by for TPM."""

@@ -46,6 +46,9 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
 
         release_free_memory()
         pipeline.train()
+        if pipeline.sample.index.base_source:  # no other sample follows, and the model has what it needs
+            pipeline.sample.index.base_source.let_go()
+        release_free_memory()
         has_bins = (saved_model and not pipeline.has_priming) or (pipeline.has_own_coverage and not is_even)
         bins = coverage_bins(pipeline.sample.index.targets) if has_bins else None
         assigned = pipeline.assign(bins)
@@ -72,7 +75,7 @@ def _use_own_ends(pipeline: Pipeline, builder: IndexBuilder, workers: Workers) -
     is_even = finder.has_even_coverage
     del finder  # before the new index takes its memory
     if len(real_ends.position):
-        pipeline.let_go_of_bases()
+        pipeline.let_go_of_training_sample()
     pipeline.use_index(builder.use_real_ends(real_ends))
     return is_even
 

@@ -27,6 +27,7 @@ CROSSES_END = 16  # the fragment runs past an open end, and is cut there. It the
 SPLICED = 32  # a read of the fragment has a junction
 MULTI_MAPPED = 64  # the fragment has other placements
 
+_ENTRIES_AHEAD = 6 * PREFETCH_AHEAD  # a fragment has about six
 _LOW_HALF = 0xFFFFFFFF  # of a 64-bit key
 
 
@@ -44,6 +45,12 @@ class ByPlacement(NamedTuple):
 
     entries: np.ndarray
     ranges: np.ndarray
+
+
+@inline
+def prefetch_target(entries: np.ndarray, at: int, table: np.ndarray) -> None:
+    """For a loop over the entries, start to load a later one's row of a table of the targets."""
+    prefetch(table, entries[np.uint64(min(at + _ENTRIES_AHEAD, len(entries) - 1))]["target"])
 
 
 def by_fragment(

@@ -54,7 +54,9 @@ def sweep(
             found = ByPlacement(np.empty(n_candidates, ENTRY), np.zeros((n_placements, 2), np.int64))
             n_entries = rule.fit_all(batch, order, candidates, found)
             found = found._replace(entries=found.entries[:n_entries])
-            yield by_fragment(found, fragment_of, order, len(fragments.fates), with_placements)
+            part = by_fragment(found, fragment_of, order, len(fragments.fates), with_placements)
+            del candidates, found, order  # their memory serves the caller's work on the part
+            yield part
         elif fragment_of[first] == fragment_of[end - 1]:  # one fragment cannot be split
             room *= 2
             waiting.append((first, end))
@@ -102,7 +104,7 @@ def _advance(targets: Targets, active: _ActiveExons, n_active: int, upcoming: in
         n_kept += active.ends[k] > position
     # Insert those that have begun, in order.
     while upcoming < len(targets.sweep_starts) and targets.sweep_starts[np.uint64(upcoming)] <= position:
-        end = targets.sweep_ends[np.uint64(upcoming)]
+        end = targets.sweep_starts[np.uint64(upcoming)] + targets.sweep_sizes[np.uint64(upcoming)]
         if end > position:
             exon = targets.sweep_exons[upcoming]
             at = n_kept

@@ -15,7 +15,7 @@ import numpy as np
 
 from isoem.inference.classes import FragmentWeights
 from isoem.jit import inline, kernel
-from isoem.rnaseq.compatibility.compatibilities import KNOWN_START, PAIRED, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import KNOWN_START, PAIRED, Compatibilities, prefetch_target
 from isoem.rnaseq.model.bias.factors import Bias, Curves, bias_of, position_factor, sequence_factor
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
@@ -103,6 +103,7 @@ def _weigh(found: Compatibilities, tables: WeightTables, targets: np.ndarray, ba
         first = found.bounds[fragment]
         end = found.bounds[fragment + 1]
         for at in range(first, end):
+            prefetch_target(found.entries, at, targets)
             entry = found.entries[at]
             log_weight = -np.inf
             if entry["flags"] & tables.allowed_sides:  # O

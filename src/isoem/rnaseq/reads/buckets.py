@@ -1,7 +1,7 @@
 """A store of records in buckets, so that those of one bucket can be loaded together whatever their order of arrival.
 
-Each bucket fills a page. Past a memory budget, full pages go to a temporary file, which has no name and so vanishes
-with the process.
+Each bucket fills a page. Once they pass a memory budget, all full pages go to a temporary file, which has no name and
+so vanishes with the process.
 """
 
 import os
@@ -98,11 +98,19 @@ class Buckets:
         return out
 
     def _stored(self, page: np.ndarray) -> bytes | int:
+        """A full page as it is kept."""
         if self._room >= len(page):
             self._room -= len(page)
             return page.tobytes()
+        if not self._file:  # the sample is large, and later steps need the memory more
+            for pages in self._kinds:
+                for full in pages.full:
+                    full[:] = [self._written(earlier) for earlier in full if isinstance(earlier, bytes)]
+        return self._written(page.data)
+
+    def _written(self, page: bytes | memoryview) -> int:
         self._file = self._file or tempfile.TemporaryFile(buffering=_WRITE_SIZE)  # noqa: SIM115 (closed by __exit__)
-        self._file.write(page.data)
+        self._file.write(page)
         return self._file.tell() - len(page)
 
 

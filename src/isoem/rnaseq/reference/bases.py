@@ -38,8 +38,34 @@ class PackedBases(NamedTuple):
 NO_PACKED_BASES = PackedBases(as_bytes(b""), np.zeros(0, np.uint16), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
-def pack_bases(fasta: Sequences, bases: Bases, places: Isoforms, table: np.ndarray, workers: Workers) -> PackedBases:
-    """The sequences of the targets in `table`. `places` says where each one's exons are in `bases`."""
+class BaseSource:
+    """Where the targets' bases are in a FASTA file. They take much memory, and so are packed only when asked for."""
+
+    def __init__(self, fasta: Sequences, bases: Bases, places: Isoforms, table: np.ndarray) -> None:
+        """`places` says where the exons of each target in `table` are in `bases`."""
+        self._fasta = fasta
+        self._bases = bases
+        self._places = places
+        self._table = table
+        self._packed: PackedBases | None = None
+
+    def of_all(self, workers: Workers) -> PackedBases:
+        """The bases of all targets. They are kept for the run's other samples, until `let_go` is called."""
+        self._packed = self._packed or pack_bases(self._fasta, self._bases, self._places, self._table, workers)
+        return self._packed
+
+    def of_some(self, targets: np.ndarray) -> PackedBases:
+        """The bases of a few targets, numbered in the given order."""
+        return pack_bases(self._fasta, self._bases, self._places.take(targets), self._table[targets], None)
+
+    def let_go(self) -> None:
+        self._packed = None
+
+
+def pack_bases(
+    fasta: Sequences, bases: Bases, places: Isoforms, table: np.ndarray, workers: Workers | None
+) -> PackedBases:
+    """The sequences of the targets in `table`. Without `workers`, it runs on the caller's thread."""
     places = _cut_to_stretches(places, table["is_pre_mrna"] > 0)
     lengths = places.lengths + np.where(table["is_pre_mrna"], 0, table["extent"] - table["length"])
     word_bounds = bounds_of((lengths + 2 * _PADDING) // _PER_WORD + 1)
@@ -51,7 +77,10 @@ def pack_bases(fasta: Sequences, bases: Bases, places: Isoforms, table: np.ndarr
         _pack(bases, places, chunk, word_bounds, codes, words, gc_before)
         fasta.release()
 
-    workers.each(pack, chunks_of_sequences(lengths))
+    if workers:
+        workers.each(pack, chunks_of_sequences(lengths))
+    else:
+        pack(np.arange(len(lengths)))
     return PackedBases(as_bytes(words.data), gc_before, word_bounds[:-1] * _PER_WORD + _PADDING, lengths)
 
 

@@ -18,7 +18,7 @@ from isoem.formats.sequences import Sequences
 from isoem.formats.streams import display_name
 from isoem.log import Log
 from isoem.rnaseq.reference.a_runs import GenomeRuns, a_runs_on, find_a_runs
-from isoem.rnaseq.reference.bases import NO_PACKED_BASES, pack_bases
+from isoem.rnaseq.reference.bases import BaseSource
 from isoem.rnaseq.reference.ends import RealEnds, Variants, variants_of
 from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
@@ -41,11 +41,9 @@ class TranscriptIndex(NamedTuple):
     sequences: TargetSequences  # for the model
     repeats: Intervals | None  # on the chromosomes
     contig_targets: Targets  # what alignments to transcripts are on: the targets without any real ends
+    base_source: BaseSource | None = None  # only with a FASTA file; `sequences` is without bases
     variants: Variants | None = None  # once real ends have been looked for, the isoforms among the targets are these
     genome_runs: GenomeRuns | None = None  # of A; only for a 3' library with a genome
-
-    def without_bases(self) -> "TranscriptIndex":
-        return self._replace(sequences=self.sequences._replace(bases=NO_PACKED_BASES))
 
     def with_a_runs(self, runs: GenomeRuns | None) -> "TranscriptIndex":
         if runs is None:
@@ -81,7 +79,7 @@ class IndexBuilder:
         self.annotation: Future[Annotation | None] = workers.submit(
             lambda: read_annotation(settings.gtf, settings.gene_map, log) if settings.gtf else None
         )
-        self.fasta = Sequences(settings.fasta, log) if settings.fasta else None
+        self.fasta = Sequences(settings.fasta, log, workers) if settings.fasta else None
         self._repeats = read_repeats(settings.repeats, log) if settings.repeats else None
         self._first_index: TranscriptIndex | None = None
 
@@ -120,7 +118,6 @@ class IndexBuilder:
         reference = index.reference
         variants = variants_of(reference.isoforms, real_ends)
         if len(real_ends.position):
-            index = self._first_index = index.without_bases()  # before the new ones take their memory
             index = self.build(reference._replace(isoforms=variants.molecules, has_tail=None), Log(silent=True))
             index = index.with_a_runs(self._first_index.genome_runs)
         if reference.on_transcripts:
@@ -147,11 +144,11 @@ class IndexBuilder:
 
         if with_pre_mrna:
             sequences = sequences._replace(intron_shares=intron_shares(targets, n_isoforms))
+        base_source = None
         if self.fasta and with_bases and self._settings.with_bases:
-            bases, places = locate_in_fasta(self.fasta, reference, molecules, log)
-            sequences = sequences._replace(bases=pack_bases(self.fasta, bases, places, targets.table, self._workers))
+            base_source = BaseSource(self.fasta, *locate_in_fasta(self.fasta, reference, molecules, log), targets.table)
         repeats = repeats_on_chromosomes(self._repeats, reference.chromosomes) if self._repeats else None
-        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats, targets)
+        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats, targets, base_source)
 
 
 def _loci(reference: Reference, molecules: Isoforms) -> np.ndarray:

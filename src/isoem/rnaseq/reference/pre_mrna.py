@@ -44,16 +44,18 @@ def pre_mrnas_of(isoforms: Isoforms) -> Isoforms:
 
 def intron_shares(targets: Targets, n_isoforms: int) -> np.ndarray:
     """For each pre-mRNA, the share of its bases that are in no exon of either strand."""
-    is_pre_mrna = targets.sweep_targets >= n_isoforms
+    target = targets.sweep_targets
+    ends = targets.sweep_ends
+    is_pre_mrna = target >= n_isoforms
     exon_starts = targets.sweep_starts[~is_pre_mrna]
-    reach = np.maximum.accumulate(targets.sweep_ends[~is_pre_mrna])
+    reach = np.maximum.accumulate(ends[~is_pre_mrna])
     # Per exon, all bases to its left that no exon covers. A pre-mRNA begins and ends with an exon.
     uncovered = bounds_of(np.maximum(exon_starts[1:] - reach[:-1], 0))
     start = targets.sweep_starts[is_pre_mrna]
-    end = targets.sweep_ends[is_pre_mrna]
+    end = ends[is_pre_mrna]
     in_introns = uncovered[np.searchsorted(exon_starts, end) - 1] - uncovered[np.searchsorted(exon_starts, start)]
     shares = np.empty(len(start))
-    shares[targets.sweep_targets[is_pre_mrna] - n_isoforms] = in_introns / (end - start)
+    shares[target[is_pre_mrna] - n_isoforms] = in_introns / (end - start)
     return shares
 
 

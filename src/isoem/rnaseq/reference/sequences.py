@@ -25,7 +25,7 @@ class TargetSequences(NamedTuple):
     table: np.ndarray  # TARGET; the isoforms, then the pre-mRNAs
     n_isoforms: int
     locus: np.ndarray = np.zeros(0, np.int32)  # per target: its gene, but one number for all of the mitochondrion
-    bases: PackedBases = NO_PACKED_BASES  # only with a FASTA file
+    bases: PackedBases = NO_PACKED_BASES  # only for a model that needs them; see `BaseSource`
     mask: RepeatMask | None = None  # only with --repeats
     intron_shares: np.ndarray = np.zeros(0)  # per pre-mRNA
     n_close_neighbours: np.ndarray = np.zeros(0, np.int64)  # per target, from 0 to 2; only where ends are open

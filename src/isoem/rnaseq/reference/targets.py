@@ -43,15 +43,23 @@ class Targets(NamedTuple):
     exons: np.ndarray  # EXON, target after target, each from left to right
     line_bounds: np.ndarray  # where each chromosome begins on the line
     sweep_exons: np.ndarray  # the exons' numbers, in order of their start on the line
-    sweep_starts: np.ndarray  # on the line; in that order, as are the next two
-    sweep_ends: np.ndarray
-    sweep_targets: np.ndarray
+    sweep_starts: np.ndarray  # on the line; in that order, as is the next
+    sweep_sizes: np.ndarray
+
+    @property
+    def sweep_ends(self) -> np.ndarray:
+        return self.sweep_starts + self.sweep_sizes
+
+    @property
+    def sweep_targets(self) -> np.ndarray:
+        return self.exons["target"][self.sweep_exons]
 
 
 def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targets:
     """The targets for these exon chains. `tails` has each isoform's poly(A) length; later chains are pre-mRNAs."""
     bounds = molecules.exon_bounds
-    bases_before = bounds_of(molecules.exon_end - molecules.exon_start)  # per exon, over all targets
+    sizes = (molecules.exon_end - molecules.exon_start).astype(np.int32, copy=False)
+    bases_before = bounds_of(sizes)  # per exon, over all targets
     table = np.zeros(len(molecules.strand), TARGET)
     table["first_exon"] = bounds[:-1]
     table["last_exon"] = bounds[1:] - 1
@@ -65,14 +73,14 @@ def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targe
     exons = np.empty(len(target), EXON)
     exons["start"] = molecules.exon_start
     exons["end"] = molecules.exon_end
-    exons["offset"] = bases_before[:-1] - bases_before[bounds[:-1]][target]
+    exons["offset"] = bases_before[:-1] - np.repeat(bases_before[bounds[:-1]], np.diff(bounds))
     exons["target"] = target
 
     annotated_sizes = np.zeros(n_chromosomes, np.int32)
     np.maximum.at(annotated_sizes, molecules.chromosome, molecules.ends)
     line_bounds = bounds_of(annotated_sizes)
-    origin = line_bounds[molecules.chromosome][target]
-    starts = origin + molecules.exon_start
+    starts = np.repeat(line_bounds[molecules.chromosome], np.diff(bounds))
+    starts += molecules.exon_start
     order = stable_order(starts)
     return Targets(
         table=table,
@@ -80,8 +88,7 @@ def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targe
         line_bounds=line_bounds,
         sweep_exons=order.astype(np.int32),
         sweep_starts=starts[order],
-        sweep_ends=(origin + molecules.exon_end)[order],
-        sweep_targets=target[order],
+        sweep_sizes=sizes[order],
     )
 
 

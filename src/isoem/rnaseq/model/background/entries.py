@@ -14,10 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.bits import PREFETCH_AHEAD, prefetch
 from isoem.formats.annotation import MINUS
 from isoem.inference.classes import FragmentWeights
 from isoem.jit import inline, kernel
-from isoem.rnaseq.compatibility.compatibilities import CROSSES_END, MULTI_MAPPED, PAIRED, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import (
+    CROSSES_END,
+    MULTI_MAPPED,
+    PAIRED,
+    Compatibilities,
+    prefetch_target,
+)
 from isoem.rnaseq.model.background.segments import Line, Segments, origin_of, segment_at
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.weights import WeightTables, bias_factor
@@ -25,6 +32,9 @@ from isoem.rnaseq.reference.bases import PackedBases
 from isoem.rnaseq.reference.targets import Targets
 
 _NO_PLACE = -1
+_NO_PATH = -1
+# Where a fragment lies on the tracks. Without a junction, its first block ends at `end` and its last starts at `start`.
+_PATH = np.dtype([("start", "i8"), ("first_block_end", "i8"), ("last_block_start", "i8"), ("end", "i8")])
 
 
 class Places(NamedTuple):
@@ -46,6 +56,13 @@ class WithBackground(NamedTuple):
 
     weights: FragmentWeights
     source: np.ndarray  # per entry, the entry of the compatibilities that gave it
+
+
+class _Paths(NamedTuple):
+    """The paths of some entries. Neighbouring entries of a fragment mostly share one."""
+
+    of_entry: np.ndarray  # its number among the distinct ones, or _NO_PATH if background cannot have taken it
+    distinct: np.ndarray  # _PATH
 
 
 def places_of(segments: Segments, rates: np.ndarray, first_item: int) -> Places:
@@ -70,7 +87,12 @@ def with_background(
         ),
         np.empty(room, np.int32),
     )
-    _add_entries(found, weights, places, targets, model.tables, model.sequences.bases, out)
+    paths = _Paths(np.empty(len(found.entries), np.int32), np.empty(len(found.entries), _PATH))
+    n_paths = _find_paths(found, weights.log_weights, places.line, targets, paths)
+    path_places = np.empty(n_paths, np.int32)
+    _place_paths(paths.distinct[:n_paths], places, path_places)
+    place_of_entry = np.append(path_places, np.int32(_NO_PLACE))[paths.of_entry]
+    _add_entries(found, weights, place_of_entry, places, targets.table, model.tables, model.sequences.bases, out)
     used = out.weights.bounds[-1]
     trimmed = out.weights._replace(items=out.weights.items[:used], log_weights=out.weights.log_weights[:used])
     return WithBackground(trimmed, out.source[:used])
@@ -80,15 +102,14 @@ def with_background(
 def _add_entries(
     found: Compatibilities,
     weights: FragmentWeights,
+    place_of_entry: np.ndarray,
     places: Places,
-    targets: Targets,
+    targets: np.ndarray,
     tables: WeightTables,
     bases: PackedBases,
     out: WithBackground,
 ) -> None:
     n_entries = 0
-    known = -1  # the last entry whose place was looked up
-    place = _NO_PLACE
     for fragment in range(len(found.fragment)):
         first = found.bounds[fragment]
         end = found.bounds[fragment + 1]
@@ -103,30 +124,18 @@ def _add_entries(
         # The genome's bases are not held, so background borrows the sequence bias of that entry.
         log_bias = 0.0
         if best >= 0 and (tables.bias.has_ends or tables.bias.has_gc):
-            log_bias = np.log(bias_factor(found.entries[best], False, tables, targets.table, bases))
+            log_bias = np.log(bias_factor(found.entries[best], False, tables, targets, bases))
 
         first_background = n_entries
         for at in range(first, end):
             entry = found.entries[at]
-            if weights.log_weights[at] == -np.inf:
-                continue
-            if not (known >= first and _has_same_path(entry, found.entries[known])):
-                known = at
-                place = _place_of(entry, places, targets)
+            place = place_of_entry[at]
             if place != _NO_PLACE:
                 log_weight = log_bias - entry["cost"]
                 if entry["flags"] & PAIRED == PAIRED:  # a single read's fragment always fits
                     log_weight += tables.log_probability[entry["end"] - entry["start"]]
                 n_entries = _merge(out, first_background, n_entries, places.first_item + place, log_weight, at)
         out.weights.bounds[fragment + 1] = n_entries
-
-
-@inline
-def _has_same_path(entry: np.void, other: np.void) -> bool:
-    """Whether two entries of a fragment lie alike on the genome. With one placement, their length and cost tell."""
-    is_as_long = entry["end"] - entry["start"] == other["end"] - other["start"]
-    is_alike = (entry["cost"] == other["cost"]) & (entry["flags"] == other["flags"])
-    return is_as_long & is_alike & (entry["flags"] & (MULTI_MAPPED | CROSSES_END) == 0)
 
 
 @inline
@@ -152,34 +161,93 @@ def _merge(out: WithBackground, first: int, end: int, item: int, log_weight: flo
     return end + 1
 
 
+@kernel
+def _find_paths(found: Compatibilities, log_weights: np.ndarray, line: Line, targets: Targets, out: _Paths) -> int:
+    """Fill in the paths, and return the number of distinct ones."""
+    n_paths = 0
+    path = _NO_PATH
+    for fragment in range(len(found.fragment)):
+        later_entry = found.entries[found.bounds[min(fragment + PREFETCH_AHEAD // 2, len(found.fragment) - 1)]]
+        later_target = targets.table[later_entry["target"]]
+        prefetch(targets.exons, later_target["last_exon"])
+        prefetch(targets.exons, (later_target["first_exon"] + later_target["last_exon"]) // 2)
+        prefetch(targets.exons, later_target["first_exon"])
+        known = -1  # the fragment's last entry whose path was worked out
+        for at in range(found.bounds[fragment], found.bounds[fragment + 1]):
+            prefetch_target(found.entries, at, targets.table)
+            entry = found.entries[at]
+            if log_weights[at] == -np.inf:
+                out.of_entry[at] = _NO_PATH
+                continue
+            if known < 0 or not _has_same_path(entry, found.entries[known]):
+                known = at
+                path = _NO_PATH
+                if entry["end"] <= targets.table[entry["target"]]["length"]:  # and not in the poly(A) tail
+                    _set_path(entry, line, targets, out.distinct[n_paths])
+                    path = n_paths
+                    n_paths += 1
+            out.of_entry[at] = path
+    return n_paths
+
+
 @inline
-def _place_of(entry: np.void, places: Places, targets: Targets) -> int:
-    """The place that sets the level of background on an entry's path, or _NO_PLACE if there can be none."""
+def _has_same_path(entry: np.void, other: np.void) -> bool:
+    """Whether two entries of a fragment lie alike on the genome. With one placement, their length and cost tell."""
+    is_as_long = entry["end"] - entry["start"] == other["end"] - other["start"]
+    is_alike = (entry["cost"] == other["cost"]) & (entry["flags"] == other["flags"])
+    return is_as_long & is_alike & (entry["flags"] & (MULTI_MAPPED | CROSSES_END) == 0)
+
+
+@inline
+def _set_path(entry: np.void, line: Line, targets: Targets, path: np.void) -> None:
     target = targets.table[entry["target"]]
     exons = targets.exons
-    if entry["end"] > target["length"]:  # in the poly(A) tail
-        return _NO_PLACE
     is_minus = target["strand"] == MINUS
     left = target["length"] - entry["end"] if is_minus else entry["start"]
     right = target["length"] - entry["start"] if is_minus else entry["end"]
 
     last_exon = target["last_exon"]
-    while exons[last_exon]["offset"] >= right:
+    while exons[np.uint64(last_exon)]["offset"] >= right:
         last_exon -= 1
     first_exon = last_exon
-    while exons[first_exon]["offset"] > left:
+    while exons[np.uint64(first_exon)]["offset"] > left:
         first_exon -= 1
-    origin = origin_of(places.line, target["chromosome"], is_minus)
-    start = origin + exons[first_exon]["start"] + left - exons[first_exon]["offset"]
-    end = origin + exons[last_exon]["start"] + right - exons[last_exon]["offset"]
-    if first_exon == last_exon:
-        return _least_used_segment(places, start, end)
+    opening = exons[np.uint64(first_exon)]
+    closing = exons[np.uint64(last_exon)]
+    origin = origin_of(line, target["chromosome"], is_minus)
+    path["start"] = origin + opening["start"] + left - opening["offset"]
+    path["end"] = origin + closing["start"] + right - closing["offset"]
+    path["first_block_end"] = min(origin + opening["end"], path["end"])
+    path["last_block_start"] = max(origin + closing["start"], path["start"])
 
-    # Only an intron that leads away from the path's junctions can be in the same molecule.
-    on_left = _most_used_site(places, start, origin + exons[first_exon]["end"], 1)
-    on_right = _most_used_site(places, origin + exons[last_exon]["start"], end, 0)
-    site = on_left if places.site_use[on_left] > places.site_use[on_right] else on_right
-    return len(places.segment_use) + site if places.site_use[site] > 0 else _NO_PLACE
+
+@kernel
+def _place_paths(paths: np.ndarray, places: Places, out: np.ndarray) -> None:
+    """For each path, the place that sets the level of background on it, or _NO_PLACE if there can be none."""
+    for number, path in enumerate(paths):
+        _prefetch_places(paths, number, places)
+        if path["first_block_end"] == path["end"]:
+            out[number] = _least_used_segment(places, path["start"], path["end"])
+            continue
+        # Only an intron that leads away from the path's junctions can be in the same molecule.
+        on_left = _most_used_site(places, path["start"], path["first_block_end"], 1)
+        on_right = _most_used_site(places, path["last_block_start"], path["end"], 0)
+        site = on_left if places.site_use[on_left] > places.site_use[on_right] else on_right
+        out[number] = len(places.segment_use) + site if places.site_use[site] > 0 else _NO_PLACE
+
+
+@inline
+def _prefetch_places(paths: np.ndarray, number: int, places: Places) -> None:
+    """Start to load the blocks of a later path, and the segments of a sooner one. This is only for speed."""
+    line = places.line
+    later = paths[min(number + 2 * PREFETCH_AHEAD, len(paths) - 1)]
+    prefetch(line.first_in_block, later["start"] >> line.block_bits)
+    prefetch(line.first_in_block, later["last_block_start"] >> line.block_bits)
+    sooner = paths[min(number + PREFETCH_AHEAD, len(paths) - 1)]
+    for position in (sooner["start"], sooner["last_block_start"]):
+        segment = line.first_in_block[position >> line.block_bits]
+        prefetch(line.edges, segment + 2)
+        prefetch(places.segment_use, segment + 2)
 
 
 @inline

@@ -61,21 +61,30 @@ class Tally:
         self._lock = threading.Lock()
 
     def add(self, fragments: Fragments) -> None:
-        n_placements = np.bincount(fragments.placements["fragment"])
         # In order along the genome, the tables are read from one end to the other, which is kind to the cache.
-        first_rows = fragments.placements["first"]
-        contig = np.maximum(fragments.rows["contig"][first_rows], 0)
-        order = stable_order(
-            self.grid.cell_bounds[contig] + (fragments.rows["start"][first_rows] >> self.grid.cell_bits)
-        )
+        cells = np.empty(len(fragments.placements), np.int64)
+        _find_cells(fragments, self.grid, cells)
+        order = stable_order(cells)
+        fragment = np.ascontiguousarray(fragments.placements["fragment"])
+        n_placements = np.bincount(fragment)[fragment][order]
         with self._lock:
             _count(fragments, order, n_placements, self._line, self.grid, self.counts)
+
+
+@kernel
+def _find_cells(fragments: Fragments, grid: Grid, out: np.ndarray) -> None:
+    """The cell in which each placement's first read starts."""
+    for at, placement in enumerate(fragments.placements):
+        prefetch(fragments.rows, fragments.placements[min(at + 2 * PREFETCH_AHEAD, len(out) - 1)]["first"])
+        row = fragments.rows[placement["first"]]
+        out[at] = grid.cell_bounds[max(row["contig"], 0)] + (row["start"] >> grid.cell_bits)
 
 
 @kernel
 def _count(
     fragments: Fragments, order: np.ndarray, n_placements: np.ndarray, line: Line, grid: Grid, out: Counts
 ) -> None:
+    """Count the placements in `order`. `n_placements` is in that order too, and is that of each one's fragment."""
     for step in range(len(order)):
         prefetch_placements(fragments, order, step)
         _prefetch_tables(fragments, order, step, line, grid, out)
@@ -87,7 +96,7 @@ def _count(
         if contig < 0 or fragments.rows[second]["contig"] != contig:
             continue
         is_minus = read_1_is_reverse(row, grid.mates_on_one_strand) != grid.read_1_is_antisense
-        weight = UNIT // 2 // n_placements[placement["fragment"]]
+        weight = UNIT // 2 // n_placements[step]
         left = whole_read(fragments, placement["first"])
         right = whole_read(fragments, second)
         if right.start < left.start:
@@ -105,7 +114,7 @@ def _count(
         if max(left.end, right.end) < line.chromosome_bounds[chromosome + 1] - line.chromosome_bounds[chromosome]:
             for read in (left, right):
                 out.in_segments[segment_at(line, origin + _middle_base(read, fragments.introns))] += weight
-            if n_placements[placement["fragment"]] == 1:
+            if n_placements[step] == 1:
                 _count_next_site(left, right, fragments.introns, line, origin, out.at_next_site)
 
 

@@ -13,7 +13,14 @@ from isoem.bits import mix, wide
 from isoem.formats.annotation import MINUS
 from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
 from isoem.jit import inline, kernel
-from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, MULTI_MAPPED, PAIRED, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import (
+    KNOWN_END,
+    KNOWN_START,
+    MULTI_MAPPED,
+    PAIRED,
+    Compatibilities,
+    prefetch_target,
+)
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.signal import EndSignal
@@ -179,6 +186,7 @@ def _draw(
         own_locus = _NO_LOCUS
         log_odds = 0.0
         for at in range(first, end):
+            prefetch_target(found.entries, at, targets.table)
             entry = found.entries[at]
             out.by_target[0, entry["target"]] += 1
             out.by_target[1, entry["target"]] += entry["flags"] & MULTI_MAPPED != 0

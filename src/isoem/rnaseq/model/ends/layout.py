@@ -6,7 +6,7 @@ import numpy as np
 
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND
 from isoem.rnaseq.reference.a_runs import ARuns, a_runs_on
-from isoem.rnaseq.reference.bases import PackedBases
+from isoem.rnaseq.reference.bases import BaseSource
 from isoem.rnaseq.reference.ends import FLANK_3_PRIME, FLANK_5_PRIME, LEFT, RIGHT, terminal_exons, with_ends
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.pre_mrna import overlap_loci
@@ -24,7 +24,7 @@ class EndLayout(NamedTuple):
     gene: np.ndarray  # per target
     reported_gene: np.ndarray  # the same, but that the mitochondrion's genes are not one
     a_runs: ARuns  # on the stretched targets
-    bases: PackedBases  # of the targets without their flanks; empty without a FASTA file
+    base_source: BaseSource | None  # of the targets without their flanks
     exon_keys: np.ndarray  # per stretched exon, ascending: its target and its start
 
     @property
@@ -71,7 +71,7 @@ def end_layout(index: TranscriptIndex, with_flanks: bool = True) -> EndLayout:
         gene=index.sequences.locus,
         reported_gene=index.reference.catalogue.gene[molecules.transcript],
         a_runs=a_runs_on(stretched, index.genome_runs),
-        bases=index.sequences.bases,
+        base_source=index.base_source,
         exon_keys=exon_keys,
     )
 

@@ -12,7 +12,7 @@ from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.mixture import ANNOTATED, FIRST_NEW, N_OPTIONS, READ_THROUGH, Options
 from isoem.rnaseq.model.ends.signal import LEAST_MOVE, Candidates, EndSignal, MovableExons, Sides
 from isoem.rnaseq.model.ends.steps import WINDOW
-from isoem.rnaseq.reference.bases import PackedBases, gc_percent
+from isoem.rnaseq.reference.bases import BaseSource, PackedBases, gc_percent
 from isoem.rnaseq.reference.ends import LEFT, RIGHT, SIDES
 
 _SHORTEST_EXON = 20  # bases that a terminal exon keeps
@@ -79,10 +79,9 @@ def offers_of(batch: Batch, is_fixed: np.ndarray, layout: EndLayout, settings: S
         place[chosen] = steps.place[step]
         is_offered[chosen] = True
         inflation[chosen] = steps.inflation[step]
-        if settings.signal.has_bumps and len(layout.bases.first):
+        if settings.signal.has_bumps and layout.base_source:
             cut_off = (movable.end[exon] - steps.place[step]) * sides.is_5_prime[movable.locus_side[exon]]
-            is_gc_rich = np.zeros(len(cut_off), bool)
-            _mark_gc_rich(layout.bases, movable.target[exon], cut_off, is_gc_rich)
+            is_gc_rich = _is_gc_rich(layout.base_source, movable.target[exon], cut_off)
             inflation[chosen] += is_gc_rich * (_GC_RICH_TIMES - 1) * (inflation[chosen] - 1)
 
     place_charge = _PLACE_CHARGE * (nearest(end, place) != place)
@@ -176,10 +175,19 @@ def _new_options(
     return exon[has_room], option[has_room], step[has_room]
 
 
+def _is_gc_rich(source: BaseSource, target: np.ndarray, cut_off: np.ndarray) -> np.ndarray:
+    """For 5' ends that cut so many bases off these targets, whether the last fragment's worth of those is GC-rich."""
+    is_cut = cut_off > 0
+    percent = np.empty(np.count_nonzero(is_cut), np.int64)
+    _fill_gc_percent(source.of_some(target[is_cut]), cut_off[is_cut], percent)
+    is_gc_rich = np.zeros(len(target), bool)
+    is_gc_rich[is_cut] = percent >= _GC_RICH
+    return is_gc_rich
+
+
 @kernel
-def _mark_gc_rich(bases: PackedBases, target: np.ndarray, cut_off: np.ndarray, out: np.ndarray) -> None:
-    """Mark the 5' ends that cut so many bases off these targets, if the last fragment's worth of those is GC-rich."""
-    for at in range(len(out)):
-        end = min(max(cut_off[at], WINDOW), bases.lengths[target[at]])
-        first = bases.first[target[at]]
-        out[at] = cut_off[at] > 0 and gc_percent(bases, first + max(end - WINDOW, 0), first + end) >= _GC_RICH
+def _fill_gc_percent(bases: PackedBases, cut_off: np.ndarray, out: np.ndarray) -> None:
+    for target in range(len(out)):
+        end = min(max(cut_off[target], WINDOW), bases.lengths[target])
+        first = bases.first[target]
+        out[target] = gc_percent(bases, first + max(end - WINDOW, 0), first + end)

@@ -22,6 +22,7 @@ from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
 from isoem.rnaseq.model.training import Explained, explain, first_fragment_lengths
 from isoem.rnaseq.model.weights import Weighed, WeightTables, weigh_fragments, weight_tables
+from isoem.rnaseq.reference.bases import NO_PACKED_BASES
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
@@ -91,7 +92,10 @@ class FragmentedModel(LibraryModel):
             fitted = fit_bias(placed, fitted, sequences, settings.with_end_sequences)
             if not fitted.curves:
                 break
-        return Trained(model._with(fitted), explained.placed)
+        model = model._with(fitted)
+        if not (model.tables.bias.has_ends or model.tables.bias.has_gc):  # then their memory can be freed
+            model = replace(model, sequences=sequences._replace(bases=NO_PACKED_BASES))
+        return Trained(model, explained.placed)
 
     def weigh(self, found: Compatibilities) -> Weighed:
         return weigh_fragments(found, self.tables, self.sequences)
