@@ -98,7 +98,7 @@ class TagReads:
             numbers = np.frombuffer(self._store.read(_NUMBER_BYTES * chunk.n_reads), np.int32)
             characters = np.frombuffer(self._store.read(chunk.n_reads * chunk.n_cycles), np.uint8)
             yield Qualities(
-                tag=self._row_of_number[numbers],
+                tag=self._row_of_number.take(numbers),
                 characters=characters.reshape(chunk.n_reads, chunk.n_cycles),
                 phred_offset=chunk.phred_offset,
             )
@@ -114,7 +114,7 @@ class TagReads:
             n_reads += len(reads.counts)
             if reads.qualities.size:
                 self._store.write(numbers.data)
-                self._store.write(reads.qualities.tobytes())
+                self._store.write(reads.qualities.data)
                 chunk_shapes.append(reads.qualities.shape)
                 extreme_characters |= _extreme_characters(reads.qualities)
             advance(text.stream.position - bytes_shown)

@@ -7,6 +7,7 @@ p is shared by all components. It is found by turns with EM, as the fixed point 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ _P_TOLERANCE = 1e-4  # the search ends when a turn moves p by less
 _MOST_TURNS = 50  # a round figure, in case it never does
 _MOST_GAIN = 5  # a turn moves p at most this many times as far as the plain update would
 _ROUGH_EM_TOLERANCE = 0.02  # of EM during the search; it can be loose, since p averages over many isoforms
+# A first search comes near to p at a small part of the cost.
+_GUESS_TOLERANCE = 0.01
+_GUESS_EM_TOLERANCE = 0.5
 _BISECTIONS = 40  # they narrow p to about 1e-12
 _ROUNDING_SLACK = 1e-9  # relative; sums that are equal but for rounding count as equal
 
@@ -60,12 +64,13 @@ def fit_digestion(
             tags_by_rank=np.bincount(rank, em.shares(weighted, estimate.rates)),
         )
 
-    def update(p: float) -> float:
-        rough = solve(p, _ROUGH_EM_TOLERANCE)
+    def update(p: float, tolerance: float) -> float:
+        rough = solve(p, tolerance)
         return _cut_probability_of(rough.tags_by_rank[0], rough.solution.estimate.counts, n_sites)
 
     if cut_probability is None:
-        cut_probability = _fixed_point(update)
+        guess = _fixed_point(partial(update, tolerance=_GUESS_EM_TOLERANCE), _FIRST_P, _GUESS_TOLERANCE)
+        cut_probability = _fixed_point(partial(update, tolerance=_ROUGH_EM_TOLERANCE), guess, _P_TOLERANCE)
     return solve(cut_probability, em.TOLERANCE)
 
 
@@ -74,12 +79,11 @@ def tagged_share(p: float, n_sites: np.ndarray) -> np.ndarray:
     return 1 - (1 - p) ** n_sites
 
 
-def _fixed_point(update: Callable[[float], float]) -> float:
-    """The cut probability that `update` leaves as it is.
+def _fixed_point(update: Callable[[float], float], p: float, tolerance: float) -> float:
+    """The cut probability that `update` leaves as it is, searched for from `p`.
 
     Plain updates creep where many tags are ambiguous, so each step follows the secant through the last two.
     """
-    p = _FIRST_P
     previous_p = p
     previous_step = None
     for _ in range(_MOST_TURNS):
@@ -90,7 +94,7 @@ def _fixed_point(update: Callable[[float], float]) -> float:
         previous_p = p
         previous_step = step
         p = float(np.clip(p + gain * step, _LOWEST_P, _HIGHEST_P))
-        if abs(p - previous_p) < _P_TOLERANCE:
+        if abs(p - previous_p) < tolerance:
             break
     return p
 

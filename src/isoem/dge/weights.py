@@ -59,11 +59,12 @@ def tag_classes(
 
     def add_by_own_qualities(chunk: Qualities) -> tuple[np.ndarray, np.ndarray]:
         """Returns the distinct read of each copy that it added, and the scores of the reads with many matches."""
-        chosen = np.flatnonzero(needs_own_qualities[chunk.tag])
-        reads = chunk._replace(tag=chunk.tag[chosen], characters=chunk.characters[chosen])
+        chosen = np.flatnonzero(needs_own_qualities.take(chunk.tag))
+        reads = chunk._replace(tag=chunk.tag[chosen], characters=chunk.characters.take(chosen, 0))
         add_reads(reads, copies=np.ones(len(chosen), np.int64))
         histogram = np.zeros((MOST_BASES, _N_SCORES), np.int64)
-        _count_scores(chunk.characters[has_many_matches[chunk.tag]], chunk.phred_offset, histogram)
+        with_many = np.flatnonzero(has_many_matches.take(chunk.tag))
+        _count_scores(chunk.characters.take(with_many, 0), chunk.phred_offset, histogram)
         return reads.tag, histogram
 
     copies_left = tags.counts.copy()

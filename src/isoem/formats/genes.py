@@ -25,6 +25,7 @@ from isoem.log import Log
 _PARSERS = {Kind.GFF: read_gff, Kind.BED: read_bed, Kind.GENEPRED: read_genepred}
 _WANTED = "an annotation (GTF, GFF3, BED12 or genePred)"
 _GFF_ATTRIBUTE = re.compile(rb"transcript_id |\bID=|\bParent=")
+_NO_GENE = Gene(id="", name="")
 _FEW_SHARING = 0.01  # of the transcripts; in yeast 0.2% share a splice site, as genes within mitochondrial introns do
 
 # GENCODE names a sequence transcript|gene|havana gene|havana transcript|transcript name|gene name|length|...
@@ -117,6 +118,8 @@ def catalogue_of_headers(headers: list[str], lengths: np.ndarray, gene_map: str 
 def _parse_header(header: str) -> tuple[str, Gene]:
     """The transcript id and the gene in a FASTA header. The gene's id is "" if the header has none."""
     name, *description = header.split()
+    if not description and "|" not in name:
+        return name, _NO_GENE
     fields = name.split("|")
     if len(fields) > _GENCODE_LENGTH and fields[_GENCODE_LENGTH].isdecimal():
         return fields[_GENCODE_TRANSCRIPT], Gene(id=fields[_GENCODE_GENE], name=fields[_GENCODE_GENE_NAME])

@@ -111,7 +111,7 @@ def _parse(data: bytes, is_fastq: bool) -> tuple[int, Reads, int]:
     )
     if is_fastq:
         status, n_reads, end, width = _parse_fastq(as_bytes(data), out)
-        qualities = out.qualities[:n_reads, :width]
+        qualities = np.ascontiguousarray(out.qualities[:n_reads, :width])
     else:
         status, n_reads, end = _parse_fasta(as_bytes(data), out)
         qualities = np.empty((n_reads, 0), np.uint8)
