@@ -104,11 +104,13 @@ class AlignmentFile:
         newest_carry: Future[_Carry] = Future()
         newest_carry.set_result(_Carry(rest=self._after_header, n_records=0))
 
+        groups = workers.ahead(self._groups) if workers.threads > 1 else self._groups
+
         def tasks() -> Iterator[_Task]:
             nonlocal newest_carry
             # An empty group comes first, to decode the records that were inflated with the header.
             empty_group: Inflater = partial(_with_headroom, b"")
-            for inflate in chain([empty_group], self._groups):
+            for inflate in chain([empty_group], groups):
                 task = _Task(inflate=inflate, carry_in=newest_carry, carry_out=Future())
                 newest_carry = task.carry_out
                 yield task

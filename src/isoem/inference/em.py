@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference.active_set import active_set_of
-from isoem.inference.classes import FragmentWeights, ReadClasses
+from isoem.inference.classes import FragmentWeights, ReadClasses, mass_of
 from isoem.inference.squarem import State, solve_components
 from isoem.jit import kernel
 from isoem.workers import Workers
@@ -104,19 +104,18 @@ def posteriors(fragments: FragmentWeights, rates: np.ndarray) -> np.ndarray:
 
 def shares(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
     """For each entry of each class, the number of the class's fragments that it is given, at these rates per target."""
-    entry_mass = _entry_masses(classes, rates)
-    class_mass = classes.fixed_mass + np.add.reduceat(entry_mass, classes.bounds[:-1])
-    fragments_per_mass = classes.counts / np.where(class_mass > 0, class_mass, 1)
-    return entry_mass * np.repeat(fragments_per_mass, np.diff(classes.bounds))
+    masses = class_masses(classes, rates)
+    given = rates[classes.members][classes.slots]
+    given *= classes.weights
+    given *= np.repeat(classes.counts / np.where(masses > 0, masses, 1), np.diff(classes.bounds))
+    return given
 
 
 def class_masses(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
     """For each class, its fixed mass and the sum of weight * rate over its entries, at these rates per target."""
-    return classes.fixed_mass + np.add.reduceat(_entry_masses(classes, rates), classes.bounds[:-1])
-
-
-def _entry_masses(classes: ReadClasses, rates: np.ndarray) -> np.ndarray:
-    return classes.weights * rates[classes.members][classes.slots]
+    masses = np.empty(len(classes.counts))
+    _fill_masses(classes, rates[classes.members], masses)
+    return masses
 
 
 def _first_state(
@@ -211,6 +210,12 @@ def _run_each(
     # The casts keep the kernel from being compiled again for other types.
     solve_components(classes, components, bool(settings.prior), float(settings.tolerance), most_rounds, state, rounds)
     return rounds
+
+
+@kernel
+def _fill_masses(classes: ReadClasses, rates: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        out[row] = classes.fixed_mass[row] + mass_of(classes, row, rates)
 
 
 @kernel

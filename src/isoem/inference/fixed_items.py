@@ -40,16 +40,18 @@ def split_fixed_items(classes: ReadClasses, first_item: int) -> tuple[ReadClasse
     n_components = int(np.searchsorted(classes.component_slots, n_slots))
     n_classes = classes.component_classes[n_components]
 
-    row = row_of_each(classes.bounds)
-    is_fixed = classes.items >= first_item
+    fixed_entries = np.flatnonzero(classes.items >= first_item)
+    row = row_of_each(classes.bounds)[fixed_entries]
     fixed = FixedEntries(
-        row[is_fixed], classes.items[is_fixed] - first_item, classes.weights[is_fixed], classes.counts[n_classes:]
+        row, classes.items[fixed_entries] - first_item, classes.weights[fixed_entries], classes.counts[n_classes:]
     )
+    n_fixed = np.bincount(row, minlength=n_classes)[:n_classes]
+    is_kept = classes.items < first_item
     rest = ReadClasses(
-        bounds=bounds_of(np.bincount(row[~is_fixed], minlength=n_classes)),
-        items=classes.items[~is_fixed],
-        slots=classes.slots[~is_fixed],
-        weights=classes.weights[~is_fixed],
+        bounds=classes.bounds[: n_classes + 1] - bounds_of(n_fixed),
+        items=classes.items[is_kept],
+        slots=classes.slots[is_kept],
+        weights=classes.weights[is_kept],
         counts=classes.counts[:n_classes],
         fixed_mass=np.zeros(n_classes),
         members=classes.members[:n_slots],

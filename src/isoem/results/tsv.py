@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.arrays import as_bytes
-from isoem.bits import find_byte
+from isoem.bits import copy_bytes, find_byte
 from isoem.jit import inline, kernel
 
 TEXT = -1  # as a column's `decimals`: it holds strings
@@ -19,6 +19,7 @@ TEXT = -1  # as a column's `decimals`: it holds strings
 _CELLS_PER_CHUNK = 1 << 19  # cells formatted at once, which bounds the memory that a large matrix needs
 _WIDEST_NUMBER = 24  # bytes; room for 19 digits, a sign, a point and the tab
 _LARGEST_SCALED = 9e18  # a number's digits must fit in an int64, which ends at 9.2e18
+_POWERS_OF_TEN = 10 ** np.arange(20, dtype=np.uint64)  # all that 64 bits hold
 _TAB = ord("\t")
 _NEWLINE = ord("\n")
 
@@ -136,9 +137,8 @@ def _write_rows(
         for column in range(len(decimals)):
             if decimals[column] == TEXT:
                 end = find_byte(text, _NEWLINE, cursors[column], len(text))
-                for at in range(cursors[column], end):
-                    out[size] = text[at]
-                    size += 1
+                copy_bytes(text, cursors[column], out, size, end - cursors[column])
+                size += end - cursors[column]
                 cursors[column] = end + 1
             else:
                 size = _write_number(numbers[number_column, row], decimals[column], out, size)
@@ -155,22 +155,20 @@ def _write_number(value: float, decimals: int, out: np.ndarray, start: int) -> i
 
     A value that is NaN or too large is written as NA.
     """
-    scaled = abs(value) * 10.0**decimals
+    scaled = abs(value) * _POWERS_OF_TEN[decimals]
     if not scaled < _LARGEST_SCALED:  # also true for NaN
         out[start] = ord("N")
         out[start + 1] = ord("A")
         return start + 2
 
-    digits = int(scaled + 0.5)  # the number without its sign and point
+    digits = np.uint64(scaled + 0.5)  # the number without its sign and point; unsigned, which divides faster
     if value < 0 and digits:
         out[start] = ord("-")
         start += 1
 
-    n_digits = 0
-    rest = digits
-    while rest or n_digits <= decimals:  # at least one digit stands before the point
+    n_digits = decimals + 1  # at least one stands before the point
+    while digits >= _POWERS_OF_TEN[n_digits]:
         n_digits += 1
-        rest //= 10
 
     has_point = decimals > 0
     end = start + n_digits + has_point
@@ -178,8 +176,8 @@ def _write_number(value: float, decimals: int, out: np.ndarray, start: int) -> i
     for place in range(n_digits):  # from the last digit to the first
         if has_point and place == decimals:
             at -= 1
-            out[at] = ord(".")
+            out[np.uint64(at)] = ord(".")
         at -= 1
-        out[at] = ord("0") + digits % 10
-        digits //= 10
+        out[np.uint64(at)] = np.uint64(ord("0")) + digits % np.uint64(10)
+        digits //= np.uint64(10)
     return end

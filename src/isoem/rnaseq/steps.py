@@ -53,7 +53,7 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         bins = coverage_bins(pipeline.sample.index.targets) if has_bins else None
         assigned = pipeline.assign(bins)
         if not posterior_bam:
-            held.close()  # frees the rows
+            workers.aside(held.pop_all().close)  # frees the rows, which takes a while for a large file
         if bins:
             shared = saved_model.intensities(reference, bins) if saved_model else None
             solution, fit = pipeline.solve_with_coverage(pipeline.coverage_profile(assigned), shared)

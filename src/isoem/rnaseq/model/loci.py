@@ -16,7 +16,7 @@ _LEAST_CAP = 10  # fragments, so that a few stray reads do not weigh as much as 
 
 def fragment_loci(part: Compatibilities, sequences: TargetSequences) -> np.ndarray:
     """Each fragment's locus: that of its first target, so that all copies of a repeated gene are one."""
-    return sequences.locus[part.entries["target"][part.bounds[:-1]]]
+    return sequences.locus[part.entries.take(part.bounds[:-1])["target"]]
 
 
 def locus_weights(sample: list[Compatibilities], sequences: TargetSequences) -> np.ndarray:

@@ -95,7 +95,7 @@ def explain(
         chosen = np.full(len(part.fragment), -1)
         posteriors = em.posteriors(weights[number], estimate.rates)
         _draw_entries(part, posteriors, draws, weight_of_locus[locus], histogram, chosen)
-        entries = part.entries[chosen[chosen >= 0]]
+        entries = part.entries.take(chosen[chosen >= 0])
         placed = PlacedFragments(
             target=entries["target"].astype(np.int64),
             start=entries["start"].astype(np.int64),

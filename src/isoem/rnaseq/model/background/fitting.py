@@ -74,6 +74,9 @@ class BackgroundModel:
     def fit(self, classes: ReadClasses, lengths: np.ndarray, workers: Workers) -> tuple[ReadClasses, Background]:
         """The classes with a fixed mass in the place of their entries as background. `lengths` are effective."""
         n_fragments = float(classes.counts.sum())
+        coming_finder = workers.submit(
+            lambda: LevelFinder(self._segments, self._targets, self._gene, self._n_genes, self._model, lengths)
+        )
         classes, entries = split_fixed_items(classes, self.places.first_item)
         n_classes = len(classes.counts)
         is_used = np.zeros(self.places.n_places, bool)
@@ -83,7 +86,7 @@ class BackgroundModel:
         tallied = self.tally.counts
         dna = dna_of(tallied.in_cells / UNIT, self.tally.grid, self._targets, self._n_isoforms, self._is_stranded)
         dna_densities = self._per_segment(dna.levels) if dna else np.zeros(self._segments.n_segments)
-        finder = LevelFinder(self._segments, self._targets, self._gene, self._n_genes, self._model, lengths)
+        finder = coming_finder.result()
 
         counts = self._training_counts * n_fragments / max(self._training_counts.sum(), 1)
         levels = None
@@ -97,15 +100,17 @@ class BackgroundModel:
         self._rates_of_used = (used_places, rates)
         self._densities = levels.per_segment * np.float32(finder.genome_bias)
 
-        in_places = entries.fragments(classes, estimate.rates, rates)
-        dna_counts = in_places * levels.dna / rates
+        coming_in_places = workers.submit(lambda: entries.fragments(classes, estimate.rates, rates))
         foreign_mass = entries.mass(levels.dna + levels.in_introns, n_classes)
+        chance = expressed_chance(classes, estimate.rates, foreign_mass, self._gene, self._n_genes)
+        in_places = coming_in_places.result()
+        dna_counts = in_places * levels.dna / rates
         return classes, Background(
             n_fragments=n_fragments,
             nascent_counts=np.bincount(levels.gene, in_places - dna_counts, self._n_genes),
             dna_count=float(dna_counts.sum()),
             mature_share=levels.mature_share,
-            expressed_chance=expressed_chance(classes, estimate.rates, foreign_mass, self._gene, self._n_genes),
+            expressed_chance=chance,
             dna_fragments=dna.n_fragments if dna else 0.0,
             fits_an_isoform=n_classes > 0,
         )

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
+from isoem.jit import kernel
 
 _EVIDENCE_CHARGE = 2.0  # nats: the log odds against a gene that does not rise above its background, with its free level
 _MOST_LOG_ODDS = 30.0  # beyond which a chance is 1
@@ -60,9 +60,19 @@ def expressed_chance(
     Maximum likelihood gives a silent gene every chance excess of DNA or of a host's intron, and never a deficit. One
     spliced read settles it, since those have no such mass.
     """
-    times = np.maximum(em.class_masses(classes, rates) / np.maximum(foreign_mass, _TINY), _LEAST_TIMES)
+    masses = em.class_masses(classes, rates)
+    times = np.maximum(masses / np.maximum(foreign_mass, _TINY), _LEAST_TIMES)
     # The log likelihood ratio for each fragment that an isoform is given, less the 1 that it is then expected to give.
     gain = np.log(times) / (1 - 1 / times) - 1
-    entry_gain = em.shares(classes, rates) * gain[row_of_each(classes.bounds)]
-    evidence = np.bincount(gene[classes.members][classes.slots], entry_gain, n_genes)
+    by_slot = np.zeros(len(classes.members))
+    _add_to_slots(classes, gain * classes.counts / np.where(masses > 0, masses, 1), by_slot)
+    evidence = np.bincount(gene[classes.members], by_slot * rates[classes.members], n_genes)
     return 1 / (1 + np.exp(np.maximum(_EVIDENCE_CHARGE - evidence, -_MOST_LOG_ODDS)))
+
+
+@kernel
+def _add_to_slots(classes: ReadClasses, values: np.ndarray, out: np.ndarray) -> None:
+    """Add each class's value to its entries' slots, times their weights."""
+    for row in range(len(values)):
+        for entry in range(classes.bounds[row], classes.bounds[row + 1]):
+            out[classes.slots[entry]] += classes.weights[entry] * values[row]

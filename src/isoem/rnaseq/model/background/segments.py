@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, distinct, run_starts
+from isoem.arrays import bounds_of, distinct, row_of_each, run_starts
 from isoem.formats.annotation import MINUS, exons_before_introns
-from isoem.jit import inline
+from isoem.jit import inline, kernel
 from isoem.rnaseq.reference.targets import Targets
 
 _LONGEST_IN_INTRON = 1024  # bases; introns are cut further, so that an unknown exon or a snoRNA in one stands out
@@ -86,7 +86,8 @@ class Segments(NamedTuple):
         return np.maximum(sums[self.intron_sites[0]] + sums[self.intron_sites[1]] - 2 * per_intron, 0)
 
     def _sums_at_sites(self, per_intron: np.ndarray) -> np.ndarray:
-        return np.bincount(self.intron_sites.ravel(), np.tile(per_intron, 2), len(self.sites))
+        left, right = (np.bincount(sites, per_intron, len(self.sites)) for sites in self.intron_sites)
+        return left + right
 
 
 def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segments:
@@ -109,19 +110,29 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
 
     total = line_length + minus_origin
     edges = distinct(np.r_[0, total, starts, ends, _cuts_within(intron_starts, intron_ends)])
-    exon_runs = Stretches(np.searchsorted(edges, starts), np.searchsorted(edges, ends), gene[isoform])
-    intron_runs = Stretches(np.searchsorted(edges, intron_starts), np.searchsorted(edges, intron_ends), intron_gene)
     block_bits = max(_BLOCK_BITS, (total // _MOST_BLOCKS).bit_length())
-    line = Line(
-        edges=edges,
-        first_in_block=(np.searchsorted(edges, np.arange(0, total, 1 << block_bits), "right") - 1).astype(np.int32),
-        block_bits=block_bits,
-        chromosome_bounds=targets.line_bounds,
-        minus_origin=minus_origin,
-        is_exonic=exon_runs.sum_per_segment(np.ones(len(starts)), len(edges) - 1) > 0,
-    )
+    blocks_before = -(-edges >> block_bits)  # per edge, those that begin before it
+    first_in_block = row_of_each(blocks_before)
+    line = Line(edges, first_in_block, block_bits, targets.line_bounds, minus_origin, is_exonic=np.zeros(0, bool))
+    exon_runs = _runs_of(line, starts, ends, gene[isoform])
+    intron_runs = _runs_of(line, intron_starts, intron_ends, intron_gene)
+    line = line._replace(is_exonic=exon_runs.sum_per_segment(np.ones(len(starts)), len(edges) - 1) > 0)
     sites, intron_sites = np.unique(np.r_[2 * intron_runs.first, 2 * intron_runs.end + 1], return_inverse=True)
     return Segments(line, exon_runs, isoform, intron_runs, intron_uses, sites, intron_sites.reshape(2, -1))
+
+
+def _runs_of(line: Line, starts: np.ndarray, ends: np.ndarray, gene: np.ndarray) -> Stretches:
+    """Stretches of the tracks that begin and end at edges, as runs of segments."""
+    runs = Stretches(np.empty(len(starts), np.int64), np.empty(len(starts), np.int64), gene)
+    _find_runs(line, starts, ends, runs)
+    return runs
+
+
+@kernel
+def _find_runs(line: Line, starts: np.ndarray, ends: np.ndarray, out: Stretches) -> None:
+    for at in range(len(starts)):
+        out.first[at] = segment_at(line, starts[at])
+        out.end[at] = segment_at(line, ends[at] - 1) + 1
 
 
 def _cuts_within(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

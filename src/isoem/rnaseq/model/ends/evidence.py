@@ -22,6 +22,7 @@ from isoem.rnaseq.compatibility.compatibilities import (
     prefetch_target,
 )
 from isoem.rnaseq.compatibility.sample import Sample
+from isoem.rnaseq.compatibility.training_sample import ENOUGH_FRAGMENTS
 from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.ends.signal import EndSignal
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
@@ -114,12 +115,14 @@ class Evidence:
             return [_drawn(part, library, self.layout) for part in stretched.sweep_batch(batch).parts]
 
         n_taken = np.zeros(self.layout.n_loci, np.int64)
-        for n_used, parts in enumerate(workers.map_sparingly(draw, batches), start=1):
+        # Work that is under way at the limit is wasted, which matters only if the limit is a few batches away.
+        map_batches = workers.map_sparingly if limits.in_all <= ENOUGH_FRAGMENTS else workers.map
+        for n_used, parts in enumerate(map_batches(draw, batches), start=1):
             has_room = np.append(n_taken < limits.per_locus, False)  # the last is for _NO_LOCUS
             for weights, fragments, locus, by_target in parts:
                 self._by_target += by_target
                 is_taken = has_room[locus]
-                fragments = fragments[is_taken]
+                fragments = fragments.take(np.flatnonzero(is_taken))
                 fragments["read_class"] = self._table.add(weights._replace(multiplicity=is_taken.astype(np.int64)))
                 self._fragments.append(fragments)
                 self._loci.append(locus[is_taken])
@@ -130,7 +133,10 @@ class Evidence:
 
     def by_locus(self) -> LocusFragments:
         locus = np.concatenate(self._loci)
-        fragments = np.concatenate(self._fragments)[stable_order(locus)]
+        self._loci = [locus]
+        # numpy joins bytes, and `take`s records, many times as fast as it does either in another way.
+        self._fragments = [np.concatenate([part.view(np.uint8) for part in self._fragments]).view(FRAGMENT)]
+        fragments = self._fragments[0].take(stable_order(locus))
         classes, place = self._table.placed_classes()
         fragments["read_class"] = place[fragments["read_class"]]
         bounds = bounds_of(np.bincount(locus, minlength=self.layout.n_loci))
