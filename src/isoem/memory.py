@@ -8,8 +8,8 @@ _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 _ARENA_MAX = -8
 
-_LARGEST_REUSED = 16 << 20  # bytes in an array; larger ones would leave holes in the heap
-_MOST_KEPT = 96 << 20  # free bytes at the heap's end; about what a batch frees, since fresh pages are slow
+_LARGEST_REUSED = 8 << 20  # bytes in an array; larger ones would leave holes in the heap
+_MOST_KEPT = 64 << 20  # free bytes at the heap's end; about what a batch frees, since fresh pages are slow
 
 
 def reuse_memory() -> None:

@@ -17,6 +17,7 @@ from isoem.errors import IsoemError
 from isoem.formats.bam_writing import RecordSpool
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
+from isoem.inference.fixed_items import split_fixed_items
 from isoem.log import Log
 from isoem.memory import release_free_memory
 from isoem.results.estimates import TableRows, quantification_of
@@ -248,8 +249,10 @@ class Pipeline:
         if not background:
             classes = with_pre_mrna_ceilings(assigned.classes, sample.index.sequences.intron_shares)
             return assigned._replace(classes=classes)
+        classes, entries = split_fixed_items(assigned.classes, background.places.first_item)
+        assigned = assigned._replace(classes=classes)  # frees the whole ones
         release_free_memory()
-        classes, self._background = background.fit(assigned.classes, self._lengths, self._workers)
+        classes, self._background = background.fit(classes, entries, self._lengths, self._workers)
         return assigned._replace(classes=classes, background_in_bins=background.in_bins(bins) if bins else np.zeros(0))
 
     def let_go_of_rows(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from isoem.inference.classes import ReadClasses
 from isoem.log import Log
+from isoem.memory import release_free_memory
 from isoem.rnaseq.compatibility.sample import Sample, SweptBatch
 from isoem.rnaseq.model.weighing import Weigher
 from isoem.rnaseq.model.wells import WellTally
@@ -73,6 +74,7 @@ def assign_fragments(
             anomalies += batch_anomalies
             advance(1)
 
+    release_free_memory()
     classes, place = table.placed_classes()
     if wells:
         wells.renumber(place)

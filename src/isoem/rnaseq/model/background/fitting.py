@@ -8,7 +8,7 @@ import numpy as np
 
 from isoem.inference import em
 from isoem.inference.classes import FragmentWeights, ReadClasses
-from isoem.inference.fixed_items import split_fixed_items
+from isoem.inference.fixed_items import FixedEntries
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.compatibility.training_sample import TrainingSample
@@ -71,13 +71,14 @@ class BackgroundModel:
     def add_entries(self, found: Compatibilities, weights: FragmentWeights) -> WithBackground:
         return with_background(found, weights, self.places, self._targets, self._model)
 
-    def fit(self, classes: ReadClasses, lengths: np.ndarray, workers: Workers) -> tuple[ReadClasses, Background]:
-        """The classes with a fixed mass in the place of their entries as background. `lengths` are effective."""
-        n_fragments = float(classes.counts.sum())
+    def fit(
+        self, classes: ReadClasses, entries: FixedEntries, lengths: np.ndarray, workers: Workers
+    ) -> tuple[ReadClasses, Background]:
+        """The classes with a fixed mass for their `entries` as background. `lengths` are effective."""
+        n_fragments = float(classes.counts.sum() + entries.emptied_counts.sum())
         coming_finder = workers.submit(
             lambda: LevelFinder(self._segments, self._targets, self._gene, self._n_genes, self._model, lengths)
         )
-        classes, entries = split_fixed_items(classes, self.places.first_item)
         n_classes = len(classes.counts)
         is_used = np.zeros(self.places.n_places, bool)
         is_used[entries.item] = True

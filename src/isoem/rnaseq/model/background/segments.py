@@ -123,7 +123,7 @@ def segments_of(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Segmen
 
 def _runs_of(line: Line, starts: np.ndarray, ends: np.ndarray, gene: np.ndarray) -> Stretches:
     """Stretches of the tracks that begin and end at edges, as runs of segments."""
-    runs = Stretches(np.empty(len(starts), np.int64), np.empty(len(starts), np.int64), gene)
+    runs = Stretches(np.empty(len(starts), np.int32), np.empty(len(starts), np.int32), gene)
     _find_runs(line, starts, ends, runs)
     return runs
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND
+from isoem.jit import kernel
 from isoem.rnaseq.reference.a_runs import ARuns, a_runs_on
 from isoem.rnaseq.reference.bases import BaseSource
 from isoem.rnaseq.reference.ends import FLANK_3_PRIME, FLANK_5_PRIME, LEFT, RIGHT, terminal_exons, with_ends
@@ -25,7 +26,6 @@ class EndLayout(NamedTuple):
     reported_gene: np.ndarray  # the same, but that the mitochondrion's genes are not one
     a_runs: ARuns  # on the stretched targets
     base_source: BaseSource | None  # of the targets without their flanks
-    exon_keys: np.ndarray  # per stretched exon, ascending: its target and its start
 
     @property
     def n_loci(self) -> int:
@@ -33,9 +33,9 @@ class EndLayout(NamedTuple):
 
     def bases_from_left(self, target: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
         """The bases of each stretched target that lie to the left of a coordinate."""
-        exon = np.searchsorted(self.exon_keys, _keys(target, coordinate), "right") - 1
-        exons = self.stretched.exons[np.maximum(exon, self.stretched.table["first_exon"][target])]
-        return exons["offset"] + np.clip(coordinate, exons["start"], exons["end"]) - exons["start"]
+        out = np.empty(len(target), np.int64)
+        _count_from_left(self.stretched, target.astype(np.int64), coordinate.astype(np.int64), out)
+        return out
 
 
 def end_layout(index: TranscriptIndex, with_flanks: bool = True) -> EndLayout:
@@ -60,7 +60,6 @@ def end_layout(index: TranscriptIndex, with_flanks: bool = True) -> EndLayout:
 
     longer = with_ends(molecules, exons["end"] + flanks)
     stretched = lay_out(longer, len(index.reference.chromosomes), tails=np.zeros(n_isoforms, np.int64))
-    exon_keys = _keys(stretched.exons["target"], stretched.exons["start"])
     locus = overlap_loci(molecules).astype(np.int32)
     return EndLayout(
         stretched=stretched,
@@ -72,9 +71,14 @@ def end_layout(index: TranscriptIndex, with_flanks: bool = True) -> EndLayout:
         reported_gene=index.reference.catalogue.gene[molecules.transcript],
         a_runs=a_runs_on(stretched, index.genome_runs),
         base_source=index.base_source,
-        exon_keys=exon_keys,
     )
 
 
-def _keys(target: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
-    return target.astype(np.int64) << 32 | coordinate
+@kernel
+def _count_from_left(targets: Targets, target: np.ndarray, coordinate: np.ndarray, out: np.ndarray) -> None:
+    for at in range(len(out)):
+        number = targets.table[target[at]]["last_exon"]
+        while number > targets.table[target[at]]["first_exon"] and targets.exons[number]["start"] > coordinate[at]:
+            number -= 1
+        exon = targets.exons[number]
+        out[at] = exon["offset"] + min(max(coordinate[at], exon["start"]), exon["end"]) - exon["start"]

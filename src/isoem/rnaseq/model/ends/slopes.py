@@ -99,6 +99,8 @@ class Slopes(StepSignal):
         cumulative = np.cumsum(self.lengths.probability)
         for side in SIDES:
             unknown = np.flatnonzero(fragments["known"] >> side & 1 == 0)
+            if not len(unknown):  # pairs then need no kernel compiled
+                continue
             target = entries.target[unknown]
             from_left = layout.bases_from_left(target, OUTWARD[1 - side] * fragments["ends"][unknown, 1 - side])
             to_flank_end = from_left if side == LEFT else layout.stretched.table["length"][target] - from_left
