@@ -246,8 +246,8 @@ def _fingerprint(source: Path) -> str:
         found |= new
         waiting += new
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    for path in sorted(found):
-        digest.update(_source(path))
+    for own_digest in sorted(map(_digest, found)):
+        digest.update(own_digest)
     return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
 
@@ -257,12 +257,26 @@ def _source(path: Path) -> bytes:
 
 
 @cache
+def _digest(path: Path) -> bytes:
+    return hashlib.sha256(_source(path)).digest()
+
+
+@cache
 def _imports(source: Path) -> frozenset[Path]:
     """The files of this package that a module imports from at its top level."""
-    candidates = []
-    for module, names in _IMPORT.findall(_source(source)):
-        base = _PACKAGE.joinpath(*module.decode().split("."))
-        # In `from a.b import c`, the file is a/b.py, or a/b/c.py if b is a package.
-        candidates.append(base.with_suffix(".py"))
-        candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
-    return frozenset(path for path in candidates if path.is_file())
+    imports = _IMPORT.findall(_source(source))
+    return frozenset(path for module, names in imports for path in _files_of(module, names))
+
+
+def _files_of(module: bytes, names: bytes) -> list[Path]:
+    """In `from a.b import c`, the file is a/b.py, or a/b/c.py if b is a package."""
+    own_file = _file_of(module)
+    found = [own_file] if own_file else [_file_of(module + b"." + name) for name in re.findall(rb"\w+", names)]
+    return [path for path in found if path]
+
+
+@cache
+def _file_of(module: bytes) -> Path | None:
+    """The file of a module of this package, named without "isoem"; None for a package."""
+    path = _PACKAGE / f"{module.decode().lstrip('.').replace('.', '/')}.py"
+    return path if path.is_file() else None

@@ -4,6 +4,7 @@ Each bucket fills a page. Once they pass a memory budget, all full pages go to a
 so vanishes with the process.
 """
 
+import mmap
 import os
 import tempfile
 from collections.abc import Sequence
@@ -29,15 +30,19 @@ class _Pages(NamedTuple):
     full: list[list[bytes | int]]  # per bucket: each full page, or its offset in the file
 
 
+def _empty_pages() -> _Pages:
+    """The open pages are mapped, since numpy would ask for huge pages of memory, which a small sample only touches."""
+    memory = mmap.mmap(-1, N_BUCKETS * PAGE_SIZE, flags=mmap.MAP_PRIVATE)
+    open_pages = np.frombuffer(memory, np.uint8).reshape(N_BUCKETS, PAGE_SIZE)
+    return _Pages(open_pages, np.zeros(N_BUCKETS, int), [[] for _ in range(N_BUCKETS)])
+
+
 class Buckets:
     """One or more kinds of array, all in the same buckets. The first has the rows. A batch is a range of buckets."""
 
     def __init__(self, n_kinds: int, budget: int) -> None:
         self._room = budget  # bytes that full pages may still take in memory
-        self._kinds = [
-            _Pages(np.empty((N_BUCKETS, PAGE_SIZE), np.uint8), np.zeros(N_BUCKETS, int), [[] for _ in range(N_BUCKETS)])
-            for _ in range(n_kinds)
-        ]
+        self._kinds = [_empty_pages() for _ in range(n_kinds)]
         self._file: IO[bytes] | None = None
         self._bucket_sizes = np.zeros(N_BUCKETS, np.int64)
 
