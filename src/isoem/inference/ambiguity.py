@@ -148,15 +148,16 @@ def _add_class(
             shares[size] = 0
             size += 1
         shares[size - 1] += classes.weights[entry] * slots.inverse_lengths[slot]
+    inverse_mass = 1 / mass
     for at in range(size):
         slot = np.uint64(members[at])
         block = slots.block[slot]
-        slope = classes.counts[row] * shares[at] / mass
+        slope = classes.counts[row] * shares[at] * inverse_mass
         slots.slope[slot] += slope
         first_cell = (
             blocks.cells[block] - origin + slots.place[slot] * (blocks.bounds[block + 1] - blocks.bounds[block])
         )
-        factor = slope / mass
+        factor = slope * inverse_mass
         for other in range(np.uint64(max(at - _LARGEST_BLOCK, 0)), np.uint64(at + 1)):
             other_slot = np.uint64(members[other])
             if slots.block[other_slot] == block:

@@ -16,7 +16,7 @@ from isoem.inference.groups import groups
 from isoem.inference.union_find import roots
 from isoem.log import Log
 from isoem.options import Bootstraps
-from isoem.results.expression import TPM_TOTAL, Quantification, Table, expression_of
+from isoem.results.expression import TPM_TOTAL, GeneTable, IsoformTable, Quantification, Table, expression_of
 from isoem.results.overdispersion import Overdispersion, overdispersion_of
 from isoem.workers import Workers
 
@@ -61,11 +61,10 @@ def quantification_of(
     pending_groups = workers.submit(lambda: groups(solution, n_isoforms) if with_groups else np.arange(n_isoforms))
     counts = solution.estimate.counts[:n_isoforms] * rows.kept
     isoforms, genes = expression_of(rows.catalogue, rows.transcript, counts, rows.effective, rows.fallback)
+    overdispersion = _overdispersion(solution, rows, isoforms, genes, workers) if with_groups else None
     group_names = _group_names(isoforms.transcript_id, rows.transcript, pending_groups.result())
     isoforms = replace(isoforms, group=group_names)
-    result = Quantification(isoforms=isoforms, genes=genes, run=run)
-    if with_groups:
-        result = replace(result, overdispersion=_overdispersion(solution, rows, result, workers))
+    result = Quantification(isoforms=isoforms, genes=genes, run=run, overdispersion=overdispersion)
     if not bootstraps.number:
         return result
 
@@ -75,15 +74,15 @@ def quantification_of(
     return _with_bootstraps(result, draws, bootstraps.level, workers)
 
 
-def _overdispersion(solution: em.Solution, rows: TableRows, result: Quantification, workers: Workers) -> Overdispersion:
+def _overdispersion(
+    solution: em.Solution, rows: TableRows, isoforms: IsoformTable, genes: GeneTable, workers: Workers
+) -> Overdispersion:
     others = (0, len(solution.lengths) - len(rows.transcript))  # the targets that are no isoforms
     sums = Sums(
         weight=np.pad(rows.kept / rows.effective, others),
         transcript=np.pad(rows.transcript.astype(np.int64), others, constant_values=NO_GROUP),
         gene=np.pad(rows.catalogue.gene[rows.transcript].astype(np.int64), others, constant_values=NO_GROUP),
     )
-    isoforms = result.isoforms
-    genes = result.genes
     of_isoforms, of_genes = variances(solution, sums, len(isoforms.count), len(genes.count), workers)
     return Overdispersion(
         isoforms=overdispersion_of(of_isoforms, isoforms.count, isoforms.effective_length),

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import PREFETCH_AHEAD, prefetch
+from isoem.bits import PREFETCH_AHEAD, prefetch, wide
 from isoem.formats.annotation import MINUS, PLUS
 from isoem.formats.rows import SECONDARY
-from isoem.jit import kernel
+from isoem.jit import inline, kernel
 from isoem.results.profile import packed_arrays, packed_depths, profile_bytes
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.sample import Sample
@@ -24,6 +24,7 @@ _MOST_POINTS = 250  # in a part of an exon
 _MOST_INTRON_POINTS = 6  # an intron is drawn short
 _LEAST_PAGE_BITS = 9  # a table has the segment at every 512th base of the line
 _MOST_PAGES = 1 << 22  # on a longer line the pages are longer
+_SEGMENTS_PER_CACHE_LINE = 4  # of 64 bytes
 _TABULATED_DEPTHS = 1 << 16
 _FEWEST_FRAGMENTS = 0.01  # of an isoform with one pair of ends, for it to be kept
 
@@ -34,7 +35,7 @@ _SEGMENT = np.dtype([("start", "i8"), ("first_point", "i4"), ("points_per_base",
 class _Points(NamedTuple):
     """The points of the line."""
 
-    segments: np.ndarray  # _SEGMENT, and one more at the end of the line
+    segments: np.ndarray  # _SEGMENT, and then several that start at the end of the line
     segment_of_page: np.ndarray
     page_bits: int
     line_bounds: np.ndarray
@@ -70,7 +71,9 @@ class DepthTally:
         segments = np.empty(2 * len(starts) + 2, _SEGMENT)
         page_bits = max(_LEAST_PAGE_BITS, ((minus_origin + length) // _MOST_PAGES).bit_length())
         pages = np.empty(((minus_origin + length) >> page_bits) + 1, np.int32)
-        segments = segments[: _cut_segments(starts, ends, minus_origin + length, segments, pages, page_bits)].copy()
+        self._n_segments = _cut_segments(starts, ends, minus_origin + length, segments, pages, page_bits)
+        segments.resize(self._n_segments + _SEGMENTS_PER_CACHE_LINE, refcheck=False)
+        segments[self._n_segments :] = segments[self._n_segments - 1]
         changes = np.zeros(segments["first_point"][-1] + 1, np.int32)
         self._points = _Points(segments, pages, page_bits, targets.line_bounds, changes)
         self._lock = threading.Lock()
@@ -92,6 +95,7 @@ class DepthTally:
         reads = self._sample.input
         isoforms = index.reference.isoforms
         segments, _, _, line_bounds, changes = self._points
+        segments = segments[: self._n_segments]
         depths = np.cumsum(changes[:-1], dtype=np.int32)
         packed = packed_depths(np.arange(_TABULATED_DEPTHS)).take(depths, mode="clip")
         deep = np.flatnonzero(depths >= _TABULATED_DEPTHS)
@@ -208,17 +212,36 @@ def _list_changes(
 
 @kernel
 def _find_points(points: _Points, places: np.ndarray) -> None:
-    """Replace each place on the line by the first point past it."""
-    last = len(places) - 1
-    for at, place in enumerate(places):
-        prefetch(points.segment_of_page, places[min(at + 6 * PREFETCH_AHEAD, last)] >> points.page_bits)
-        sooner = np.uint64(places[min(at + 3 * PREFETCH_AHEAD, last)] >> points.page_bits)
-        prefetch(points.segments, points.segment_of_page[sooner] + 1)
-        segment = np.uint64(points.segment_of_page[np.uint64(place >> points.page_bits)])
-        while points.segments[segment + np.uint64(1)]["start"] < place:
-            segment += np.uint64(1)
-        own = points.segments[segment]
-        places[at] = own["first_point"] + int((place - own["start"]) * own["points_per_base"] + 0.5)
+    """Replace each place on the line by the first point past it. They are the starts and ends of blocks, in turns."""
+    last = len(places) - 2
+    for at in range(0, len(places), 2):
+        prefetch(points.segment_of_page, places[np.uint64(min(at + 8 * PREFETCH_AHEAD, last))] >> points.page_bits)
+        sooner = _segment_of_page(points, places[np.uint64(min(at + 4 * PREFETCH_AHEAD, last))])
+        prefetch(points.segments, sooner)
+        prefetch(points.segments, sooner + _SEGMENTS_PER_CACHE_LINE)
+        segment = _segment_of_page(points, places[np.uint64(at)])
+        for own in (at, at + 1):
+            segment = _segment_from(points.segments, segment, places[np.uint64(own)])
+            found = points.segments[np.uint64(segment)]
+            offset = (places[np.uint64(own)] - found["start"]) * found["points_per_base"]
+            places[np.uint64(own)] = found["first_point"] + int(offset + 0.5)
+
+
+@inline
+def _segment_of_page(points: _Points, place: int) -> int:
+    return wide(points.segment_of_page[np.uint64(place >> points.page_bits)])
+
+
+@inline
+def _segment_from(segments: np.ndarray, segment: int, place: int) -> int:
+    """The last segment that starts before a place, from one that is no later. Several are tried at once, for speed."""
+    while True:
+        n_passed = 0
+        for step in range(1, _SEGMENTS_PER_CACHE_LINE + 1):
+            n_passed += segments[np.uint64(segment + step)]["start"] < place
+        segment += n_passed
+        if n_passed < _SEGMENTS_PER_CACHE_LINE:
+            return segment
 
 
 @kernel
