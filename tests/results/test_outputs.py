@@ -67,6 +67,13 @@ def test_merge(bench, bam, records):
     ]
 
 
+def test_merge_takes_a_folder_of_samples(bench, bam):
+    results = {name: bench.quantify(bam, folder=bench.folder / "all" / name) for name in "ab"}
+    for _ in range(2):  # the second time, the folder also holds the matrices
+        merged = bench.isoem("merge", bench.folder / "all", folder=bench.folder / "all/matrices")
+        assert [row["sample"] for row in read_tsv(merged.folder / "samples.tsv")] == list(results)
+
+
 def test_merge_refusals(bench, bam):
     def refusal(*folders):
         return bench.isoem("merge", *folders, folder=bench.path()).error
@@ -75,7 +82,7 @@ def test_merge_refusals(bench, bam):
     shifted = [*toy.TRANSCRIPTS[:5], replace(toy.TRANSCRIPTS[5], exons=[(3001, 3401), (4000, 4500)])]
     assert "different annotations" in refusal(one, bench.quantify(bam, gtf=shifted).folder)
     assert "given twice" in refusal(one, one)
-    assert "output folder" in refusal(one, bench.folder)
+    assert "output folder" in refusal(one, bench.folder / "nowhere")
     shutil.copytree(two, later := bench.path())
     (later / "run.json").write_text(
         (two / "run.json").read_text().replace('"format_version": 1', '"format_version": 2')

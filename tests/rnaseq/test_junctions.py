@@ -59,3 +59,17 @@ def test_without_rival_introns_there_is_no_panel(bench, bam):
     result = bench.quantify(bam, gtf=toy.TRANSCRIPTS[:1])
     assert result.run["junction_fit"] is None
     assert "Junction use" not in (result.folder / "report.html").read_text()
+
+
+@pytest.mark.parametrize("loses_a_junction", [False, True])
+def test_a_wide_gap_draws_a_warning(bench, loses_a_junction):
+    """An aligner that is not told of splice sites may miss those of a short exon."""
+    genes = []
+    for origin in range(100, 16_000, 2000):
+        exons = [(origin, origin + 300), (origin + 500, origin + 1100), (origin + 1300, origin + 1600)]
+        genes += [toy.Transcript(f"{origin}.{step}", f"g{origin}", exons[::step]) for step in (1, 2)]
+    records = toy.on_genome(toy.draw(24_000, genes, [1] * len(genes)), paired=False, genome=None)
+    if loses_a_junction:
+        records = [record for record in records if "200N" not in record.cigar]
+    result = bench.quantify(records, "-m", 200, "-d", 25, "--bias", "none", gtf=genes)
+    assert ("points from the junction reads" in result.warnings) == loses_a_junction

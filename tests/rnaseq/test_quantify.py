@@ -191,6 +191,10 @@ def test_mates_on_one_strand(bench, bam, records, flags):
     assert bench.quantify(one_strand, *flags).tables == bench.quantify(bam).tables
 
 
+def test_mate_pairs_given_for_ordinary_pairs_is_named_as_the_cause(bench, bam):
+    assert "with --mate-pairs they fit nothing" in bench.quantify(bam, "--mate-pairs").stderr
+
+
 def test_help_imports_nothing_heavy():
     code = "import sys, isoem.cli.isoem; print(sorted({'numpy', 'numba', 'pysam'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

@@ -1,4 +1,4 @@
-"""The baselines of the IsoEM paper, and the three EMs of Johnson (2012). docs/papers.md describes each.
+"""The baselines of the IsoEM paper, and the three EMs of Johnson (2012). docs/simulation.md describes each.
 
 They run the pipeline (`rnaseq/pipeline.py`), with an estimator of their own in the place of its EM.
 """

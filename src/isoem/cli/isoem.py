@@ -161,7 +161,8 @@ def quantify(
 def merge(folders: tuple[str, ...], output: str, quiet: bool) -> None:
     """Join samples to count and TPM matrices.
 
-    FOLDERS are output folders of `isoem quantify` or `dgeem quantify`, made with one annotation.
+    FOLDERS are output folders of `isoem quantify` or `dgeem quantify`, made with one annotation, or a folder that
+    holds them.
 
     \b
     Example:

@@ -14,9 +14,9 @@ from isoem.plotting.figure import Track, gene_figure
 from isoem.plotting.gene import Gene, Structure
 from isoem.plotting.samples import SampleFolder
 from isoem.plotting.style import FORMATS, figure_bytes, label_of
-from isoem.results.folder import MANIFEST, OutputFile, read_manifest
+from isoem.results.folder import OutputFile, read_manifest
 from isoem.results.profile import FILE_NAME as PROFILE
-from isoem.results.reading import folder_of_sample, read_runs, sample_names
+from isoem.results.reading import folder_of_sample, read_runs, sample_names, samples_in
 
 _MOST_TRACKS = 24  # more fit on no page
 
@@ -96,11 +96,14 @@ def _what_is_missing(without_profile: list[Path], first: SampleFolder, gtf: str 
 
 def _groups(request: Request, log: Log) -> Groups:
     """A track for each sample, or with a sheet for each group. A folder of samples' folders stands for all of them."""
-    folders = [own for folder in request.folders for own in _samples_in(Path(folder))]
+    folders = [own for folder in request.folders for own in samples_in(Path(folder))]
     if len({folder.resolve() for folder in folders}) < len(folders):
         raise IsoemError("A sample's folder is given twice. Name each once.")
     if not request.sheet:
         return {name: [folder] for name, folder in zip(sample_names(folders), folders, strict=True)}
+    for folder in folders:
+        if "samples" in (read_manifest(folder) or {}):
+            raise IsoemError(f"{folder} is a pooled plate, whose wells cannot be drawn apart. Leave out --samples.")
     source, samples, (values,) = read_factors(request.sheet, [request.by], log)
     if len(request.folders) == 1 and folders != [Path(request.folders[0])]:
         folder_of = {sample: folder_of_sample(Path(request.folders[0]), sample) for sample in samples}
@@ -114,12 +117,3 @@ def _groups(request: Request, log: Log) -> Groups:
         if sample in folder_of:
             groups.setdefault(value, []).append(folder_of[sample])
     return groups
-
-
-def _samples_in(folder: Path) -> list[Path]:
-    """The output folders in a folder, or else that folder itself."""
-    run = read_manifest(folder)
-    if run and run.get("command") == "joint":
-        return [folder / name for name in run["samples"]]
-    inner = [] if run else sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
-    return [own for own in inner if "command" not in (read_manifest(own) or {"command": None})] or [folder]

@@ -16,7 +16,7 @@ from isoem.log import Log
 from isoem.results.columns import StoredTable
 from isoem.results.expression import GeneTable, IsoformTable, Plate
 from isoem.results.folder import FileContents, OutputFolder
-from isoem.results.reading import read_runs, sample_names, warn_if_not_comparable
+from isoem.results.reading import read_runs, sample_names, samples_in, warn_if_not_comparable
 from isoem.results.summary import UNITS, statistics_of
 from isoem.results.tables import DECIMALS
 from isoem.results.tsv import Column, table_bytes
@@ -51,7 +51,8 @@ _LEVELS = (
 
 
 def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
-    """Write the matrices of the samples in `folders` to the folder `output`."""
+    """Write the matrices of the samples in `folders` to the folder `output`. A folder of samples stands for all."""
+    folders = [own for folder in folders for own in samples_in(folder)]
     _check_distinct(folders, output)
     runs = read_runs(folders)
     names = sample_names(folders)

@@ -52,6 +52,15 @@ def folder_of_sample(parent: Path, name: str) -> Path:
     return folder
 
 
+def samples_in(folder: Path) -> list[Path]:
+    """The output folders in a folder, or else that folder itself."""
+    run = read_manifest(folder)
+    if run and run.get("command") == "joint":
+        return [folder / name for name in run["samples"]]
+    inner = [] if run else sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
+    return [own for own in inner if "command" not in (read_manifest(own) or {"command": None})] or [folder]
+
+
 def sample_names(folders: list[Path]) -> list[str]:
     """The folders' names, or as much of their paths as tells them apart. The folders must be distinct."""
     paths = [Path(os.path.abspath(folder)).parts for folder in folders]

@@ -119,6 +119,7 @@ class Pipeline:
             repeat_threshold=options.repeat_threshold,
             needs_umi=bool(options.umi),
             needs_well=bool(options.sample_tag),
+            unplaced_tail=options.polya if options.bias != "none" else 0,
         )
         sample = Sample(summary, partitions, index, filters, geometry, self.protocol.fit_rule)
         self.sample = replace(sample, geometry=self.protocol.geometry_for(sample))
@@ -133,7 +134,8 @@ class Pipeline:
 
     @property
     def has_own_coverage(self) -> bool:
-        return self._options.learns_coverage and not self.protocol.counts_molecules
+        is_on_genome = self.sample.index.reference.is_mostly_on_genome
+        return self._options.learns_coverage and is_on_genome and not self.protocol.counts_molecules
 
     @property
     def has_real_ends(self) -> bool:
@@ -331,6 +333,8 @@ class Pipeline:
         if not self.has_long_reads and not self.has_priming:
             junctions = self._junctions.table(index.reference, result.isoforms)
         run["junction_fit"] = junction_fit(junctions) if junctions else None
+        if run["junction_fit"] and not options.is_baseline:
+            qc.warn_of_junction_gap(run["junction_fit"], self.log)
         ends = end_table(index.variants, index.reference, solution.estimate) if index.variants else None
         run["real_ends"] = None if ends is None else len(ends.position)
         sites = site_table(index, counts[:n_isoforms], lengths) if self.has_priming and options.gtf else None

@@ -27,6 +27,8 @@ from isoem.rnaseq.reference.a_runs import RUN_SIZES
 
 _FEW_ASSIGNED = 0.3  # of the mapped fragments; even total RNA usually has more in exons
 _MUCH_DNA = 0.05  # of the mapped fragments; in a deep sample that gives most silent genes some reads
+_WIDE_GAP = 15  # points beyond chance; real samples have up to 5, and up to 10 without any of the models
+_FEWEST_SITES = 5  # with rival introns, so that one odd gene draws no warning
 _WORSE_FIT = 1.1  # times the chi-squared of uniform coverage, from which a coverage model does harm
 _CHANCE_MARGIN = 5  # standard deviations of a chi-squared, on top of that
 
@@ -35,6 +37,8 @@ def tell_of_input(sample: Sample, was_told_of_mate_pairs: bool, log: Log) -> Non
     """Tell where the input is not what the options would suggest."""
     if sample.geometry.mates_on_one_strand and not was_told_of_mate_pairs:
         log.note("Both mates of the pairs lie on one strand; reading them as with --mate-pairs.")
+    if was_told_of_mate_pairs and sample.input.paired_share and not sample.input.has_mates_on_one_strand:
+        log.warn("Many pairs have mates on opposite strands, and with --mate-pairs they fit nothing. Leave it out.")
     if sample.single_reads_are_mates:
         log.note("Single reads whose names differ only in a last 1 or 2 are taken for the mates of a pair.")
     if sample.input.sign_of_umis and not sample.filters.needs_umi:
@@ -56,6 +60,15 @@ def warn_of_input(sample: Sample, assigned: Assignment, log: Log) -> None:
     has_introns = len(sample.index.targets.exons) > len(sample.index.targets.table)
     if has_introns and not on_transcripts and not sample.fit_rule.goes_by_score:
         warn_of_split_reads(sample.input, log)
+
+
+def warn_of_junction_gap(fit: dict[str, float], log: Log) -> None:
+    """Warn if the estimates are far from the junction reads. `fit` is the `junction_fit` of run.json."""
+    if fit["sites"] >= _FEWEST_SITES and fit["gap"] - fit["chance"] >= _WIDE_GAP:
+        log.warn(
+            f"The estimates are {fit['gap']:.0f} points from the junction reads, so the isoforms' shares are doubtful. "
+            "Give the aligner the annotation's splice sites, and check that the annotation has this sample's isoforms."
+        )
 
 
 def dna_share(n_dna: float, fate_counts: np.ndarray, log: Log) -> float:

@@ -104,3 +104,21 @@ def test_the_distance_to_the_end_tells_3_prime_isoforms_apart(bench):
     )
     result = bench.quantify(bench.bam(toy.on_genome(fragments, "forward", genome=None), SIZES), "--endseq", gtf=genes)
     assert result.column("isoform_share")["near"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_mate_in_a_tail_says_nothing_of_length_or_coverage(bench):
+    """The aligner reports such a mate at the tail's start, wherever it was."""
+    tail = 200
+    genes = [toy.Transcript(f"t{n}", f"g{n}", [(2000 * n, 2000 * n + 300 + 40 * n)]) for n in range(20)]
+    tailed = [toy.Transcript(t.id, t.gene, [(0, t.length + tail)]) for t in genes]
+    records = []
+    for number, (transcript, start, end) in enumerate(toy.draw(20_000, tailed, [1] * len(genes), mean=250)):
+        mate_start = min(end - 50, transcript.length - tail)
+        records += toy.pair(
+            f"r{number}", transcript.id, range(start, start + 50), range(mate_start, mate_start + 50), True, None
+        )
+    result = bench.quantify(bench.bam(records, {t.id: t.length for t in tailed}), "--polyA", tail, gtf=genes)
+    assert result.fates == {"assigned": 20_000}
+    assert result.run["fragment_length"]["mean"] == pytest.approx(250, abs=8)
+    assert result.run["local_coverage"] is None
+    assert list(result.tpm.values()) == pytest.approx([50_000] * len(genes), rel=0.15)

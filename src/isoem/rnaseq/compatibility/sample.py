@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.formats.annotation import MAX_COORDINATE
 from isoem.formats.rows import Rows
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
@@ -19,6 +20,7 @@ from isoem.rnaseq.reads.lift import lift
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary
 from isoem.rnaseq.reads.scores import by_score
+from isoem.rnaseq.reads.tails import without_mates_in_tails
 from isoem.rnaseq.reference.index import TranscriptIndex
 
 
@@ -73,6 +75,10 @@ class Sample:
         reference = self.index.reference
         if self.fit_rule.goes_by_score:
             fragments = by_score(fragments, reference.on_transcripts)
+        if reference.has_tail is not None and self.filters.unplaced_tail:
+            has_tail = np.append(reference.has_tail, False)[reference.of_contig]
+            tail_starts = np.where(has_tail, self.input.header.lengths - self.filters.unplaced_tail, MAX_COORDINATE)
+            fragments = without_mates_in_tails(fragments, tail_starts)
         if reference.on_transcripts:
             fragments = lift(fragments, reference.of_contig, self.index.contig_targets)
         return filtered(fragments, self.chromosome_of, self.filters)

@@ -24,6 +24,7 @@ class Filters(NamedTuple):
     repeat_threshold: int = 0  # the most bases in repeats that a read may have
     needs_umi: bool = False
     needs_well: bool = False
+    unplaced_tail: int = 0  # bases of poly(A) at the end of a transcript, in which a mate is left out; see tails.py
 
 
 def without_unlabelled(fragments: Fragments, filters: Filters, is_copy: np.ndarray | None) -> Fragments:

@@ -37,6 +37,12 @@ class Reference(NamedTuple):
     of_contig: np.ndarray  # per contig: its chromosome, or its isoform if on transcripts; -1 if it has none
     digest: str  # of the annotation
     has_tail: np.ndarray | None = None  # per isoform: whether its contig already includes the poly(A) tail
+    n_alone: int = 0  # of the isoforms: those that are a chromosome of their own, and so overlap no sibling
+
+    @property
+    def is_mostly_on_genome(self) -> bool:
+        """Whether isoforms share their exons, without which a bump in coverage looks like a sibling."""
+        return 2 * self.n_alone < len(self.isoforms.strand)
 
     def tail_lengths(self, polya: int) -> np.ndarray:
         """The bases of poly(A) to add to each isoform."""
@@ -155,6 +161,7 @@ def _on_transcripts(
         of_contig=_isoform_of_transcript(isoforms, len(ids))[transcript],
         digest=annotation.digest(),
         has_tail=has_tail[isoforms.transcript],
+        n_alone=len(alone),
     )
 
 

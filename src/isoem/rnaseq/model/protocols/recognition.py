@@ -4,6 +4,7 @@ The peak need not be at the annotated end, which is often wrong. But it lies in 
 that of a 5' library or of a short unannotated RNA.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class PeakedGenes(NamedTuple):
 def peaked_genes(sample: Sample) -> PeakedGenes:
     """What the first of a sample's fragments show. Each gene is judged by the isoform that fits most of them."""
     index = sample.index
+    sample = replace(sample, filters=sample.filters._replace(needs_well=False))  # a few wells may have too few reads
     table = index.targets.table
     rows = sample.partitions.load(sample.partitions.first_buckets(_ROWS))
     entries = next(iter(sample.sweep_fragments(sample.grouped(rows)).parts)).entries
