@@ -1,5 +1,7 @@
 """`isoem quantify` from end to end: the numbers, the files and the flags."""
 
+import errno
+import mmap
 import random
 import subprocess
 import sys
@@ -193,6 +195,14 @@ def test_mates_on_one_strand(bench, bam, records, flags):
 
 def test_mate_pairs_given_for_ordinary_pairs_is_named_as_the_cause(bench, bam):
     assert "with --mate-pairs they fit nothing" in bench.quantify(bam, "--mate-pairs").stderr
+
+
+def test_memory_that_cannot_be_mapped_gets_one_line(bench, bam, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.ENOMEM, "Cannot allocate memory")
+
+    monkeypatch.setattr(mmap, "mmap", refuse)
+    assert "out of memory" in bench.quantify(bam).error
 
 
 def test_help_imports_nothing_heavy():

@@ -28,6 +28,7 @@ BY_SIGNAL = 128  # exit code, with the signal's number added, as in the shell
 _GIL_SWITCH_SECONDS = 3e-4
 # The errors of a temporary folder that is full, read-only or missing.
 _TEMPORARY_FILE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT)
+_OUT_OF_MEMORY = "out of memory. Give the job more memory, or fewer threads."
 
 
 class _Stopped(BaseException):
@@ -56,8 +57,10 @@ def run(command: click.Command, arguments: list[str] | None = None) -> int:
     except IsoemError as error:
         return _fail(str(error), BAD_INPUT)
     except MemoryError:
-        return _fail("out of memory. Give the job more memory, or fewer threads.", BAD_INPUT)
-    except OSError as error:  # inputs and outputs have their own messages, so this is a temporary file
+        return _fail(_OUT_OF_MEMORY, BAD_INPUT)
+    except OSError as error:  # inputs and outputs have their own messages, so this is a mapping or a temporary file
+        if error.errno == errno.ENOMEM:
+            return _fail(_OUT_OF_MEMORY, BAD_INPUT)
         if error.errno not in _TEMPORARY_FILE_ERRORS:
             raise
         place = error.filename or tempfile.tempdir or "TMPDIR"
