@@ -9,7 +9,7 @@ import toy
 from conftest import TABLES, read_tsv
 from results.test_outputs import check_posteriors, tagged
 
-from isoem.rnaseq.model.ends import finding
+from isoem.rnaseq.model.ends import finding, fitting
 
 SIZES = {"chr1": 80_000}
 ANNOTATED = [
@@ -73,10 +73,15 @@ def test_ends_are_found_and_used(bench, library, paired):
 def test_a_locus_gets_the_same_ends_alone_as_in_a_batch(bench, monkeypatch, paired):
     bam = bench.bam(aligned(paired=paired), SIZES)
     together = bench.quantify(bam, "-m", 200, "-d", 25, gtf=ANNOTATED)
-    monkeypatch.setattr(finding, "_BATCH_FRAGMENTS", 1)
+    monkeypatch.setattr(finding, "_BATCH_ENTRIES", 1)
     alone = bench.quantify(bam, "-m", 200, "-d", 25, gtf=ANNOTATED)
     assert len(used_ends(alone.folder)) >= len(MOVES)
     assert read_tsv(alone.folder / "ends.bed") == read_tsv(together.folder / "ends.bed")
+
+
+def test_a_locus_with_too_many_entries_keeps_its_annotated_ends(bench, moved_bam, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_ENTRIES", 40)  # more than the gene with one isoform has
+    assert set(used_ends(bench.quantify(moved_bam, gtf=ANNOTATED).folder)) == {"late"}
 
 
 def test_a_pseudogene_with_patches_of_its_parent_s_reads_keeps_its_ends(bench):

@@ -33,7 +33,7 @@ _MOST_PER_EVEN_LOCUS = 30_000  # fragments, which place its ends to a base or tw
 _MOST_PER_BUMPY_LOCUS = 3000  # the same where bumps, and not counts, limit what can be seen
 _MOST_FRAGMENTS = 10_000_000  # over all samples, which bounds the memory
 _MANY_MULTI_MAPPED = 0.1  # of the fragments on an isoform without introns, from which its ends stay as annotated
-_BATCH_FRAGMENTS = 30_000  # enough that little time goes to Python; their entries take some tens of MB
+_BATCH_ENTRIES = 200_000  # of its fragments; enough that little time goes to Python, in some tens of MB
 
 
 class _Survey(NamedTuple):
@@ -124,6 +124,9 @@ class EndFinder:
             batch = batch_of(held.fragments, held.bounds, own_loci, held.classes, self.layout.locus)
             return batch_ends(batch, held.classes, is_fixed, self.layout, settings)
 
-        n_before = bounds_of(np.diff(held.bounds)[loci])[:-1]
-        firsts = np.flatnonzero(run_starts(n_before // _BATCH_FRAGMENTS))
+        classes = held.classes
+        locus_of_class = self.layout.locus[classes.items[classes.bounds[:-1]]]
+        n_entries = np.bincount(locus_of_class, classes.counts * np.diff(classes.bounds), self.layout.n_loci)
+        n_before = bounds_of(n_entries[loci].astype(np.int64))[:-1]
+        firsts = np.flatnonzero(run_starts(n_before // _BATCH_ENTRIES))
         return list(self._workers.map(fit_batch, np.split(loci, firsts)[1:]))

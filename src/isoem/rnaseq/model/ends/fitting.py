@@ -14,6 +14,9 @@ from isoem.rnaseq.model.ends.signal import EndSignal, Entries, Molecules
 from isoem.rnaseq.reference.ends import LEFT, NO_REAL_ENDS, RIGHT, SIDES, RealEnds
 
 _LEAST_FIT = 1e-4  # of a fragment past an end, so that a stray one cannot rule the end out
+# Of one locus's rows; each takes about 250 bytes. It takes hundreds of isoforms to get there, whose ends are left as
+# annotated.
+_MOST_ENTRIES = 1_000_000
 _WELL_COVERED = 100  # fragments of a terminal exon's isoforms, from which most wrong ends would show
 
 
@@ -44,9 +47,15 @@ def batch_ends(
     if not has_offers.any():
         return BatchEnds(NO_REAL_ENDS, n_plain_exons, 0)
     rows = _rows(batch, has_offers, offers, settings.signal)
+    read_class = rows.example["read_class"]
+    n_entries = np.bincount(rows.locus, classes.bounds[read_class + 1] - classes.bounds[read_class], batch.n_loci)
+    is_fitted = has_offers & (n_entries <= _MOST_ENTRIES)
+    if not is_fitted.any():
+        return BatchEnds(NO_REAL_ENDS, n_plain_exons, 0)
+    rows = _Rows._make(column.compress(is_fitted[rows.locus]) for column in rows)
     fit = choose_ends(*_mixtures(rows, batch, classes, offers, layout, settings.signal), offers.options)
 
-    is_real = (fit.shares > 0) & has_offers[offers.locus, None]
+    is_real = (fit.shares > 0) & is_fitted[offers.locus, None]
     has_moved = is_real[:, FIRST_NEW:].any(axis=1)
     is_real[:, ANNOTATED] = has_moved  # it stays, so that no read which fitted before is lost
     is_real[:, READ_THROUGH] = False
