@@ -83,6 +83,9 @@ def test_merge_refusals(bench, bam):
     assert "different annotations" in refusal(one, bench.quantify(bam, gtf=shifted).folder)
     assert "given twice" in refusal(one, one)
     assert "output folder" in refusal(one, bench.folder / "nowhere")
+    (damaged := bench.path()).mkdir()
+    (damaged / "run.json").write_text('{"format_version": 1, "program": "isoem", "command": "joint", "files": []}')
+    assert "output folder" in refusal(damaged)
     shutil.copytree(two, later := bench.path())
     (later / "run.json").write_text(
         (two / "run.json").read_text().replace('"format_version": 1', '"format_version": 2')

@@ -55,8 +55,8 @@ def folder_of_sample(parent: Path, name: str) -> Path:
 def samples_in(folder: Path) -> list[Path]:
     """The output folders in a folder, or else that folder itself."""
     run = read_manifest(folder)
-    if run and run.get("command") == "joint":
-        return [folder / name for name in run["samples"]]
+    if run and run.get("command") == "joint" and isinstance(run.get("samples"), list) and run["samples"]:
+        return [folder / str(name) for name in run["samples"]]
     inner = [] if run else sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
     return [own for own in inner if "command" not in (read_manifest(own) or {"command": None})] or [folder]
 
