@@ -93,6 +93,14 @@ def test_a_library_of_3_prime_ends(bench):
     assert set(flagged.column("effective_length").values()) == {1000}
 
 
+def test_the_published_endseq_does_not_normalise_by_length(bench):
+    genes = [toy.Transcript("short", "S", [(0, 600)]), toy.Transcript("long", "L", [(1000, 4000)])]
+    records = toy.on_genome([(gene, gene.length - 200, gene.length) for gene in genes] * 50, "forward", genome=None)
+    result = bench.quantify(records, *PLAIN, "--endseq", gtf=genes)
+    assert result.column("effective_length") == {"short": 1000, "long": 1000}
+    assert result.tpm == pytest.approx({"short": 500_000, "long": 500_000})
+
+
 def test_the_distance_to_the_end_tells_3_prime_isoforms_apart(bench):
     near, far = (
         toy.Transcript("near", "X", [(0, 1500)], "+", "c79"),

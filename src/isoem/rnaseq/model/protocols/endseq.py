@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.rnaseq.model.bias.factors import FROM_END
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
@@ -31,3 +32,7 @@ class EndSeqModel(FragmentedModel):
         pre_mrnas = slice(self.sequences.n_isoforms, None)
         effective[pre_mrnas] *= PRE_MRNA_HANDICAP * np.maximum(extents[pre_mrnas] / self.fragment_lengths.mean, 1)
         return effective
+
+    def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
+        """All equal, as `LibraryModel` has them, and unlike those of the `FragmentedModel` that this builds on."""
+        return np.full(len(lengths), UNNORMALISED_LENGTH)
