@@ -36,6 +36,11 @@ def take_rows(bounds: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
     return new_bounds, old_indices
 
 
+def joined_records(parts: list[np.ndarray]) -> np.ndarray:
+    """A new array with the records of one or more parts. They are copied as bytes, which is many times as fast."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
 def run_starts(*columns: np.ndarray) -> np.ndarray:
     """A mask of where runs of equal values start: place 0, and wherever any column differs from the place before."""
     is_start = np.zeros(len(columns[0]), bool)

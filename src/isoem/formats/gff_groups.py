@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import run_starts, take_rows
+from isoem.arrays import joined_records, run_starts, take_rows
 from isoem.formats import gff_lines
 from isoem.formats.annotation import UNUSABLE
 from isoem.formats.feature_types import MISTYPED
@@ -82,7 +82,7 @@ def _scan_chunks(
         first_line += scanned.n_lines
         if scanned.status == gff_lines.AT_SEQUENCES:
             break
-    return gff_lines.joined(chunk_intervals), columns, mistyped
+    return joined_records(chunk_intervals), columns, mistyped
 
 
 def _set_aside_mistyped(chunk: bytes, intervals: np.ndarray, first_line: int) -> list[str]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import as_bytes, bounds_of
+from isoem.arrays import as_bytes, bounds_of, joined_records
 from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix, same_bytes, wide
 from isoem.formats.annotation import MAX_COORDINATE, MINUS, PLUS, UNKNOWN_STRAND, UNUSABLE
 from isoem.formats.feature_types import KIND_OF_ACCESSION, KIND_OF_TYPE, MISTYPED, N_EXACT_TYPES, looks_mistyped
@@ -119,11 +119,6 @@ def words_of(words: tuple[str, ...]) -> Words:
     return Words(text=as_bytes("".join(words).encode()), bounds=bounds_of(sizes))
 
 
-def joined(intervals: list[np.ndarray]) -> np.ndarray:
-    """A new array with all these INTERVALs. They are copied as bytes, which numpy does many times as fast."""
-    return np.concatenate([part.view(np.uint8) for part in intervals]).view(INTERVAL)
-
-
 def scan(chunk: bytes, dialect: Dialect) -> Scanned:
     """The intervals and groups in a chunk of whole lines, up to the first line that is faulty."""
     vocabulary = _Vocabulary(
@@ -141,7 +136,7 @@ def scan(chunk: bytes, dialect: Dialect) -> Scanned:
     return Scanned(
         status=status,
         n_lines=n_lines,
-        intervals=joined([intervals[:n_intervals]]),
+        intervals=joined_records([intervals[:n_intervals]]),
         columns=[values[field::n_fields] for field in range(n_fields)],
     )
 

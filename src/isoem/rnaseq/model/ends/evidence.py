@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, stable_order
+from isoem.arrays import bounds_of, joined_records, stable_order
 from isoem.bits import mix, wide
 from isoem.formats.annotation import MINUS
 from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
@@ -134,9 +134,8 @@ class Evidence:
     def by_locus(self) -> LocusFragments:
         locus = np.concatenate(self._loci)
         self._loci = [locus]
-        # numpy joins bytes, and `take`s records, many times as fast as it does either in another way.
-        self._fragments = [np.concatenate([part.view(np.uint8) for part in self._fragments]).view(FRAGMENT)]
-        fragments = self._fragments[0].take(stable_order(locus))
+        self._fragments = [joined_records(self._fragments)]
+        fragments = self._fragments[0].take(stable_order(locus))  # many times as fast as indexing records
         classes, place = self._table.placed_classes()
         fragments["read_class"] = place[fragments["read_class"]]
         bounds = bounds_of(np.bincount(locus, minlength=self.layout.n_loci))
