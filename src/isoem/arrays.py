@@ -59,7 +59,7 @@ def distinct(values: np.ndarray) -> np.ndarray:
 def joint_keys(*columns: np.ndarray) -> np.ndarray:
     """For each row of some columns of integers, one non-negative int64 that sorts as the row does."""
     keys = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
+    for column in columns if len(keys) else ():
         values = column.astype(np.int64) - column.min()
         if int(keys.max()).bit_length() + int(values.max()).bit_length() > _PACKED_BITS:
             keys = np.unique(keys, return_inverse=True)[1]

@@ -28,8 +28,9 @@ def test_cram_needs_its_genome_and_never_looks_for_it(bench, bam, records):
     cram = toy.write_bam(bench.path(), records, mode="wc", reference_filename=str(original))
     original.unlink()
     genome = bench.file(gzip.compress(fasta.lower().encode()))
-    assert bench.quantify(cram, "-g", genome).tables == bench.quantify(bam).tables
-    assert bench.quantify(cram, "-g", bench.file(fasta.replace(">chr", ">"))).tables == bench.quantify(bam).tables
+    expected = bench.quantify(bam, "-g", genome).tables
+    assert bench.quantify(cram, "-g", genome).tables == expected
+    assert bench.quantify(cram, "-g", bench.file(fasta.replace(">chr", ">"))).tables == expected
     assert "--genome" in bench.quantify(cram).error
     assert "truncated" in bench.quantify(bench.file(cram.read_bytes()[:-38]), "-g", genome).error
 

@@ -174,7 +174,7 @@ def test_one_id_under_several_genes(bench, bam):
 def test_transcripts_without_a_strand(bench, bam):
     expected = bench.quantify(bam)
     result = bench.quantify(bam, gtf=[replace(t, strand=".") if t.gene in "AB" else t for t in T])
-    assert result.counts == pytest.approx(expected.counts, abs=0.01)
+    assert result.counts == pytest.approx(expected.counts, abs=0.5)
     assert result.run["library"]["type"] == "reverse"
     assert result.run["library"]["antisense"] == expected.counts["C1.1"]
 

@@ -28,10 +28,9 @@ MODEL = Path("stored/coverage_model.npz")
 WITH_MODEL = Path("expected/with_model.tsv")
 BAM = Path("inputs/a.bam")
 GTF = Path("inputs/genes.gtf")
+TRUTH = Path("inputs/truth.tsv")
 
-# The share of the model's recorded effect by which today's values may differ from the release's. With the model
-# ignored they would differ by about 1.
-MOST_DRIFT = 0.3
+MOST_LOSS = 1.1  # times the release's own error, with its model, against the truth
 
 each_with_profiles = pytest.mark.parametrize(
     "release",
@@ -72,9 +71,10 @@ def distance(values, others):
     return sum(abs(values[name] - others[name]) for name in others)
 
 
-def recorded_effect(title):
-    """How far the model moved a column of the isoform table in the release."""
-    return distance(column_of(WITH_MODEL, title), column_of(RNASEQ / "isoforms.tsv", title))
+def error_of(tpm):
+    """The distance from the truth that the release's reads were drawn from."""
+    molecules = {name: float(amount) for name, amount in map(str.split, TRUTH.read_text().splitlines())}
+    return distance(tpm, {name: 1e6 * amount / sum(molecules.values()) for name, amount in molecules.items()})
 
 
 def quantify_again(bench, folder, output):
@@ -165,13 +165,15 @@ def test_the_python_api_replaces_a_stored_folder_of_tags():
 def test_the_stored_model_holds_a_pattern():
     with np.load(MODEL) as model:
         assert np.ptp(model["log_intensity"]) > np.log(2)
-    assert recorded_effect("count") > 100  # fragments, of 1,500
+    assert distance(column_of(WITH_MODEL, "count"), column_of(RNASEQ / "isoforms.tsv", "count")) > 100  # fragments
 
 
-@pytest.mark.parametrize("title", ["count", "tpm"])
-def test_the_stored_model_has_the_effect_that_it_had(bench, title):
+def test_the_stored_model_helps_as_it_did(bench):
     outcome = bench.quantify(BAM, "--coverage-model", MODEL, gtf=GTF)
-    assert distance(outcome.column(title), column_of(WITH_MODEL, title)) < MOST_DRIFT * recorded_effect(title)
+    fit = outcome.run["coverage_fit"]
+    assert fit["chi2_learned"] < fit["chi2_uniform"] / 2
+    assert error_of(outcome.tpm) < error_of(bench.quantify(BAM, gtf=GTF).tpm)
+    assert error_of(outcome.tpm) < MOST_LOSS * error_of(column_of(WITH_MODEL, "tpm"))
 
 
 def test_the_stored_model_fits_its_sample_better_than_uniform_coverage(bench):
@@ -179,10 +181,10 @@ def test_the_stored_model_fits_its_sample_better_than_uniform_coverage(bench):
     assert fit["chi2_learned"] < 0.5 * fit["chi2_uniform"]
 
 
-def test_the_python_api_applies_the_stored_model():
+def test_the_python_api_applies_the_stored_model(bench):
     isoforms = isoem.quantify(BAM, GTF, coverage_model=MODEL).isoforms
     counts = dict(zip(isoforms.transcript_id, isoforms.count, strict=True))
-    assert distance(counts, column_of(WITH_MODEL, "count")) < MOST_DRIFT * recorded_effect("count")
+    assert counts == pytest.approx(bench.quantify(BAM, "--coverage-model", MODEL, gtf=GTF).counts, abs=0.001)
 
 
 @each_folder

@@ -41,14 +41,16 @@ def test_fragment_lengths_are_corrected_for_short_transcripts(bench):
     assert learned == {"source": "learned", "mean": pytest.approx(200, abs=3), "std_dev": pytest.approx(45, abs=3)}
 
 
-def test_single_reads_get_a_default_and_a_note(bench, fragments):
-    result = bench.quantify(toy.on_genome(fragments, paired=False))
+def test_single_reads_get_a_default_and_a_note_in_the_published_model(bench, fragments):
+    records = toy.on_genome(fragments, paired=False)
+    assert bench.quantify(records).run["fragment_length"]["source"] == "coverage"
+    result = bench.quantify(records, "--bias", "none")
     assert result.run["fragment_length"]["source"] == "default"
     assert "give -m and -d" in result.stderr
 
 
 def test_the_tables(bench, bam, fragments):
-    result = bench.quantify(bam, "-m", 200, "-d", 25)
+    result = bench.quantify(bam, "-m", 200, "-d", 25, "--bias", "none")
     isoforms, genes, salmon = (read_tsv(result.folder / name) for name in ("isoforms.tsv", "genes.tsv", "quant.sf"))
     columns = "transcript_id gene_id gene_name length effective_length count tpm fpkm isoform_share"
     assert list(isoforms[0])[:9] == columns.split()

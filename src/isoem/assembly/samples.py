@@ -17,8 +17,9 @@ from isoem.formats.transcriptome import genome_bases
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.training_sample import take_training_sample
-from isoem.rnaseq.model.bias.factors import FROM_END, FURTHEST
+from isoem.rnaseq.model.chains import END
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
+from isoem.rnaseq.model.short_reads.curves import FURTHEST
 from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS, STRANDED_SHARE, detect_strandedness
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.pipeline import Pipeline
@@ -101,7 +102,7 @@ class Samples:
         if not len(self.guides.known.strand):
             return None
         sample = self._pipeline(reads, self._index(self.known, with_bases=False), None).sample
-        parts = take_training_sample(sample, self._workers).parts
+        parts = take_training_sample(sample, self._workers)
         found = detect_strandedness(parts, sample.index.sequences, None, STRANDED_SHARE, Log(silent=True))
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
@@ -113,12 +114,13 @@ class Samples:
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
             pipeline = self._pipeline(reads, index, own_strandedness)
             pipeline.train()
-            model = pipeline.model
+            learns_bias = self._options.bias != "none" and index.sequences.n_isoforms > 0
+            model = pipeline.learn() if learns_bias else pipeline.model
             assert isinstance(model, FragmentedModel)
             own_probability = model.fragment_lengths.probability[:FURTHEST]
             probability[: len(own_probability)] += own_probability / len(self.all)
-            curve = model.tables.bias.from_end[np.maximum(np.arange(FURTHEST), _LEVEL_NEAR_END)]
-            decay += (curve / curve[0] if FROM_END in model.curves else 1) / len(self.all)
+            curve = model.curves.by_distance[END, np.maximum(np.arange(FURTHEST), _LEVEL_NEAR_END)]
+            decay += curve / curve[0] / len(self.all)
 
         # The effective length of each transcript length: without decay a running sum, and with it a convolution.
         fitting = np.cumsum(probability)
@@ -135,7 +137,10 @@ class Samples:
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
             pipeline = self._pipeline(reads, index, own_strandedness)
             pipeline.train()
-            solution = pipeline.solve(pipeline.assign().classes)
+            if self._options.bias != "none":
+                pipeline.learn()
+                pipeline.fit()
+            solution = pipeline.solve(pipeline.assign())
             if solution.estimate.counts[: index.sequences.n_isoforms].sum() < 1:
                 log.warn(f"{reads.input.name}: none of its reads fits a transcript. Check the sample.")
                 continue
@@ -151,7 +156,7 @@ class Samples:
 
     def _pipeline(self, reads: Reads, index: TranscriptIndex, strandedness: str | None) -> Pipeline:
         """A silent pipeline: what it would say of a draft annotation is of no use to the user."""
-        options = replace(self._options, library=strandedness)
+        options = replace(self._options, library=strandedness, gtf=None)  # so that the ends stay as they are
         index = index.for_contigs(reads.chromosome_of)
         return Pipeline(reads.input, reads.partitions, index, options, self._workers, Log(silent=True))
 

@@ -49,7 +49,7 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
         read_sample(paths, index_builder(options, workers, log), options, workers, log) as pipeline,
     ):
         pipeline.train()
-        isoforms, genes, gene = _levels(pipeline, pipeline.assign().classes, method, workers)
+        isoforms, genes, gene = _levels(pipeline, pipeline.assign(), method, workers)
         counts, gene_counts = _estimate(method, isoforms, genes, gene, workers)
         result = pipeline.results(as_solution(isoforms.classes, counts, isoforms.lengths, method), paths)
     return result if gene_counts is None else with_genes(result, gene_counts, genes.lengths)

@@ -61,7 +61,7 @@ model_options = common.option_group(
         "--fragment-mean",
         type=number_type("fragment_mean"),
         metavar="N",
-        help="Mean fragment length. [default: learned from pairs]",
+        help="Mean fragment length. [default: learned]",
     ),
     option(
         "-d", "--fragment-std-dev", type=number_type("fragment_std_dev"), metavar="N", help="Its standard deviation."
@@ -81,7 +81,7 @@ model_options = common.option_group(
         type=choice_type("bias"),
         default="auto",
         metavar="auto|none",
-        help="Position, sequence and GC bias. [default: auto]",
+        help="Model bias, local coverage and real ends. [default: auto]",
     ),
     option("--no-unspliced", "unspliced", flag_value=False, default=True, help="Do not model pre-mRNA or DNA."),
     common.prior_option,

@@ -19,8 +19,8 @@ from isoem.workers import Workers
 
 NO_GROUP = -1
 _LARGEST_BLOCK = 100  # targets; the time to invert one grows with the cube
-_EVEN_SPLIT = 6  # N fragments that two targets share at random give each a variance of N^2 / 12; this is half that 12
-_SPARE_FRAGMENTS = 3  # added to a gene's, so that the bound leaves room for the chance in a small count
+EVEN_SPLIT = 6  # N fragments that two targets share at random give each a variance of N^2 / 12; this is half that 12
+SPARE_FRAGMENTS = 3  # added to a gene's, so that the bound leaves room for the chance in a small count
 
 
 class Sums(NamedTuple):
@@ -64,7 +64,7 @@ def variances(
     place = np.empty(len(members), np.int64)
     place[blocks.slots] = np.arange(len(members)) - blocks.bounds[block[blocks.slots]]
     gene_counts = np.bincount(own.gene + 1, estimate.counts[members])[own.gene + 1]
-    bound = _EVEN_SPLIT / (gene_counts + _SPARE_FRAGMENTS) ** 2
+    bound = EVEN_SPLIT / (gene_counts + SPARE_FRAGMENTS) ** 2
     slots = _Slots(
         estimate.rates[members], 1 / lengths[members], bound, own, block, place, *np.zeros((3, len(members)))
     )
@@ -122,7 +122,7 @@ def _add_components(
             matrix = matrices[blocks.cells[block] - origin : blocks.cells[block + 1] - origin]
             for place, slot in enumerate(own):
                 matrix[place * len(own) + place] += min(slots.slope[slot] - 1, 0) ** 2 + slots.bound[slot]
-            _invert_root(matrix, len(own))
+            invert_root(matrix, len(own))
             _add_variances(matrix, own, slots)
 
 
@@ -165,19 +165,19 @@ def _add_class(
 
 
 @subroutine
-def _invert_root(matrix: np.ndarray, size: int) -> None:
+def invert_root(matrix: np.ndarray, size: int) -> None:
     """Cholesky's method in place: from A in the lower triangle to U in the upper, such that U U' is A's inverse."""
     for row in range(size):
         own = matrix[row * size : (row + 1) * size]
         least_pivot = 1e-12 * own[row]  # against rounding
         for column in range(row + 1):
-            rest = own[column] - _dot(own, matrix[column * size :], 0, column)
+            rest = own[column] - dot(own, matrix[column * size :], 0, column)
             own[column] = rest * matrix[column * size + column] if column < row else max(rest, least_pivot) ** -0.5
     # The diagonal now holds the inverse's. Row r of U is column r of the root's inverse.
     for row in range(size):
         own = matrix[row * size : (row + 1) * size]
         for column in range(row + 1, size):
-            own[column] = -_dot(own, matrix[column * size :], row, column) * matrix[column * size + column]
+            own[column] = -dot(own, matrix[column * size :], row, column) * matrix[column * size + column]
 
 
 @subroutine
@@ -187,14 +187,14 @@ def _add_variances(root: np.ndarray, own: np.ndarray, slots: _Slots) -> None:
     for a in range(size):
         for b in range(a + 1):
             if sums.gene[own[a]] == sums.gene[own[b]]:
-                covariance = _dot(root[a * size :], root[b * size :], a, size)
+                covariance = dot(root[a * size :], root[b * size :], a, size)
                 term = (1 if a == b else 2) * sums.weight[own[a]] * sums.weight[own[b]] * covariance
                 slots.of_gene[own[a]] += term
                 slots.of_transcript[own[a]] += term * (sums.transcript[own[a]] == sums.transcript[own[b]])
 
 
 @subroutine
-def _dot(a: np.ndarray, b: np.ndarray, start: int, end: int) -> float:
+def dot(a: np.ndarray, b: np.ndarray, start: int, end: int) -> float:
     total = 0.0
     for at in range(np.uint64(start), np.uint64(end)):
         total += a[at] * b[at]

@@ -29,6 +29,7 @@ _FEWEST_ACTIVE_ROUNDS = 30  # that an active set is allowed before a smaller one
 _MOST_ACTIVE_ROUNDS = 300  # the same, for one that is very small or nearly the whole component
 _JUST_OVER_ONE = 1.001  # so that an active set that is the whole component causes no division by 0
 
+_LEAST_START = 0.01  # fragments
 _LOWEST_LOG_WEIGHT = -1e30  # finite, so that a fragment whose log weights are all -inf gives 0 and not NaN
 
 
@@ -93,6 +94,11 @@ def estimate(
     rates = np.zeros(classes.n_targets)
     rates[classes.members] = state.rates
     return Estimate(counts, rates, rounds)
+
+
+def start_from(counts: np.ndarray) -> np.ndarray:
+    """A `start` for counts that are already near their maximum. Those near 0 can still rise."""
+    return counts + _LEAST_START
 
 
 def posteriors(fragments: FragmentWeights, rates: np.ndarray) -> np.ndarray:

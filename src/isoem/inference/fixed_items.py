@@ -30,7 +30,8 @@ class FixedEntries(NamedTuple):
         counts = np.r_[classes.counts, self.emptied_counts]
         masses = self.mass(rates, len(counts))
         masses[: len(classes.counts)] = em.class_masses(classes, target_rates)
-        return rates * np.bincount(self.item, self.weight * (counts / masses)[self.row], len(rates))
+        per_mass = np.divide(counts, masses, out=np.zeros(len(counts)), where=masses > 0)
+        return rates * np.bincount(self.item, self.weight * per_mass[self.row], len(rates))
 
 
 def split_fixed_items(classes: ReadClasses, first_item: int) -> tuple[ReadClasses, FixedEntries]:

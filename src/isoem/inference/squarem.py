@@ -15,7 +15,7 @@ import numpy as np
 from isoem.inference.classes import ReadClasses, mass_of
 from isoem.jit import inline, kernel
 
-# The prior; see _pseudo_count.
+# The prior; see pseudo_count.
 _MOST_ADDED = 0.3  # fragments that it adds to a large count
 _HALF_ADDED_AT = 5.0  # the count at which it adds half of that
 _MOST_REMOVED = 0.2  # fragments that it takes from a large count
@@ -127,7 +127,7 @@ def _em_round(
     for slot in range(first_slot, end_slot):
         count = counts[slot]
         if prior:
-            count += _pseudo_count(count)
+            count += pseudo_count(count)
         count = min(count + state.pseudo_counts[slot], classes.ceilings[slot])
         rates[slot] = (count + _TINY_COUNT) / state.lengths[slot]
         new_counts[slot] = 0
@@ -143,7 +143,7 @@ def _em_round(
 
 
 @inline
-def _pseudo_count(count: float) -> float:
+def pseudo_count(count: float) -> float:
     """The fragments that the prior adds to a count: fewer than 0 for a small count, and more for a larger one.
 
     Most isoforms are either absent or present in some bulk, and maximum likelihood errs on both. It lends absent ones a
@@ -153,3 +153,9 @@ def _pseudo_count(count: float) -> float:
     added = _MOST_ADDED * count**2 / (count**2 + _HALF_ADDED_AT**2)
     removed = _MOST_REMOVED * count / (count + _HALF_REMOVED_AT)
     return added - removed
+
+
+@inline
+def log_prior(count: float) -> float:
+    """The log of the prior whose slope in the log of a count is `pseudo_count`."""
+    return _MOST_ADDED / 2 * np.log(count**2 + _HALF_ADDED_AT**2) - _MOST_REMOVED * np.log(count + _HALF_REMOVED_AT)

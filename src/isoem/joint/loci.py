@@ -1,51 +1,42 @@
-"""loci.tsv, the table of how well each locus is fitted. A locus is the isoforms that shared bins join."""
+"""loci.tsv, the table of how well each locus is fitted. A locus is the isoforms that overlap."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
+from isoem.formats.annotation import MINUS
 from isoem.results.tsv import Column, table_bytes
-from isoem.rnaseq.model.coverage.bins import BIN_SIZE, CoverageBins, split_keys
-from isoem.rnaseq.model.coverage.profile import CoverageFit
+from isoem.rnaseq.model.fit.misfit import Misfit
 from isoem.rnaseq.reference.index import TranscriptIndex
 
 
-def locus_table(index: TranscriptIndex, bins: CoverageBins, fit: CoverageFit) -> Iterator[bytes]:
-    """The bytes of loci.tsv. It has the loci in which any bin has enough fragments."""
-    locus = bins.locus
-    sums = CoverageFit._make(np.bincount(locus, column) for column in fit)
-    n_loci = len(sums.is_used)
-    first_bin = np.full(n_loci, len(locus))
-    np.minimum.at(first_bin, locus, np.arange(len(locus)))
-    last_bin = np.zeros(n_loci, np.int64)
-    np.maximum.at(last_bin, locus, np.arange(len(locus)))
-    genes = _genes_of_loci(index, bins, n_loci)
+def locus_table(index: TranscriptIndex, misfits: list[Misfit]) -> Iterator[bytes]:
+    """The bytes of loci.tsv, from each sample's misfit. It has the loci in which any cell has enough fragments."""
+    sums: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(len(Misfit._fields) - 1))
+    for misfit in misfits:
+        for locus in np.flatnonzero(misfit.n_terms).tolist():
+            sums[tuple(misfit.targets[locus].tolist())] += [column[locus] for column in misfit[1:]]
 
-    shown = np.flatnonzero(sums.is_used)
-    chromosome, is_minus, first_number = split_keys(bins.keys[first_bin[shown]])
-    _, _, last_number = split_keys(bins.keys[last_bin[shown]])
+    isoforms = index.reference.isoforms
+    catalogue = index.reference.catalogue
+    starts = isoforms.starts
+    ends = isoforms.ends
+    gene = catalogue.gene[isoforms.transcript]
+    loci = sorted(map(list, sums), key=lambda own: (isoforms.chromosome[own[0]], starts[own].min()))
+    first = np.array([own[0] for own in loci], np.int64)
+    genes = [",".join(catalogue.gene_ids[i] for i in dict.fromkeys(gene[own].tolist())) for own in loci]
+    fragments, n_terms, uniform, learned = np.reshape([sums[tuple(own)] for own in loci], (-1, 4)).T
     return table_bytes(
         [
-            Column("genes", np.array([",".join(genes[i]) for i in shown], object)),
-            Column("chromosome", np.array(index.reference.chromosomes, object)[chromosome]),
-            Column("start", first_number * BIN_SIZE + 1, 0),
-            Column("end", (last_number + 1) * BIN_SIZE, 0),
-            Column("strand", np.array(["+", "-"], object)[is_minus]),
-            Column("fragments", sums.fragments[shown], 1),
-            Column("regions", sums.is_used[shown], 0),
-            Column("chi2_uniform", sums.chi2_uniform[shown], 1),
-            Column("chi2_learned", sums.chi2_learned[shown], 1),
+            Column("genes", np.array(genes, object)),
+            Column("chromosome", np.array(index.reference.chromosomes, object)[isoforms.chromosome[first]]),
+            Column("start", np.array([starts[own].min() + 1 for own in loci], np.int64), 0),
+            Column("end", np.array([ends[own].max() for own in loci], np.int64), 0),
+            Column("strand", np.where(isoforms.strand[first] == MINUS, "-", "+").astype(object)),
+            Column("fragments", fragments, 1),
+            Column("regions", n_terms, 0),
+            Column("chi2_uniform", uniform, 1),
+            Column("chi2_learned", learned, 1),
         ]
     )
-
-
-def _genes_of_loci(index: TranscriptIndex, bins: CoverageBins, n_loci: int) -> list[list[str]]:
-    """The ids of each locus's genes, in the order of their isoforms."""
-    catalogue = index.reference.catalogue
-    isoforms = np.flatnonzero((index.targets.table["is_pre_mrna"] == 0) & (np.diff(bins.piece_bounds) > 1))  # with bins
-    locus_of_target = bins.locus[bins.piece_bin[bins.piece_bounds[isoforms]]]
-    gene_of_target = catalogue.gene[index.molecules.transcript[isoforms]]
-    genes: list[list[str]] = [[] for _ in range(n_loci)]
-    for own_locus, gene in dict.fromkeys(zip(locus_of_target.tolist(), gene_of_target.tolist(), strict=True)):
-        genes[own_locus].append(catalogue.gene_ids[gene])
-    return genes

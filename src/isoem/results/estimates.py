@@ -12,6 +12,7 @@ from isoem.formats.annotation import Catalogue
 from isoem.inference import em
 from isoem.inference.ambiguity import NO_GROUP, Sums, variances
 from isoem.inference.bootstrap import bootstrap_counts
+from isoem.inference.doubt import NO_DOUBT, Doubt
 from isoem.inference.groups import groups
 from isoem.inference.union_find import roots
 from isoem.log import Log
@@ -33,13 +34,16 @@ class TableRows(NamedTuple):
     effective: np.ndarray  # per isoform, the effective length that its count is divided by
     fallback: np.ndarray  # per transcript, the effective length if it has no isoform
     kept: np.ndarray | float = 1.0  # per isoform, the share of EM's count that is its own
+    doubt: Doubt = NO_DOUBT  # that the model adds to EM's counts
+    level_variance: np.ndarray | float = 0.0  # per isoform: of the log of a factor on its gene's effective lengths
 
 
 class _BootstrapDraws(NamedTuple):
     """The estimates from all bootstraps. The matrices are float32, to save memory."""
 
     counts: np.ndarray  # (bootstraps, transcripts)
-    gene_tpm: np.ndarray  # (bootstraps, genes)
+    gene_tpm: np.ndarray  # (bootstraps, genes), as is the next
+    gene_level: np.ndarray  # the factor by which a gene's molecules may differ from what its counts say
     tpm_factor: np.ndarray  # per bootstrap, what turns count / effective length into TPM
 
 
@@ -71,7 +75,7 @@ def quantification_of(
     if bootstraps.number < _FEW_BOOTSTRAPS:
         log.warn(f"Intervals from {bootstraps.number} bootstraps are too narrow. Give --bootstraps 100 or more.")
     draws = _draw_bootstraps(solution, rows, bootstraps, workers, log)
-    return _with_bootstraps(result, draws, bootstraps.level, workers)
+    return _with_bootstraps(result, draws, rows.catalogue.gene, bootstraps.level, workers)
 
 
 def _overdispersion(
@@ -84,6 +88,8 @@ def _overdispersion(
         gene=np.pad(rows.catalogue.gene[rows.transcript].astype(np.int64), others, constant_values=NO_GROUP),
     )
     of_isoforms, of_genes = variances(solution, sums, len(isoforms.count), len(genes.count), workers)
+    of_isoforms += rows.doubt.variances(sums.weight, sums.transcript, len(of_isoforms))
+    of_genes += rows.doubt.variances(sums.weight, sums.gene, len(of_genes))
     return Overdispersion(
         isoforms=overdispersion_of(of_isoforms, isoforms.count, isoforms.effective_length),
         genes=overdispersion_of(of_genes, genes.count, genes.effective_length),
@@ -122,25 +128,36 @@ def _draw_bootstraps(
     n_genes = len(rows.catalogue.gene_ids)
     gene_of_isoform = rows.catalogue.gene[rows.transcript]
 
+    gene_of_target = np.r_[gene_of_isoform, n_genes + np.arange(len(solution.lengths) - n_isoforms)]
+    rng = np.random.default_rng([bootstraps.seed, bootstraps.number])  # a stream that no bootstrap has
     counts = np.empty((bootstraps.number, n_transcripts), np.float32)
     gene_tpm = np.empty((bootstraps.number, n_genes), np.float32)
     tpm_factor = np.empty(bootstraps.number)
     with log.progress("Bootstraps", bootstraps.number, "bootstrap") as advance:
         for i, target_counts in enumerate(bootstrap_counts(solution, bootstraps.number, bootstraps.seed, workers)):
+            target_counts = rows.doubt.added_to(target_counts, gene_of_target, rng)
             isoform_counts = target_counts[:n_isoforms] * rows.kept
             counts[i] = np.bincount(rows.transcript, isoform_counts, n_transcripts)
             rates = isoform_counts / rows.effective
             tpm_factor[i] = TPM_TOTAL / max(rates.sum(), _SMALLEST_DIVISOR)
             gene_tpm[i] = np.bincount(gene_of_isoform, rates * tpm_factor[i], n_genes)
             advance(1)
-    return _BootstrapDraws(counts=counts, gene_tpm=gene_tpm, tpm_factor=tpm_factor)
+    spread = np.zeros(n_genes, np.float32)
+    spread[gene_of_isoform] = np.sqrt(rows.level_variance)
+    gene_level = np.exp(spread * rng.standard_normal(gene_tpm.shape, np.float32))
+    return _BootstrapDraws(counts=counts, gene_tpm=gene_tpm, gene_level=gene_level, tpm_factor=tpm_factor)
 
 
-def _with_bootstraps(result: Quantification, draws: _BootstrapDraws, level: float, workers: Workers) -> Quantification:
-    """The result with the bootstraps' counts, and with TPM intervals at `level` percent."""
+def _with_bootstraps(
+    result: Quantification, draws: _BootstrapDraws, gene: np.ndarray, level: float, workers: Workers
+) -> Quantification:
+    """The result with the bootstraps' counts, and with TPM intervals at `level` percent. `gene` is per transcript."""
     tail = (1 - level / 100) / 2  # the probability beyond each end of an interval
-    isoform_bounds = _quantiles(draws.counts, draws.tpm_factor, tail, workers) / result.isoforms.effective_length
-    gene_bounds = _quantiles(draws.gene_tpm, np.ones(len(draws.gene_tpm)), tail, workers)
+    isoform_bounds = (
+        _quantiles(draws.counts * draws.gene_level[:, gene], draws.tpm_factor, tail, workers)
+        / result.isoforms.effective_length
+    )
+    gene_bounds = _quantiles(draws.gene_tpm * draws.gene_level, np.ones(len(draws.gene_tpm)), tail, workers)
 
     # A Poisson count with this mean is 0 with probability `tail`, so no interval can rule out so few fragments.
     undetected_count = -np.log(tail)

@@ -112,7 +112,7 @@ def _rnaseq_lines(run: dict[str, Any]) -> list[str]:
         lines.append(f"Bias corrected: {', '.join(labels)}")
     if run.get("dna_share"):
         lines.append(f"Genomic DNA: about {run['dna_share']:.1%} of the mapped fragments, in genes and between them")
-    if run.get("local_coverage"):
+    if run.get("local_coverage") and run["local_coverage"]["log_variance"]:
         lines.append(f"Local coverage: corrected for bumps of about {run['local_coverage']['log_variance'] ** 0.5:.0%}")
     if run.get("real_ends"):
         lines.append(f"Transcript ends that differ from the annotation: {run['real_ends']:,}")

@@ -3,14 +3,14 @@
 import numpy as np
 
 from isoem.results.expression import Curve
-from isoem.rnaseq.model.bias import factors
-from isoem.rnaseq.model.bias.fitting import PlacedFragments
+from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.priming import DISTANCES
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
-from isoem.rnaseq.model.protocols.interface import Trained
+from isoem.rnaseq.model.protocols.interface import LibraryModel, PlacedFragments
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
 from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
-from isoem.rnaseq.reference.bases import CONTEXT_INSIDE, CONTEXT_OUTSIDE
+from isoem.rnaseq.model.short_reads import contexts
+from isoem.rnaseq.model.short_reads.curves import FURTHEST, N_PLACES
 from isoem.rnaseq.reference.sequences import TargetSequences
 
 _LONGEST_SHOWN = 0.999  # the quantile at which the curve of fragment lengths ends
@@ -20,89 +20,95 @@ _SHORTEST_COVERED = 1000  # bases; on shorter isoforms the fall at both ends hid
 _N_DISTANCES = 60  # points on a curve of distance
 _PLACE_STEP = 8  # entries of the table of relative place from one point to the next
 _READ_LENGTH_STEP = 50  # bases
+_LEAST_SHOWN = 0.1  # nats from its lowest to its highest factor; a flatter curve is applied, but is not worth a plot
 _LONGEST_READ_SHOWN = 0.995  # a quantile, since a few reads are far longer than the rest
 
 
-def report_curves(trained: Trained) -> dict[str, Curve]:
-    """What was learned of the library, as the curves of curves.tsv."""
-    model = trained.model
-    curves = {}
+def model_curves(model: LibraryModel) -> dict[str, Curve]:
+    """What was learned of the library."""
     if isinstance(model, FragmentedModel):
-        probability = model.fragment_lengths.probability
-        shown = np.arange(1, np.searchsorted(np.cumsum(probability), _LONGEST_SHOWN) + 1)
-        curves["fragment_length"] = Curve(shown, probability[shown])
+        shown = np.arange(1, model.fragment_lengths.quantile(_LONGEST_SHOWN) + 1)
+        return {"fragment_length": Curve(shown, model.fragment_lengths.probability[shown])} | _bias_curves(model)
     if isinstance(model, ThreePrimeModel):
         shown = np.arange(np.searchsorted(model.priming.cumulative[model.usual_anchor], _FURTHEST_SITE_SHOWN) + 1)
-        curves["site_distance"] = Curve(DISTANCES[shown], model.priming.density[model.usual_anchor, shown])
-    if isinstance(model, LongReadModel):
-        return _long_read_curves(trained.placed, model) if trained.placed and len(trained.placed.target) else {}
-    if trained.placed:
-        curves |= _coverage_curve(trained.placed, model.sequences)
-    if isinstance(model, FragmentedModel):
-        curves |= _bias_curves(model)
-    return curves
+        return {"site_distance": Curve(DISTANCES[shown], model.priming.density[model.usual_anchor, shown])}
+    return {}
+
+
+def read_curves(model: LibraryModel, placed: PlacedFragments) -> dict[str, Curve]:
+    """How the training sample lies on its isoforms."""
+    if not len(placed.target):
+        return {}
+    return (
+        _long_read_curves(placed, model)
+        if isinstance(model, LongReadModel)
+        else _coverage_curve(placed, model.sequences)
+    )
 
 
 def _long_read_curves(placed: PlacedFragments, model: LongReadModel) -> dict[str, Curve]:
     """The bases of its isoform that a read covers, and the share of an isoform's reads that cover each part of it."""
     spans = model.spans(placed)
-    density = np.bincount(spans.size // _READ_LENGTH_STEP) / len(spans.size) / _READ_LENGTH_STEP
-    shown = np.arange(int(np.quantile(spans.size, _LONGEST_READ_SHOWN)) // _READ_LENGTH_STEP + 1)
+    shares = np.bincount(spans.size // _READ_LENGTH_STEP, placed.weight) / placed.weight.sum()
+    shown = np.arange(np.searchsorted(np.cumsum(shares), _LONGEST_READ_SHOWN) + 1)
     places = (np.arange(_COVERAGE_BINS) + 0.5) / _COVERAGE_BINS
-    weight = np.bincount(placed.target)[placed.target] ** -0.5  # as for short reads
+    weight = _tempered(placed)
     start = placed.start / spans.length
     end = placed.end / spans.length
     depth = np.array([weight[(start <= place) & (place < end)].sum() for place in places])
     return {
-        "read_length": Curve(shown * _READ_LENGTH_STEP + _READ_LENGTH_STEP // 2, density[shown]),
+        "read_length": Curve(shown * _READ_LENGTH_STEP + _READ_LENGTH_STEP // 2, shares[shown] / _READ_LENGTH_STEP),
         "coverage": Curve(100 * places, depth / (depth.mean() or 1)),
     }
 
 
 def _coverage_curve(placed: PlacedFragments, sequences: TargetSequences) -> dict[str, Curve]:
-    """Fragment middles along long isoforms from 5' to 3', with a mean of 1; nothing if there are none.
-
-    Each isoform weighs the root of its count, so that a few abundant ones do not set the curve.
-    """
+    """Fragment middles along long isoforms from 5' to 3', with a mean of 1; nothing if there are none."""
     extent = sequences.table["extent"][placed.target]
     is_kept = (placed.target < sequences.n_isoforms) & (extent >= _SHORTEST_COVERED)
     if not is_kept.any():
         return {}
-    target = placed.target[is_kept]
     place = ((placed.start + placed.end) / 2 / extent)[is_kept]
-    mass = np.bincount((place * _COVERAGE_BINS).astype(int), np.bincount(target)[target] ** -0.5, _COVERAGE_BINS)
+    mass = np.bincount((place * _COVERAGE_BINS).astype(int), _tempered(placed)[is_kept], _COVERAGE_BINS)
     return {"coverage": Curve((np.arange(_COVERAGE_BINS) + 0.5) * 100 / _COVERAGE_BINS, mass / mass.mean())}
+
+
+def _tempered(placed: PlacedFragments) -> np.ndarray:
+    """Weights under which each isoform weighs the root of its count, so that a few abundant ones set no curve."""
+    return placed.weight / np.sqrt(np.bincount(placed.target, placed.weight)[placed.target] + 1)
 
 
 def _bias_curves(model: FragmentedModel) -> dict[str, Curve]:
     """The factors of each bias that was found."""
-    bias = model.tables.bias
-    distances = np.unique(np.geomspace(1, factors.FURTHEST + 1, _N_DISTANCES).astype(int) - 1)
-    n_places = bias.relative.shape[1]
-    places = np.arange(_PLACE_STEP // 2, n_places, _PLACE_STEP)
-    percent = (100 * places / n_places).round(1)
+    curves = model.curves
+    distances = np.unique(np.geomspace(1, FURTHEST, _N_DISTANCES).astype(int) - 1)
+    places = np.arange(_PLACE_STEP // 2, N_PLACES, _PLACE_STEP)
     possible = {
-        factors.FROM_START: Curve(distances, bias.from_start[distances]),
-        factors.FROM_END: Curve(distances, bias.from_end[distances]),
-        factors.RELATIVE: Curve(percent, bias.relative[0, places]),
-        factors.IN_PRE_MRNA: Curve(percent, bias.relative[1, places]),
-        factors.GC: Curve(np.arange(len(bias.gc)), bias.gc),
+        "bias_from_5_prime": Curve(distances, curves.by_distance[START, distances]),
+        "bias_from_3_prime": Curve(distances, curves.by_distance[END, distances]),
+        "bias_relative": Curve((100 * places / N_PLACES).round(1), curves.relative[places]),
+        "bias_gc": Curve(np.arange(len(curves.gc)), curves.gc),
     }
-    curves = {f"bias_{name}": curve for name, curve in possible.items() if name in model.curves}
-    return curves | (_base_preferences(model.curves) if bias.has_ends else {})
+    found = {name: curve for name, curve in possible.items() if _is_felt(curve)}
+    preferences = _base_preferences(model.contexts)
+    return found | (preferences if any(map(_is_felt, preferences.values())) else {})
 
 
-def _base_preferences(curves: factors.Curves) -> dict[str, Curve]:
+def _is_felt(curve: Curve) -> bool:
+    return bool(np.ptp(np.log(curve.y)) > _LEAST_SHOWN)
+
+
+def _base_preferences(log_factors: np.ndarray) -> dict[str, Curve]:
     """The mean effect of each base, by its place in a read from that end: 0 is the read's first base."""
     preferences = {}
-    for end, names in zip(("5_prime", "3_prime"), factors.TRIPLETS, strict=True):
-        effect = np.zeros((CONTEXT_OUTSIDE + CONTEXT_INSIDE, 4))  # by place and base
-        for number, name in enumerate(names):
-            cube = curves.get(name, np.zeros(factors.N_TRIPLET_VALUES)).reshape(4, 4, 4).T
+    for side, end in ((START, "5_prime"), (END, "3_prime")):
+        effect = np.zeros((contexts.OUTSIDE + contexts.INSIDE, 4))  # by place and base
+        for number, triplet in enumerate(log_factors[side]):
+            cube = triplet.reshape(4, 4, 4).T
             for within in range(3):
                 effect[2 * number + within] += np.moveaxis(cube, within, 0).mean(axis=(1, 2)) - cube.mean()
-        if end == "3_prime":  # a read from there is the reverse complement
+        if side == END:  # a read from there is the reverse complement
             effect = effect[::-1, ::-1]
         for base, values in zip("ACGT", np.exp(effect).T, strict=True):
-            preferences[f"bias_{end}_{base}"] = Curve(np.arange(-CONTEXT_OUTSIDE, CONTEXT_INSIDE), values)
+            preferences[f"bias_{end}_{base}"] = Curve(np.arange(-contexts.OUTSIDE, contexts.INSIDE), values)
     return preferences

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.bits import PREFETCH_AHEAD, prefetch, wide
-from isoem.formats.annotation import MINUS, PLUS
+from isoem.formats.annotation import MINUS, PLUS, Isoforms
 from isoem.formats.rows import SECONDARY
 from isoem.jit import inline, kernel
 from isoem.results.profile import packed_arrays, packed_depths, profile_bytes
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.junctions import JunctionTally
+from isoem.rnaseq.model.ends.variants import Variants
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
-from isoem.rnaseq.reference.index import TranscriptIndex
 
 _EXON_STEP = 40  # bases between points, which is less than a read
 _MOST_POINTS = 250  # in a part of an exon
@@ -123,16 +123,13 @@ class DepthTally:
         )
 
 
-def profile_of(of_reads: ReadProfile, index: TranscriptIndex, counts: np.ndarray) -> bytes:
-    """The bytes of the profile's file. `counts` is per isoform of the index, with its real ends."""
-    isoforms = index.reference.isoforms
-    variant = np.flatnonzero(counts >= _FEWEST_FRAGMENTS)
-    isoform = index.variants.isoform[variant] if index.variants else variant
+def profile_of(of_reads: ReadProfile, isoforms: Isoforms, variants: Variants, counts: np.ndarray) -> bytes:
+    """The bytes of the profile's file. `counts` is per isoform."""
+    counts = counts[variants.isoform] * variants.fragment_share
+    shown = np.flatnonzero(counts >= _FEWEST_FRAGMENTS)
+    left, right = variants.left_and_right(isoforms)[:, shown].astype(np.int32)
     of_estimates = packed_arrays(
-        variant_isoform=isoform,
-        variant_left=isoforms.starts[isoform] - index.molecules.starts[variant],
-        variant_right=index.molecules.ends[variant] - isoforms.ends[isoform],
-        variant_count=counts[variant],
+        variant_isoform=variants.isoform[shown], variant_left=left, variant_right=right, variant_count=counts[shown]
     )
     return profile_bytes(of_reads | of_estimates)
 

@@ -1,57 +1,59 @@
-"""The table of the real ends that differ from the annotation, with what EM has given each. It changes no estimate."""
+"""The table of the real ends that differ from the annotation, with what each was given. It changes no estimate."""
 
 from collections import defaultdict
 
 import numpy as np
 
 from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND
-from isoem.inference import em
 from isoem.results.expression import EndTable
-from isoem.rnaseq.reference.ends import LEFT, RIGHT, Variants
+from isoem.rnaseq.model.chains import END, START
+from isoem.rnaseq.model.ends.options import SAME_SITE
+from isoem.rnaseq.model.ends.variants import Variants
 from isoem.rnaseq.reference.matching import Reference
 
-_FEWEST_FRAGMENTS = 0.5  # an end that EM has left with fewer is not in use
+_FEWEST_FRAGMENTS = 0.5  # an end that the fit has left with fewer is not in use
+_LEAST_SHARE = 0.05  # of its exon's molecules; a fainter end has its weight in the estimates, but is not worth a row
 _STRAND_SIGNS = {PLUS: "+", MINUS: "-", UNKNOWN_STRAND: "."}
-_END_NAMES = {
-    (PLUS, LEFT): "5_prime",
-    (PLUS, RIGHT): "3_prime",
-    (MINUS, LEFT): "3_prime",
-    (MINUS, RIGHT): "5_prime",
-    (UNKNOWN_STRAND, LEFT): "left",
-    (UNKNOWN_STRAND, RIGHT): "right",
-}
+_END_NAMES = {START: "5_prime", END: "3_prime"}
+_END_NAMES_WITHOUT_STRAND = {START: "left", END: "right"}
 
 
-def end_table(variants: Variants, reference: Reference, estimate: em.Estimate) -> EndTable:
-    """The ends in order along the genome."""
-    exon, position, _ = variants.real_ends
-    variant = np.nonzero(variants.real_end >= 0)[1]
-    real_end = variants.real_end[variants.real_end >= 0]
-    fragments = np.bincount(real_end, estimate.counts[variant], len(position))
-    molecules = np.bincount(real_end, estimate.rates[variant], len(position))
-    exon_number = np.unique(exon, return_inverse=True)[1]
-    with_exon = np.bincount(exon_number, molecules)[exon_number]
-    share = np.divide(molecules, with_exon, out=np.zeros(len(position)), where=fragments > 0)
-
+def end_table(variants: Variants, shares: np.ndarray, reference: Reference, counts: np.ndarray) -> EndTable:
+    """The ends in order along the genome. `shares` is per option, and `counts` per isoform."""
+    isoforms = reference.isoforms
+    catalogue = reference.catalogue
+    side, variant = np.nonzero((np.abs(variants.shift) > SAME_SITE) & (shares[variants.option] >= _LEAST_SHARE))
+    isoform = variants.isoform[variant]
+    option, first, end = np.unique(variants.option[side, variant], return_index=True, return_inverse=True)
+    fragments = np.bincount(end, counts[isoform] * variants.fragment_share[variant], len(option))
     transcripts: dict[int, set[int]] = defaultdict(set)  # by end
-    for number, transcript in zip(real_end.tolist(), variants.molecules.transcript[variant].tolist(), strict=True):
+    for number, transcript in zip(end.tolist(), isoforms.transcript[isoform].tolist(), strict=True):
         transcripts[number].add(transcript)
 
-    outermost_base = np.where(exon["side"] == LEFT, -position, position - 1)
-    shown = np.flatnonzero((position != exon["end"]) & (fragments >= _FEWEST_FRAGMENTS))
-    shown = shown[np.lexsort((outermost_base[shown], exon["chromosome"][shown]))]
-    catalogue = reference.catalogue
+    # From here on, arrays are per end.
+    shift = variants.shift[side[first], variant[first]]
+    side = side[first]
+    isoform = isoform[first]
+    strand = isoforms.strand[isoform]
+    is_right = (side == END) != (strand == MINUS)
+    outermost_base = np.where(is_right, isoforms.ends[isoform] + shift - 1, isoforms.starts[isoform] - shift)
+    shown = np.flatnonzero(fragments >= _FEWEST_FRAGMENTS)
+    shown = shown[np.lexsort((outermost_base[shown], isoforms.chromosome[isoform[shown]]))]
     own_transcripts = [sorted(transcripts[number]) for number in shown.tolist()]
-    strands = exon["strand"][shown].tolist()
+    strands = strand[shown].tolist()
+    names = [
+        (_END_NAMES_WITHOUT_STRAND if own_strand == UNKNOWN_STRAND else _END_NAMES)[own_side]
+        for own_strand, own_side in zip(strands, side[shown].tolist(), strict=True)
+    ]
     return EndTable(
-        chromosome=np.array(reference.chromosomes, object)[exon["chromosome"][shown]],
+        chromosome=np.array(reference.chromosomes, object)[isoforms.chromosome[isoform[shown]]],
         position=outermost_base[shown],
-        strand=np.array([_STRAND_SIGNS[strand] for strand in strands], object),
+        strand=np.array([_STRAND_SIGNS[own] for own in strands], object),
         gene_name=np.array([catalogue.gene_names[catalogue.gene[own[0]]] for own in own_transcripts], object),
-        end=np.array([_END_NAMES[key] for key in zip(strands, exon["side"][shown].tolist(), strict=True)], object),
-        shift=(position - exon["end"])[shown],
+        end=np.array(names, object),
+        shift=shift[shown],
         fragments=fragments[shown],
-        share=share[shown],
+        share=shares[option[shown]],
         transcript_ids=np.array(
             [",".join(catalogue.transcript_ids[i] for i in own) for own in own_transcripts], object
         ),

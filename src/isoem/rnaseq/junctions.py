@@ -1,7 +1,7 @@
 """A check of the estimates that needs no truth: the use of junctions that they imply, against what the reads show.
 
 Where annotated introns are rivals for one splice site, the reads across them show how often each is used, with little
-bias. The pipeline tallies those reads as it assigns the fragments. Nothing here changes an estimate.
+bias. The pipeline tallies those reads in its pass. The fit takes from them only which isoforms have an unread intron.
 """
 
 import threading
@@ -18,6 +18,7 @@ from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.rnaseq.reference.matching import Reference
 
 _FEWEST_READS = 30  # at a site, to judge it by
+_TELLING_READS = 10  # across a site, from which a rival with a tenth of the molecules should have had one
 _LEAST_OVERHANG = 10  # bases of a read on both sides of an intron; aligners place fewer by the annotation
 _LEAST_TPM = 1e-9  # of an intron, so that a site of silent isoforms is shared evenly
 _FEWEST_UNANNOTATED = 2  # reads; most introns with one are errors of the aligner
@@ -67,6 +68,22 @@ class JunctionTally:
         others = self._others[0][self._others[0][:, 3] >= _FEWEST_UNANNOTATED]
         is_crossed = self._reads > 0
         return np.r_[self._introns.rows[is_crossed], others[:, :3]], np.r_[self._reads[is_crossed], others[:, 3]]
+
+    def unread(self, isoforms: Isoforms) -> np.ndarray:
+        """Per isoform, from 0 to 1: how surely it has an intron that no read crosses, though reads cross its rivals."""
+        rows = self._introns.rows.astype(np.int64)
+        at_sites = np.zeros(len(rows))
+        for edge in (1, 2):
+            site = np.unique(rows[:, 0] << 32 | rows[:, edge], return_inverse=True)[1]
+            at_sites = np.maximum(at_sites, np.bincount(site, self._reads)[site])
+        of_intron = -np.expm1(-at_sites / _TELLING_READS) * np.exp(-self._reads.astype(float))
+        unread = np.zeros(len(isoforms.strand))
+        np.maximum.at(
+            unread,
+            np.repeat(np.arange(len(unread)), np.diff(isoforms.exon_bounds) - 1),
+            of_intron[self._intron_numbers],
+        )
+        return unread
 
     def _sum_others(self) -> None:
         others = np.concatenate(self._others)

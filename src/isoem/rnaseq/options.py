@@ -62,7 +62,7 @@ class Options(CommonOptions):
 
     @property
     def learns_coverage(self) -> bool:
-        """Whether a sample may learn its own coverage. Without an annotation, no two isoforms share a bin."""
+        """Whether a sample may learn its own coverage. Without an annotation, no two isoforms share a cell."""
         return self.bias != "none" and bool(self.gtf)
 
     @property

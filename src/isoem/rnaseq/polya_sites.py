@@ -5,21 +5,24 @@ import numpy as np
 from isoem.arrays import run_starts
 from isoem.formats.annotation import MINUS, PLUS, Isoforms
 from isoem.results.expression import SiteTable
-from isoem.rnaseq.reference.index import TranscriptIndex
+from isoem.rnaseq.model.chains import END
+from isoem.rnaseq.model.ends.variants import Variants
+from isoem.rnaseq.reference.matching import Reference
 
 _SAME_SITE = 25  # bases; cleavage at one site varies by about as much, and reads cannot tell nearer ends apart
 _FEWEST_READS = 0.5  # a site that EM has left with fewer is not in use
 _FEWEST_OF_ISOFORM = 0.01  # reads; an isoform with fewer belongs to no site
 
 
-def site_table(index: TranscriptIndex, counts: np.ndarray, lengths: np.ndarray) -> SiteTable:
-    """The sites of each gene from left to right. `counts` and the effective `lengths` are per isoform of the index."""
-    catalogue = index.reference.catalogue
-    molecules = index.molecules
-    rates = counts / lengths
-    all_genes = catalogue.gene[molecules.transcript[: len(counts)]]
-    all_positions = _last_bases(molecules)
-    used = np.flatnonzero((counts >= _FEWEST_OF_ISOFORM) & np.isin(molecules.strand[: len(counts)], (PLUS, MINUS)))
+def site_table(reference: Reference, variants: Variants, counts: np.ndarray, lengths: np.ndarray) -> SiteTable:
+    """The sites of each gene from left to right. `counts` and the effective `lengths` are per isoform."""
+    catalogue = reference.catalogue
+    molecules = reference.isoforms.take(variants.isoform)
+    rates = (counts / lengths)[variants.isoform] * variants.molecule_share
+    counts = counts[variants.isoform] * variants.fragment_share
+    all_genes = catalogue.gene[molecules.transcript]
+    all_positions = _last_bases(molecules) + np.where(molecules.strand == MINUS, -1, 1) * variants.shift[END]
+    used = np.flatnonzero((counts >= _FEWEST_OF_ISOFORM) & np.isin(molecules.strand, (PLUS, MINUS)))
     used = used[np.lexsort((all_positions[used], molecules.strand[used], molecules.chromosome[used], all_genes[used]))]
 
     is_first = run_starts(all_genes[used], molecules.chromosome[used], molecules.strand[used])
@@ -32,7 +35,7 @@ def site_table(index: TranscriptIndex, counts: np.ndarray, lengths: np.ndarray) 
     gene = all_genes[main]
     position = all_positions[main]
 
-    annotated = index.reference.isoforms
+    annotated = reference.isoforms
     known = np.sort(catalogue.gene[annotated.transcript].astype(np.int64) << 32 | _last_bases(annotated))
     keys = gene.astype(np.int64) << 32 | position
     members = np.split(molecules.transcript[by_count], np.flatnonzero(is_first)[1:])
@@ -40,7 +43,7 @@ def site_table(index: TranscriptIndex, counts: np.ndarray, lengths: np.ndarray) 
     return SiteTable(
         gene_id=np.array(catalogue.gene_ids, object)[gene],
         gene_name=np.array(catalogue.gene_names, object)[gene],
-        chromosome=np.array(index.reference.chromosomes, object)[molecules.chromosome[main]],
+        chromosome=np.array(reference.chromosomes, object)[molecules.chromosome[main]],
         position=position,
         strand=np.where(molecules.strand[main] == PLUS, "+", "-").astype(object),
         annotated=np.searchsorted(known, keys + _SAME_SITE, "right") > np.searchsorted(known, keys - _SAME_SITE),

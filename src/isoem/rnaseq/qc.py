@@ -3,6 +3,7 @@
 `pipeline.py` calls these once the model is trained or solved. Nothing here changes an estimate.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import numpy as np
 from isoem.errors import IsoemError
 from isoem.log import Log
 from isoem.rnaseq.compatibility.sample import Sample
-from isoem.rnaseq.model.assignment import Assignment
+from isoem.rnaseq.evidence.collecting import Tallies
 from isoem.rnaseq.model.background.outcome import Origins
-from isoem.rnaseq.model.bias import factors
-from isoem.rnaseq.model.coverage.profile import CoverageFit
+from isoem.rnaseq.model.ends.change_points import Noise
+from isoem.rnaseq.model.fit.misfit import Misfit
+from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.model.priming import DISTANCES
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel
@@ -30,6 +32,7 @@ _MUCH_DNA = 0.05  # of the mapped fragments; in a deep sample that gives most si
 _WIDE_GAP = 15  # points beyond chance; real samples have up to 5, and up to 10 without any of the models
 _FEWEST_SITES = 5  # with rival introns, so that one odd gene draws no warning
 _WORSE_FIT = 1.1  # times the chi-squared of uniform coverage, from which a coverage model does harm
+_CORRELATION_DISTANCE = 50  # bases, at which run.json gives the correlation of bumps
 _CHANCE_MARGIN = 5  # standard deviations of a chi-squared, on top of that
 
 
@@ -51,12 +54,12 @@ def tell_of_input(sample: Sample, was_told_of_mate_pairs: bool, log: Log) -> Non
         log.warn(f"{n_unknown:,} reads have no MD or NM tag, so --max-mismatches cannot drop them. Give --genome.")
 
 
-def warn_of_input(sample: Sample, assigned: Assignment, log: Log) -> None:
+def warn_of_input(sample: Sample, tallies: Tallies, log: Log) -> None:
     """Warn of what the pass over all fragments has shown to be wrong with the alignments."""
-    n_mapped = int(assigned.fate_counts[fates.NO_SAMPLE :].sum())
+    n_mapped = int(tallies.fate_counts[fates.NO_SAMPLE :].sum())
     on_transcripts = sample.index.reference.on_transcripts
-    warn_of_name_anomalies(assigned.name_anomalies, n_mapped, on_transcripts, log)
-    warn_of_lost_placements(sample.input, assigned.name_anomalies[TWICE_PRIMARY], on_transcripts, log)
+    warn_of_name_anomalies(tallies.name_anomalies, n_mapped, on_transcripts, log)
+    warn_of_lost_placements(sample.input, tallies.name_anomalies[TWICE_PRIMARY], on_transcripts, log)
     has_introns = len(sample.index.targets.exons) > len(sample.index.targets.table)
     if has_introns and not on_transcripts and not sample.fit_rule.goes_by_score:
         warn_of_split_reads(sample.input, log)
@@ -108,12 +111,17 @@ def require_assigned(fate_counts: np.ndarray, source: str) -> None:
 
 
 def run_details(
-    sample: Sample, strandedness: Strandedness, model: LibraryModel, fragments: dict[str, int]
+    sample: Sample, strandedness: Strandedness, model: LibraryModel, fragments: dict[str, int], curves: Collection[str]
 ) -> dict[str, Any]:
-    """The keys of run.json that only RNA-Seq has. `fragments` is the count of each fate."""
+    """The keys of run.json that only RNA-Seq has. `fragments` is the count of each fate, and `curves` their names."""
     reference = sample.index.reference
     fragment_length = None
-    bias = {"position": False, "end_sequence": False, "gc": False}
+    local_coverage = None
+    bias = {
+        "position": any(f"bias_{name}" in curves for name in ("from_5_prime", "from_3_prime", "relative")),
+        "end_sequence": "bias_5_prime_A" in curves,
+        "gc": "bias_gc" in curves,
+    }
     if isinstance(model, FragmentedModel):
         lengths = model.fragment_lengths
         fragment_length = {
@@ -121,9 +129,7 @@ def run_details(
             "mean": round(lengths.mean, 2),
             "std_dev": round(lengths.std_dev, 2),
         }
-        bias["position"] = bool(model.curves.keys() & {factors.FROM_START, factors.FROM_END, factors.RELATIVE})
-        bias["end_sequence"] = model.tables.bias.has_ends
-        bias["gc"] = model.tables.bias.has_gc
+        local_coverage = roughness_summary(model.roughness) if any(model.roughness) else None
     priming = None
     if isinstance(model, ThreePrimeModel):
         fragment_length, priming = _priming_details(model)
@@ -149,6 +155,7 @@ def run_details(
         "fragment_length": fragment_length,
         "bias": bias,
         "unspliced_share": unspliced_share,
+        "local_coverage": local_coverage,
     }
 
 
@@ -165,9 +172,18 @@ def _priming_details(model: ThreePrimeModel) -> tuple[dict[str, Any], dict[str, 
     }
 
 
-def coverage_fit_summary(fit: CoverageFit, log: Log) -> dict[str, float]:
+def roughness_summary(roughness: Noise) -> dict[str, float]:
+    """The variances of the local factors, as run.json has them."""
+    return {
+        "log_variance": round(roughness.of_bumps, 5),
+        "correlation": round(float(np.exp(-_CORRELATION_DISTANCE / BUMP_LENGTH)), 4),
+        "base_variance": round(roughness.per_base, 4),
+    }
+
+
+def coverage_fit_summary(fit: Misfit, log: Log) -> dict[str, float]:
     """The `coverage_fit` of run.json. Warns if the coverage model does not suit the sample."""
-    n_bins = float(fit.is_used.sum())
+    n_bins = float(fit.n_terms.sum())
     uniform = float(fit.chi2_uniform.sum())
     learned = float(fit.chi2_learned.sum())
     if learned > _WORSE_FIT * uniform + _CHANCE_MARGIN * np.sqrt(2 * n_bins):

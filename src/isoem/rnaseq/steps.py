@@ -13,9 +13,7 @@ from isoem.log import Log
 from isoem.memory import release_free_memory
 from isoem.results.expression import Quantification
 from isoem.results.folder import OutputFile
-from isoem.rnaseq.model.coverage.bins import coverage_bins
-from isoem.rnaseq.model.coverage.stored import read_coverage_model
-from isoem.rnaseq.model.ends.finding import EndFinder
+from isoem.rnaseq.model.stored import read_coverage_model
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.pipeline import Pipeline
 from isoem.rnaseq.reads.labels import Labeller
@@ -31,53 +29,25 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
     with Workers(options.threads) as workers, ExitStack() as held:
         spool = held.enter_context(RecordSpool()) if posterior_bam else None
         builder = index_builder(options, workers, log)
-        has_intensities = bool(saved_model and len(saved_model.keys))
-        pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool, has_intensities))
-        reference = pipeline.sample.index.reference
-        is_even = False
-        if saved_model:  # its intensities hold only for the ends that it was learned with
-            saved_model.chromosomes_in(reference)  # before the work, so that another annotation's is refused early
+        has_factors = bool(saved_model and saved_model.factors)
+        pipeline = held.enter_context(read_sample(paths, builder, options, workers, log, spool, has_factors))
+        if saved_model:
+            saved_model = saved_model.for_reference(pipeline.sample.index.reference)
             saved_model.warn_of_other_options(options.coverage_settings, log)
-            saved_ends = saved_model.real_ends_in(reference)
-            if saved_ends is not None and pipeline.has_real_ends:
-                pipeline.use_index(builder.use_real_ends(saved_ends))
-        elif pipeline.has_real_ends:
-            is_even = _use_own_ends(pipeline, builder, workers)
 
-        release_free_memory()
         pipeline.train()
-        if pipeline.sample.index.base_source:  # no other sample follows, and the model has what it needs
-            pipeline.sample.index.base_source.let_go()
-        release_free_memory()
-        has_bins = (saved_model and not pipeline.has_priming) or (pipeline.has_own_coverage and not is_even)
-        bins = coverage_bins(pipeline.sample.index.targets) if has_bins else None
-        assigned = pipeline.assign(bins)
-        if not posterior_bam:
-            workers.aside(held.pop_all().close)  # frees the rows, which takes a while for a large file
-        if bins:
-            shared = saved_model.intensities(reference, bins) if saved_model else None
-            solution, fit = pipeline.solve_with_coverage(pipeline.coverage_profile(assigned), shared)
-        else:
-            solution = pipeline.solve(assigned.classes)
-            fit = None
-        result = pipeline.results(solution, paths, fit)
+        if options.bias != "none" or has_factors:
+            pipeline.collect()
+            if not (posterior_bam or pipeline.needs_reads_to_assign):
+                workers.aside(held.pop_all().close)  # frees the rows, which takes a while for a large file
+            pipeline.learn(saved_model)
+            pipeline.fit()
+        solution = pipeline.solve(pipeline.assign())
+        result = pipeline.results(solution, paths)
 
         if posterior_bam and spool:
             posterior_bam.write(pipeline.posterior_records(solution, spool))
         return result
-
-
-def _use_own_ends(pipeline: Pipeline, builder: IndexBuilder, workers: Workers) -> bool:
-    """Give a sample the real ends that it shows. Returns whether its coverage was seen to be even."""
-    finder = EndFinder(pipeline.sample.index, 1, workers)
-    pipeline.show_ends(finder)
-    real_ends = finder.real_ends()
-    is_even = finder.has_even_coverage
-    del finder  # before the new index takes its memory
-    if len(real_ends.position):
-        pipeline.let_go_of_training_sample()
-    pipeline.use_index(builder.use_real_ends(real_ends))
-    return is_even
 
 
 def index_builder(options: Options, workers: Workers, log: Log) -> IndexBuilder:
@@ -140,8 +110,5 @@ def read_sample(
             pipeline.find_copies()
         if labeller and options.sample_tag:
             pipeline.wells = labeller.wells
-        del index
-        early_index = None  # or the first index would outlive the one with real ends
         release_free_memory()
         yield pipeline
-        pipeline.let_go_of_rows()

@@ -16,9 +16,9 @@ from isoem.rnaseq.steps import index_builder, read_sample
 from isoem.workers import Workers
 
 
-def swept(bench, records, transcripts, sizes=toy.SIZES):
+def swept(bench, records, transcripts, sizes=toy.SIZES, **settings):
     """Each fragment's entries, as a sorted list of sorted lists."""
-    options = Options(gtf=str(bench.gtf(transcripts)), unspliced=False)
+    options = Options(gtf=str(bench.gtf(transcripts)), unspliced=False, **settings)
     paths = [str(bench.bam(records, sizes))]
     log = Log()
     found = []
@@ -134,10 +134,11 @@ def test_two_alignments_of_one_place_count_once(bench):
     assert [hit[:4] for hit in hits] == [("spliced", 53, 103, 0)]
 
 
-def test_clips_count_toward_the_fragment_length(bench):
+@pytest.mark.parametrize(("bias", "ends"), [("none", (6, 196)), ("auto", (10, 190))])
+def test_clips_count_toward_the_fragment_length_in_the_published_model(bench, bias, ends):
     left, right = toy.pair("r", "chr1", range(110, 150), range(350, 390))
-    (hits,) = swept(bench, [left.but(cigar="4S40M"), right.but(cigar="40M6S")], [SPLICED])
-    assert hits[0][1:3] == (6, 196)
+    (hits,) = swept(bench, [left.but(cigar="4S40M"), right.but(cigar="40M6S")], [SPLICED], bias=bias)
+    assert hits[0][1:3] == ends
 
 
 def test_lifting_gives_the_hits_of_the_genome_alignment(bench):

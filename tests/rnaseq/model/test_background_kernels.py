@@ -94,7 +94,10 @@ def test_the_place_of_a_path(bench, blocks, place):
         targets = run.sample.index.targets
         places = places_of(segments, np.ones(2), len(targets.table))
         [found] = [part for batch in run.sample.partitions.batches() for part in run.sample.sweep_batch(batch).parts]
-        items = with_background(found, run.model.weigh(found).weights, places, targets, run.model).weights.items
+        weights, no_bias = run.model.weigh(found).weights, np.zeros(len(targets.table), np.float32)
+        items = with_background(
+            found, weights, places, targets, run.model.tables.log_probability, no_bias
+        ).weights.items
     found_places = [("segment", segments.line.edges[item - places.first_item]) for item in items[items >= 2]]
     assert found_places == ([place] if place else [])
 
@@ -108,7 +111,7 @@ def test_introns_take_their_own_levels_and_an_unmeasured_one_its_rivals(bench):
     density = np.select([(edges[:-1] >= 400) & (edges[:-1] < 1000), edges[:-1] >= 2300], [2.0, 0.2])
     none = np.zeros(segments.n_segments)
     use = segments.intron_use(rates)
-    evidence = Evidence(density * np.diff(edges), np.zeros((len(none), 2), int), none, none, use)
+    evidence = Evidence(density * np.diff(edges), np.zeros((len(none), 2), int), none, none, none, use)
     levels = nascent_of(segments, evidence, 1, None).levels
     at = segments.introns.sum_per_segment(levels, segments.n_segments)[np.searchsorted(edges, [500, 1500, 2500]) - 1]
     assert at[[0, 2]] == pytest.approx([2.0, 0.2], rel=0.1)

@@ -15,6 +15,7 @@ class Geometry(NamedTuple):
 
     mates_on_one_strand: bool = False  # and not facing each other
     most_stray: int = EDGE_BASES  # at each end of a short read; 0 where the aligner has tried each isoform itself
+    with_clips: bool = True  # whether a short read's clipped bases count as part of its fragment
     # For long reads (see model/junction_offsets.py).
     offset_costs: np.ndarray = np.zeros(1)  # nats, by the bases that a splice site is off; past the last it is no fit
     gain_costs: np.ndarray = np.zeros(1)  # nats, by the bases that a read gains at a junction; 0 is in the middle

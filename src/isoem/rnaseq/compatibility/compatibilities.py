@@ -26,6 +26,7 @@ PAIRED = KNOWN_START | KNOWN_END
 CROSSES_END = 16  # the fragment runs past an open end, and is cut there. It then passes for a single read.
 SPLICED = 32  # a read of the fragment has a junction
 MULTI_MAPPED = 64  # the fragment has other placements
+PAST_END = 128  # it reaches into a flank, by more bases than may stray
 
 _ENTRIES_AHEAD = 6 * PREFETCH_AHEAD  # a fragment has about six
 _LOW_HALF = 0xFFFFFFFF  # of a 64-bit key

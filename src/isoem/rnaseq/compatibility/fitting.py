@@ -16,7 +16,7 @@ import numpy as np
 
 from isoem.bits import PREFETCH_AHEAD, prefetch, wide
 from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.formats.rows import REVERSE, SECOND_MATE
+from isoem.formats.rows import EDGE_BASES, REVERSE, SECOND_MATE
 from isoem.jit import inline
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
 from isoem.rnaseq.compatibility.compatibilities import (
@@ -25,6 +25,7 @@ from isoem.rnaseq.compatibility.compatibilities import (
     KNOWN_END,
     KNOWN_START,
     PAIRED,
+    PAST_END,
     SENSE,
     SPLICED,
     ByPlacement,
@@ -145,14 +146,16 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf, keeps_overhangs: bool = False) 
                 fit = _pair_fit(fit, mate_fit, points_left, on_one_strand)
             start, end = _from_5_prime_end(fit, target)
             if not keeps_overhangs:
-                start = max(start, 0)
-                end = min(end, target["extent"])
+                start = max(start, -target["flank_5_prime"])
+                end = min(end, target["extent"] + target["flank_3_prime"])
             if fit.cost < np.inf and start < end:
                 flags = _entry_flags(target, is_paired, points_left, first_is_reverse)
                 if target["has_open_ends"] and (fit.left < 0 or fit.right > target["length"]):
                     if not 0 <= (fit.left + fit.right) // 2 < target["length"]:
                         continue
                     flags = flags & ~PAIRED | CROSSES_END | (KNOWN_END if start else KNOWN_START)
+                elif max(-start, end - target["extent"]) > EDGE_BASES:
+                    flags |= PAST_END
                 entry = out[np.uint64(n_entries)]
                 entry["target"] = target_number
                 entry["start"] = start

@@ -72,9 +72,17 @@ def _fit(
     if read.last_block:
         other_strand = FROM_MINUS * (target["strand"] == PLUS) | FROM_PLUS * (target["strand"] == MINUS)
         cost += _OTHER_STRAND_COST * (row["flags"] & other_strand != 0)
-    elif 2 * (min(right, target["length"]) - max(left, 0)) < read.size and not target["has_open_ends"]:
+    elif 2 * _bases_on_target(left, right, exons, target) < read.size and not target["has_open_ends"]:
         cost = np.inf  # no junction vouches for it, and most of it lies outside
     return Fit(cost, left, right, credit)
+
+
+@inline
+def _bases_on_target(left: int, right: int, exons: np.ndarray, target: np.void) -> int:
+    """Of a read between these places, with those in the target's flanks."""
+    last_exon = exons[target["last_exon"]]
+    end = last_exon["offset"] + last_exon["end"] - last_exon["start"]
+    return min(right, end) - max(left, exons[target["first_exon"]]["offset"])
 
 
 @inline

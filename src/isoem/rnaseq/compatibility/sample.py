@@ -80,7 +80,7 @@ class Sample:
             tail_starts = np.where(has_tail, self.input.header.lengths - self.filters.unplaced_tail, MAX_COORDINATE)
             fragments = without_mates_in_tails(fragments, tail_starts)
         if reference.on_transcripts:
-            fragments = lift(fragments, reference.of_contig, self.index.contig_targets)
+            fragments = lift(fragments, reference.of_contig, self.index.targets)
         return filtered(fragments, self.chromosome_of, self.filters)
 
     def sweep_fragments(self, fragments: Fragments, with_placements: bool = False) -> SweptBatch:

@@ -53,8 +53,8 @@ def _fit(
     opening = exons[np.uint64(exon)]
     closing = exons[np.uint64(last_exon)]
     aligned_left = opening["offset"] + read.core_start - opening["start"] - read.margin
-    left = aligned_left - row["left_clip"]
-    right = aligned_left + read.size + row["right_clip"]
+    left = aligned_left - row["left_clip"] * geometry.with_clips
+    right = aligned_left + read.size + row["right_clip"] * geometry.with_clips
 
     # Most reads lie well inside their exons. `&` in the place of `and` spares branches.
     core_has_all_blocks = (read.core_first_block == 0) & (read.core_last_block == read.last_block)

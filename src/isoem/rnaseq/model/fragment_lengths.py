@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 MAX_LENGTH = 100_000  # bases; far past any mate-pair library
+DEFAULT_MEAN = 200.0  # bases; a usual library, for single reads, which do not show their fragments' lengths
+DEFAULT_STD_DEV = 80.0  # bases; wide, since the mean is a guess
+_USUAL_SPREAD = 0.33  # of the log length, within one library
 _LEAST_RANGE = 1000  # bases; fragments up to this length are always possible
 _OUTLIERS = 1e-4  # the share of fragments that may have any length in range, so that an odd pair is not lost
 _SHORTEST_EFFECTIVE = 0.1  # of the mean fragment length; bounds the TPM of transcripts shorter than the fragments
@@ -24,7 +27,7 @@ class FragmentLengths(NamedTuple):
     """A distribution of fragment lengths."""
 
     probability: np.ndarray
-    source: str  # learned, given or default
+    source: str  # learned (from pairs), coverage (learned from that), given or default
 
     @property
     def mean(self) -> float:
@@ -34,13 +37,21 @@ class FragmentLengths(NamedTuple):
     def std_dev(self) -> float:
         return float(np.sqrt((self.probability * (np.arange(len(self.probability)) - self.mean) ** 2).sum()))
 
+    @property
+    def places(self) -> np.ndarray:
+        """`start_positions` by length, as far as fragments go. From there it grows by 1 for each base."""
+        return np.cumsum(np.cumsum(self.probability))
+
+    def quantile(self, share: float) -> int:
+        return int(np.searchsorted(np.cumsum(self.probability), share))
+
     def effective_lengths(self, lengths: np.ndarray) -> np.ndarray:
         """The effective lengths without bias of transcripts with these lengths."""
         return self.bounded(self.start_positions(lengths))
 
     def start_positions(self, lengths: np.ndarray) -> np.ndarray:
         """The mean number of places for a fragment on a transcript of length l: the sum of p(k) (l - k + 1)."""
-        table = np.cumsum(np.cumsum(self.probability))
+        table = self.places
         longest = len(table) - 1
         return table[np.minimum(lengths, longest)] + np.maximum(lengths - longest, 0)
 
@@ -60,6 +71,14 @@ class FragmentLengths(NamedTuple):
 def normal_lengths(mean: float, std_dev: float, source: str) -> FragmentLengths:
     lengths = np.arange(max(_LEAST_RANGE, int(mean + _NORMAL_REACH * std_dev)) + 1)
     return _with_outliers(np.exp(-0.5 * ((lengths - mean) / max(std_dev, _LEAST_STD_DEV)) ** 2), source)
+
+
+def guessed_lengths(log_mean: float, log_spread: float) -> FragmentLengths:
+    """A log-normal distribution, whose mean and spread differ from the usual ones by these logs."""
+    spread = _USUAL_SPREAD * np.exp(log_spread)
+    lengths = np.arange(_LEAST_RANGE + 1).clip(1)
+    deviates = (np.log(lengths / DEFAULT_MEAN) - log_mean) / spread + spread / 2
+    return _with_outliers(np.exp(-(deviates**2) / 2) / lengths, "coverage")
 
 
 def learned_lengths(observed: np.ndarray, opportunity: np.ndarray | None = None) -> FragmentLengths:

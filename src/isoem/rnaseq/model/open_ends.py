@@ -8,8 +8,8 @@ must then hold those places too. How many there are depends on UTRs that nobody 
 import numpy as np
 
 from isoem.rnaseq.compatibility.compatibilities import CROSSES_END, KNOWN_START, PAIRED
-from isoem.rnaseq.model.bias.fitting import PlacedFragments
 from isoem.rnaseq.model.fragment_lengths import FragmentLengths
+from isoem.rnaseq.model.protocols.interface import PlacedFragments
 from isoem.rnaseq.reference.sequences import TargetSequences
 
 _LEAST_CROSSING = 0.005  # of the fragments on such genes; clipped bases alone make fewer seem to cross
@@ -25,14 +25,14 @@ def places_across_ends(
     is_open = sequences.table["has_open_ends"] > 0
     placed = placed.take(np.flatnonzero(is_open[placed.target]))
     crosses = placed.flags & CROSSES_END != 0
-    if crosses.sum() <= _LEAST_CROSSING * len(crosses):
+    if placed.weight[crosses].sum() <= _LEAST_CROSSING * placed.weight.sum():
         return None
     extent = sequences.table["extent"]
     places_inside = lengths.start_positions(extent)
     places_across = _places_if_endless(extent, lengths)
     chance_inside = _chance_inside(placed, extent, lengths)
-    n_inside = np.bincount(placed.target, chance_inside, len(extent))
-    n_across = np.bincount(placed.target, 1 - chance_inside, len(extent))
+    n_inside = np.bincount(placed.target, placed.weight * chance_inside, len(extent))
+    n_across = np.bincount(placed.target, placed.weight * (1 - chance_inside), len(extent))
 
     # The share of the places across the ends that are in use is their density of fragments over that inside.
     like_inside = n_across * places_inside / places_across
@@ -53,22 +53,6 @@ def _mean_shares(like_inside: np.ndarray, n_inside: np.ndarray, n_close_neighbou
     mean_of_all = (across.sum() + _TINY_WEIGHT) / (inside.sum() + _TINY_WEIGHT)
     mean_of_kind = (across + _PRIOR_WEIGHT * mean_of_all) / (inside + _PRIOR_WEIGHT)
     return mean_of_kind[n_close_neighbours]
-
-
-def wholly_inside(
-    placed: PlacedFragments, places_across: np.ndarray, lengths: FragmentLengths, sequences: TargetSequences
-) -> PlacedFragments:
-    """The fragments that cross no open end, for learning the bias. The others would pass for a bias near the ends.
-
-    A single read near an end is kept by the chance that its fragment is inside.
-    """
-    extent = sequences.table["extent"]
-    share_in_use = places_across / _places_if_endless(extent, lengths)
-    inside = _chance_inside(placed, extent, lengths)
-    across = (1 - inside) * share_in_use[placed.target]
-    draws = np.random.default_rng(0).random(len(inside))
-    is_open = sequences.table["has_open_ends"][placed.target] > 0
-    return placed.take(np.flatnonzero(~is_open | (draws * (inside + across) < inside)))
 
 
 def _places_if_endless(extent: np.ndarray, lengths: FragmentLengths) -> np.ndarray:

@@ -23,6 +23,7 @@ BY_END = 1
 NEAREST = -40  # bases from an anchor to its site; cleavage varies, and a clipped tail counts as part of a read
 FURTHEST = 1200
 DISTANCES = np.arange(NEAREST, FURTHEST)
+_BEYOND_END = 1e-3  # of the strength of strays, which is left past a molecule's end, so that no read is impossible
 _LEAST_ROOM = 0.05  # of the fragments, that are taken to fit between a molecule's 5' end and any site
 
 
@@ -62,25 +63,28 @@ def anchors_of(target: np.ndarray, start: np.ndarray, end: np.ndarray, flags: np
     )
 
 
-def chances(priming: Priming, anchors: Anchors, table: np.ndarray, runs: ARuns) -> np.ndarray:
-    """The strength with which each read's target gives a read at just its place."""
+def chances(priming: Priming, anchors: Anchors, shift: np.ndarray, table: np.ndarray, runs: ARuns) -> np.ndarray:
+    """The strength with which each read's target gives a read at just its place, if its 3' end is shifted so."""
     out = np.empty(len(anchors.target))
-    _fill_chances(priming, anchors, table, runs, out)
+    _fill_chances(priming, anchors, shift, table, runs, out)
     return out
 
 
 @kernel
-def _fill_chances(priming: Priming, anchors: Anchors, table: np.ndarray, runs: ARuns, out: np.ndarray) -> None:
+def _fill_chances(
+    priming: Priming, anchors: Anchors, shift: np.ndarray, table: np.ndarray, runs: ARuns, out: np.ndarray
+) -> None:
     for read, number in enumerate(anchors.target):
         target = table[number]
         anchor = anchors.position[read]
         kind = anchors.kind[read]
-        out[read] = priming.stray[target["is_pre_mrna"]]
-        out[read] += from_runs(priming, runs, number, anchor, kind, 0, target["length"])
+        length = target["length"] + shift[read]
+        out[read] = priming.stray[target["is_pre_mrna"]] * (1 if anchor < length - NEAREST else _BEYOND_END)
+        out[read] += from_runs(priming, runs, number, anchor, kind, length)
         if not target["is_pre_mrna"]:
-            from_tail = from_site(priming, anchor, kind, target["length"])
+            from_tail = from_site(priming, anchor, kind, length)
             if target["strand"] == UNKNOWN_STRAND:  # either end may be the tail
-                from_tail = 1 / target["length"]
+                from_tail = 1 / length
             out[read] += from_tail
 
 
@@ -95,13 +99,13 @@ def from_site(priming: Priming, anchor: int, kind: int, site: int) -> float:
 
 
 @inline
-def from_runs(priming: Priming, runs: ARuns, target: int, anchor: int, kind: int, start: int, end: int) -> float:
-    """The strength of a read's place from the runs of a molecule that is the part start:end of the target."""
+def from_runs(priming: Priming, runs: ARuns, target: int, anchor: int, kind: int, end: int) -> float:
+    """The strength of a read's place from the runs of a molecule that ends so far along the target."""
     total = 0.0
     for run in range(first_run_from(runs, target, anchor + NEAREST), runs.bounds[target + 1]):
         if runs.position[run] >= min(anchor + FURTHEST, end):
             break
-        chance = from_site(priming, anchor - start, kind, runs.position[run] - start)
+        chance = from_site(priming, anchor, kind, runs.position[run])
         total += priming.run_strength[runs.kind[run]] * chance
     return total
 

@@ -1,4 +1,4 @@
-"""Learning a `Priming` from the training sample's reads.
+"""Learning a `Priming` from the reads of the deepest loci.
 
 Many annotated ends are wrong, and their reads would blur the distances. So an isoform weighs by the chance that its
 reads were primed at its own end, and not at some other place.
@@ -68,18 +68,21 @@ def guessed_priming(mean: float) -> Priming:
     return priming_of(density, _GUESSED_RUN_STRENGTH, _GUESSED_STRAY)
 
 
-def fitted_priming(model: Priming, guess: Priming, reads: Anchors, table: np.ndarray, runs: ARuns) -> Priming:
-    """The model that fits these reads, each on one target, by EM from the given one."""
-    reads = _few_of_each_target(reads, table)
-    n_reads = np.bincount(reads.target, minlength=len(table))
+def fitted_priming(
+    model: Priming, guess: Priming, reads: Anchors, weight: np.ndarray, table: np.ndarray, runs: ARuns
+) -> Priming:
+    """The model that fits these reads, each with its weight on one target, by EM from the given one."""
+    weight = weight / np.maximum(np.bincount(reads.target, weight)[reads.target] / _MOST_PER_TARGET, 1)
+    weight *= table["strand"][reads.target] != UNKNOWN_STRAND
+    n_reads = np.bincount(reads.target, weight, len(table))
     is_pre_mrna = table["is_pre_mrna"].astype(np.intp)
     trust = np.ones(len(table))
     for number in range(_ROUNDS):
         # Under a wrong guess all ends would seem wrong alike, so the first rounds take them as they are.
         if number % _ROUNDS_PER_TRUST == 0 and (number or model is not guess):
-            trust = _trust_in_ends(model, reads, table)
+            trust = _trust_in_ends(model, reads, weight, table)
         origins = _Origins(np.zeros(model.density.shape), np.zeros(len(RUN_SIZES)), np.zeros(2))
-        _sum_origins(model, reads, trust, table, runs, origins)
+        _sum_origins(model, reads, weight * trust[reads.target], table, runs, origins)
 
         # A strength is reads per molecule, as a multiple of the tails' own.
         molecules = trust * n_reads / model.yields(table, runs)
@@ -94,12 +97,10 @@ def fitted_priming(model: Priming, guess: Priming, reads: Anchors, table: np.nda
     return model
 
 
-def _few_of_each_target(reads: Anchors, table: np.ndarray) -> Anchors:
-    """About _MOST_PER_TARGET reads at most of each target that has a strand, drawn at random."""
-    n_alike = np.bincount(reads.target)[reads.target]
-    is_kept = np.random.default_rng(0).random(len(n_alike)) * n_alike < _MOST_PER_TARGET
-    is_kept &= table["strand"][reads.target] != UNKNOWN_STRAND
-    return Anchors._make(column[is_kept] for column in reads)
+def bin_at_peak(model: Priming, kind: int) -> int:
+    """The width of the bin in which the likeliest distance of this kind of anchor is learned."""
+    peak = DISTANCES[model.density[kind].argmax()]
+    return int(np.diff(_EDGES)[np.searchsorted(_EDGES, peak, "right") - 1])
 
 
 def _shrunk(reads: np.ndarray, exposure: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -119,12 +120,12 @@ def _smoothed(counts: np.ndarray) -> np.ndarray:
     return np.exp([np.interp(DISTANCES, middles, np.log(own + _TINY)) for own in in_bins])
 
 
-def _trust_in_ends(model: Priming, reads: Anchors, table: np.ndarray) -> np.ndarray:
+def _trust_in_ends(model: Priming, reads: Anchors, weight: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Per target, the chance that its reads were primed at its own end. It is 1 for a pre-mRNA."""
     targets, own = np.unique(reads.target, return_inverse=True)
     log_likelihood = np.zeros((len(targets), len(_SHIFTS)))
     distance = table["length"][reads.target] - reads.position
-    _sum_by_shift(np.log(model.density + _GUESSED_STRAY[0]), own, distance, reads.kind, log_likelihood)
+    _sum_by_shift(np.log(model.density + _GUESSED_STRAY[0]), own, distance, reads.kind, weight, log_likelihood)
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
     as_annotated = _AT_ANNOTATED * likelihood[:, _SHIFTS == 0].ravel()
     elsewhere = (1 - _AT_ANNOTATED) * (likelihood * _SHIFT_WIDTHS).sum(axis=1) / _SHIFT_WIDTHS.sum()
@@ -137,28 +138,33 @@ def _trust_in_ends(model: Priming, reads: Anchors, table: np.ndarray) -> np.ndar
 
 @kernel
 def _sum_by_shift(
-    log_density: np.ndarray, row: np.ndarray, distance: np.ndarray, kind: np.ndarray, out: np.ndarray
+    log_density: np.ndarray,
+    row: np.ndarray,
+    distance: np.ndarray,
+    kind: np.ndarray,
+    weight: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Add each read's log chance under each shift of its site to its row of `out`."""
     for read in range(len(row)):
         for column, shift in enumerate(_SHIFTS):
             at = distance[read] + shift - NEAREST
-            out[row[read], column] += log_density[kind[read], at if 0 <= at < len(DISTANCES) else -1]
+            out[row[read], column] += weight[read] * log_density[kind[read], at if 0 <= at < len(DISTANCES) else -1]
 
 
 @kernel
 def _sum_origins(
-    model: Priming, reads: Anchors, trust: np.ndarray, table: np.ndarray, runs: ARuns, out: _Origins
+    model: Priming, reads: Anchors, weight: np.ndarray, table: np.ndarray, runs: ARuns, out: _Origins
 ) -> None:
-    """The E-step: share each read's weight, which is its target's `trust`, among what may have primed it."""
+    """The E-step: share each read's weight among what may have primed it."""
     for read, number in enumerate(reads.target):
         length = table[number]["length"]
         is_pre_mrna = table[number]["is_pre_mrna"]
         anchor = reads.position[read]
         kind = reads.kind[read]
         from_tail = 0.0 if is_pre_mrna else from_site(model, anchor, kind, length)
-        total = from_tail + from_runs(model, runs, number, anchor, kind, 0, length) + model.stray[is_pre_mrna]
-        scale = trust[number] / total
+        total = from_tail + from_runs(model, runs, number, anchor, kind, length) + model.stray[is_pre_mrna]
+        scale = weight[read] / total
         out.stray[is_pre_mrna] += scale * model.stray[is_pre_mrna]
         if from_tail:
             out.distances[kind, length - anchor - NEAREST] += scale * from_tail

@@ -29,6 +29,11 @@ class Strandedness(NamedTuple):
     sense: int
     antisense: int
 
+    @property
+    def tells_genes_apart(self) -> bool:
+        """Whether a read over a gene of the other strand is unlikely to be from it."""
+        return self.type != "unstranded" and self.type == self.detected
+
 
 class _Sides(NamedTuple):
     """What some fragments say of the library."""

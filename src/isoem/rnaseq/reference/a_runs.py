@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
+from isoem.arrays import bounds_of, first_at_least, row_of_each
 from isoem.formats.annotation import MINUS, PLUS, Isoforms, merge_intervals, position_keys
 from isoem.formats.sequences import BASE_A, BASE_T, Bases, Sequences, base_at
 from isoem.jit import inline, kernel
-from isoem.rnaseq.reference.ends import FLANK_3_PRIME
-from isoem.rnaseq.reference.targets import Targets
+from isoem.rnaseq.reference.targets import FLANK_3_PRIME, Targets
 from isoem.workers import Workers
 
 RUN_SIZES = np.array([7, 9, 11, 14, 20])  # the fewest A in each kind of run; each kind primes with its own strength
@@ -36,6 +35,21 @@ class ARuns(NamedTuple):
     bounds: np.ndarray  # per target
     position: np.ndarray  # int32: the target's bases before the run
     kind: np.ndarray  # uint8
+
+    def on_molecules(self, target: np.ndarray, length: np.ndarray) -> "ARuns":
+        """The runs on molecules that are the first `length` bases of these targets."""
+        first = self.bounds[target]
+        end = np.empty(len(target), np.int64)
+        _find_ends(self, target.astype(np.int64), length.astype(np.int64) - _LEAST_SCORE + 1, end)
+        bounds = bounds_of(end - first)
+        run = np.repeat(first - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])
+        return ARuns(bounds, self.position[run], self.kind[run])
+
+
+@kernel
+def _find_ends(runs: ARuns, target: np.ndarray, limit: np.ndarray, out: np.ndarray) -> None:
+    for at, own in enumerate(target):
+        out[at] = first_at_least(runs.position, limit[at], runs.bounds[own], runs.bounds[own + 1])
 
 
 def no_a_runs(n_targets: int) -> ARuns:

@@ -17,9 +17,8 @@ from isoem.formats.repeats import read_repeats
 from isoem.formats.sequences import Sequences
 from isoem.formats.streams import display_name
 from isoem.log import Log
-from isoem.rnaseq.reference.a_runs import GenomeRuns, a_runs_on, find_a_runs
+from isoem.rnaseq.reference.a_runs import GenomeRuns, find_a_runs
 from isoem.rnaseq.reference.bases import BaseSource
-from isoem.rnaseq.reference.ends import RealEnds, Variants, variants_of
 from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
 from isoem.rnaseq.reference.repeats import Intervals, repeats_on_chromosomes
@@ -37,18 +36,11 @@ class TranscriptIndex(NamedTuple):
     reference: Reference
     molecules: Isoforms  # as exon chains, each with the transcript that it is reported under
     targets: Targets  # laid out on the line
-    swept_targets: Targets  # the same for the line sweep: those with open ends have flanks
+    swept_targets: Targets  # the same for the line sweep: with any flanks
     sequences: TargetSequences  # for the model
     repeats: Intervals | None  # on the chromosomes
-    contig_targets: Targets  # what alignments to transcripts are on: the targets without any real ends
-    base_source: BaseSource | None = None  # only with a FASTA file; `sequences` is without bases
-    variants: Variants | None = None  # once real ends have been looked for, the isoforms among the targets are these
+    base_source: BaseSource | None = None  # only with a FASTA file
     genome_runs: GenomeRuns | None = None  # of A; only for a 3' library with a genome
-
-    def with_a_runs(self, runs: GenomeRuns | None) -> "TranscriptIndex":
-        if runs is None:
-            return self
-        return self._replace(genome_runs=runs, sequences=self.sequences._replace(a_runs=a_runs_on(self.targets, runs)))
 
     def for_contigs(self, of_contig: np.ndarray) -> "TranscriptIndex":
         """The same index for a sample whose header numbers the contigs in another way."""
@@ -108,21 +100,7 @@ class IndexBuilder:
             chromosome = match_chromosomes(reference.chromosomes, self.fasta.names)
             if (chromosome >= 0).any():
                 runs = find_a_runs(self.fasta, self.fasta.bases.take(chromosome), reference.isoforms, self._workers)
-                self._first_index = self._first_index.with_a_runs(runs)
-        return self._first_index
-
-    def use_real_ends(self, real_ends: RealEnds) -> TranscriptIndex:
-        """Build the run's index again, with a variant of each isoform for each pair of its ends, and return it."""
-        assert self._first_index
-        index = self._first_index
-        reference = index.reference
-        variants = variants_of(reference.isoforms, real_ends)
-        if len(real_ends.position):
-            index = self.build(reference._replace(isoforms=variants.molecules, has_tail=None), Log(silent=True))
-            index = index.with_a_runs(self._first_index.genome_runs)
-        if reference.on_transcripts:
-            index = index._replace(contig_targets=self._first_index.contig_targets)
-        self._first_index = index._replace(reference=reference, variants=variants)
+                self._first_index = self._first_index._replace(genome_runs=runs)
         return self._first_index
 
     def build(self, reference: Reference, log: Log, with_bases: bool = True) -> TranscriptIndex:
@@ -146,9 +124,9 @@ class IndexBuilder:
             sequences = sequences._replace(intron_shares=intron_shares(targets, n_isoforms))
         base_source = None
         if self.fasta and with_bases and self._settings.with_bases:
-            base_source = BaseSource(self.fasta, *locate_in_fasta(self.fasta, reference, molecules, log), targets.table)
+            base_source = locate_in_fasta(self.fasta, reference, molecules, log)
         repeats = repeats_on_chromosomes(self._repeats, reference.chromosomes) if self._repeats else None
-        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats, targets, base_source)
+        return TranscriptIndex(reference, molecules, targets, swept_targets, sequences, repeats, base_source)
 
 
 def _loci(reference: Reference, molecules: Isoforms) -> np.ndarray:

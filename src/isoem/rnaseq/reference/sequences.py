@@ -1,4 +1,4 @@
-"""The targets as the model sees them: molecules from 5' to 3', with their lengths, bases and repeats."""
+"""The targets as the model sees them: molecules from 5' to 3', with their lengths, repeats and runs of A."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from isoem.errors import IsoemError, examples
 from isoem.formats.aliases import places_of_transcripts
 from isoem.formats.annotation import PLUS, Annotation, Isoforms, single_exons
 from isoem.formats.names import match_chromosomes
-from isoem.formats.sequences import Bases, Sequences
+from isoem.formats.sequences import Sequences
 from isoem.formats.transcriptome import report_chromosomes
 from isoem.log import Log
 from isoem.rnaseq.reference.a_runs import ARuns, no_a_runs
-from isoem.rnaseq.reference.bases import NO_PACKED_BASES, PackedBases
+from isoem.rnaseq.reference.bases import BaseSource
 from isoem.rnaseq.reference.matching import Reference
 from isoem.rnaseq.reference.repeats import RepeatMask
 
@@ -25,26 +25,21 @@ class TargetSequences(NamedTuple):
     table: np.ndarray  # TARGET; the isoforms, then the pre-mRNAs
     n_isoforms: int
     locus: np.ndarray = np.zeros(0, np.int32)  # per target: its gene, but one number for all of the mitochondrion
-    bases: PackedBases = NO_PACKED_BASES  # only for a model that needs them; see `BaseSource`
     mask: RepeatMask | None = None  # only with --repeats
     intron_shares: np.ndarray = np.zeros(0)  # per pre-mRNA
     n_close_neighbours: np.ndarray = np.zeros(0, np.int64)  # per target, from 0 to 2; only where ends are open
-    a_runs: ARuns | None = None  # only for a 3' library with a genome
+    a_runs: ARuns | None = None  # only for a 3' library with a genome; those in the flanks too
 
     @property
     def runs_of_a(self) -> ARuns:
         return self.a_runs or no_a_runs(len(self.table))
 
     @property
-    def has_bases(self) -> bool:
-        return len(self.bases.first) > 0
-
-    @property
     def has_pre_mrna(self) -> bool:
         return len(self.table) > self.n_isoforms
 
 
-def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms, log: Log) -> tuple[Bases, Isoforms]:
+def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms, log: Log) -> BaseSource:
     """The FASTA file's sequences, and where each target's exons are in them. It holds the genome or the transcripts."""
     n_isoforms = len(reference.isoforms.transcript)
     chromosome = match_chromosomes(reference.chromosomes, fasta.names)
@@ -55,7 +50,7 @@ def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms,
             _warn_of_missing(fasta, reference, record[:n_isoforms] < 0, log)
             each = np.arange(len(record))
             whole = single_exons(each, each, np.full(len(each), PLUS), np.zeros(len(each)), molecules.lengths)
-            return fasta.bases.take(record), whole
+            return BaseSource(fasta, fasta.bases.take(record), whole, is_genome=False)
     if not n_on_genome:
         raise IsoemError(
             f"{fasta.name} has {examples(fasta.names)}, and none of the sequences that the transcripts are on "
@@ -63,7 +58,7 @@ def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms,
         )
     annotation = Annotation(reference.catalogue, reference.chromosomes, reference.isoforms)
     report_chromosomes(fasta.names, fasta.bases.lengths, fasta.name, annotation, "the annotation", log, _WITHOUT_BASES)
-    return fasta.bases.take(chromosome), molecules
+    return BaseSource(fasta, fasta.bases.take(chromosome), molecules, is_genome=True)
 
 
 def _own_records(fasta: Sequences, reference: Reference, molecules: Isoforms) -> np.ndarray:

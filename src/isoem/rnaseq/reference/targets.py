@@ -12,6 +12,9 @@ from isoem.arrays import bounds_of, row_of_each, stable_order
 from isoem.formats.annotation import MAX_COORDINATE, Isoforms
 from isoem.formats.transcriptome import LONGEST_TRANSCRIPT
 
+FLANK_3_PRIME = 3000  # bases past an annotated end in which a real one is looked for; few UTRs are off by more
+FLANK_5_PRIME = 300  # the same; a start further off is nearly always another exon
+
 TARGET = np.dtype(
     [
         ("first_exon", "i4"),
@@ -19,6 +22,8 @@ TARGET = np.dtype(
         ("length", "i4"),  # the bases in its exons
         ("extent", "i4"),  # the length with the poly(A) tail
         ("chromosome", "i4"),
+        ("flank_5_prime", "i2"),  # this and the next are 0, but in the table of `flanks.flanked`
+        ("flank_3_prime", "i2"),
         ("strand", "i2"),
         ("has_open_ends", "i1"),  # its RNA may run on past both ends; see model/open_ends.py
         ("is_pre_mrna", "i1"),  # also set for an isoform too long for its bases to be held, which is modelled alike

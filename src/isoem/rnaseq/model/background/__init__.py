@@ -9,5 +9,5 @@
     fitting.py   takes turns between those levels and EM, and turns the entries into a fixed mass in each read class
     outcome.py   says what is left to the isoforms, and what the rest is made of
 
-It takes the place of the pre-mRNA targets, which have one level each, once the model has been trained with those.
+It takes the place of the pre-mRNA targets, which have one level each and serve the other protocols.
 """

@@ -26,9 +26,6 @@ from isoem.rnaseq.compatibility.compatibilities import (
     prefetch_target,
 )
 from isoem.rnaseq.model.background.segments import Line, Segments, origin_of, segment_at
-from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
-from isoem.rnaseq.model.weights import WeightTables, bias_factor
-from isoem.rnaseq.reference.bases import PackedBases
 from isoem.rnaseq.reference.targets import Targets
 
 _NO_PLACE = -1
@@ -75,9 +72,18 @@ def places_of(segments: Segments, rates: np.ndarray, first_item: int) -> Places:
 
 
 def with_background(
-    found: Compatibilities, weights: FragmentWeights, places: Places, targets: Targets, model: FragmentedModel
+    found: Compatibilities,
+    weights: FragmentWeights,
+    places: Places,
+    targets: Targets,
+    log_probability: np.ndarray,
+    log_bias: np.ndarray,
 ) -> WithBackground:
-    """`weights` are those of `found`, entry by entry."""
+    """`weights` are those of `found`, entry by entry. `log_probability` is by a pair's length.
+
+    The weights and the isoforms' rates leave out the factors of the sequence. The background's levels hold them,
+    so each is divided by the mean factor of its locus, whose log is `log_bias` by target.
+    """
     room = 2 * len(found.entries)
     out = WithBackground(
         weights._replace(
@@ -92,7 +98,7 @@ def with_background(
     path_places = np.empty(n_paths, np.int32)
     _place_paths(paths.distinct[:n_paths], places, path_places)
     place_of_entry = np.append(path_places, np.int32(_NO_PLACE))[paths.of_entry]
-    _add_entries(found, weights, place_of_entry, places, targets.table, model.tables, model.sequences.bases, out)
+    _add_entries(found, weights, place_of_entry, places, log_probability, log_bias, out)
     used = out.weights.bounds[-1]
     trimmed = out.weights._replace(items=out.weights.items[:used], log_weights=out.weights.log_weights[:used])
     return WithBackground(trimmed, out.source[:used])
@@ -104,36 +110,27 @@ def _add_entries(
     weights: FragmentWeights,
     place_of_entry: np.ndarray,
     places: Places,
-    targets: np.ndarray,
-    tables: WeightTables,
-    bases: PackedBases,
+    log_probability: np.ndarray,
+    log_bias: np.ndarray,
     out: WithBackground,
 ) -> None:
     n_entries = 0
     for fragment in range(len(found.fragment)):
         first = found.bounds[fragment]
         end = found.bounds[fragment + 1]
-        best = -1  # of the entries on isoforms
         for at in range(first, end):
             if found.entries[at]["target"] < places.n_isoforms and weights.log_weights[at] > -np.inf:
                 _put(out, n_entries, weights.items[at], weights.log_weights[at], at)
                 n_entries += 1
-                if best < 0 or weights.log_weights[at] > weights.log_weights[best]:
-                    best = at
-
-        # The genome's bases are not held, so background borrows the sequence bias of that entry.
-        log_bias = 0.0
-        if best >= 0 and (tables.bias.has_ends or tables.bias.has_gc):
-            log_bias = np.log(bias_factor(found.entries[best], False, tables, targets, bases))
 
         first_background = n_entries
         for at in range(first, end):
             entry = found.entries[at]
             place = place_of_entry[at]
             if place != _NO_PLACE:
-                log_weight = log_bias - entry["cost"]
+                log_weight = -log_bias[entry["target"]] - entry["cost"]
                 if entry["flags"] & PAIRED == PAIRED:  # a single read's fragment always fits
-                    log_weight += tables.log_probability[entry["end"] - entry["start"]]
+                    log_weight += log_probability[entry["end"] - entry["start"]]
                 n_entries = _merge(out, first_background, n_entries, places.first_item + place, log_weight, at)
         out.weights.bounds[fragment + 1] = n_entries
 
@@ -182,7 +179,8 @@ def _find_paths(found: Compatibilities, log_weights: np.ndarray, line: Line, tar
             if known < 0 or not _has_same_path(entry, found.entries[known]):
                 known = at
                 path = _NO_PATH
-                if entry["end"] <= targets.table[entry["target"]]["length"]:  # and not in the poly(A) tail
+                target = targets.table[entry["target"]]
+                if entry["end"] <= target["length"] + target["flank_3_prime"]:  # and not in the poly(A) tail
                     _set_path(entry, line, targets, out.distinct[n_paths])
                     path = n_paths
                     n_paths += 1

@@ -31,6 +31,7 @@ _LONGEST_STEP = 1.0  # nats that a ratio may move in one round
 _MAIN_SITE = 0.8  # of the use of all introns at its place, from which a splice site shows how fast introns go
 _MOST_PER_SITE = 10  # fragments that count, so that a deep gene does not decide
 _GUESS_WEIGHT = 5  # fragments' worth of trust in the spliced share that the variance of f implies
+_LEAST_NASCENT = 1e-5  # fragments; keeps the level above 0 in a sample without a read in an intron
 _TINY = 1e-12
 
 
@@ -41,6 +42,7 @@ class Evidence(NamedTuple):
     at_next_site: np.ndarray  # see `tally.Counts`
     dna: np.ndarray  # fragments a base, as is the next
     mature: np.ndarray
+    past_ends: np.ndarray  # mature RNA outside the annotated exons
     use: np.ndarray  # per intron: u, which is above 0
 
 
@@ -73,14 +75,15 @@ def nascent_of(segments: Segments, evidence: Evidence, n_genes: int, before: Nas
     """The nascent RNA that the evidence shows. The levels `before` say which exons are too rare to hide an intron."""
     n_segments = segments.n_segments
     is_exonic = segments.line.is_exonic
-    is_clear = ~is_exonic
+    mature = evidence.mature * is_exonic + evidence.past_ends
+    is_clear = ~is_exonic & (evidence.past_ends == 0)
     if before:
-        is_clear |= evidence.mature < segments.introns.sum_per_segment(before.levels, n_segments)
+        is_clear |= mature < segments.introns.sum_per_segment(before.levels, n_segments)
     is_in_intron = segments.introns.sum_per_segment(np.ones(len(evidence.use)), n_segments) > 0
     measured = is_in_intron & is_clear
     introns = segments.introns.among(measured)
     sizes = np.diff(segments.line.edges)[measured]
-    others = (evidence.dna + evidence.mature * is_exonic)[measured]
+    others = (evidence.dna + mature)[measured]
     measures = _Measures(introns, sizes, evidence.counts[measured], others)
     levels, ratios, pace_variance = _fit(segments, measures, evidence.use, n_genes)
     return Nascent(levels, ratios, _spliced_share(segments, evidence, levels, pace_variance))
@@ -93,7 +96,7 @@ def _fit(
     introns, sizes, counts, others = measures
     intron_sizes = introns.sum_per_stretch(sizes)
     exposure = use * intron_sizes  # the fragments expected of each intron at a ratio of 1
-    log_mean = np.log((max((counts - others * sizes).sum(), 0) + 1) / (exposure.sum() + 1))
+    log_mean = np.log((max((counts - others * sizes).sum(), 0) + _LEAST_NASCENT) / (exposure.sum() + 1))
     genes = _Genes(np.full(n_genes, log_mean), log_mean, _USUAL_GENE_VARIANCE)
     pace_variance = _MOST_PACE_VARIANCE
     levels = use * np.exp(log_mean)
@@ -162,7 +165,7 @@ def _spliced_share(segments: Segments, evidence: Evidence, levels: np.ndarray, p
     Short reads never reach so far. Introns can differ in level only as far as they are gone, so the variance of f gives
     a lower limit, which then stands in.
     """
-    _, at_next_site, dna, _, use = evidence
+    _, at_next_site, dna, _, _, use = evidence
     segment = np.flatnonzero(at_next_site.any(axis=1))
     all_use = segments.introns.sum_per_segment(use, segments.n_segments)[segment]
     segment = segment[segments.sum_per_site(use, 2 * segment) > _MAIN_SITE * all_use]

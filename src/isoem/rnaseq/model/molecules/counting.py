@@ -13,11 +13,11 @@ from isoem.arrays import bounds_of, run_starts, stable_order
 from isoem.formats.rows import N_BUCKETS
 from isoem.log import Log
 from isoem.rnaseq.compatibility.sample import Sample
-from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.model.molecules import collapse as collapsing
 from isoem.rnaseq.model.molecules.collapse import UmiModel, collapse
 from isoem.rnaseq.model.molecules.places import KEYED_READ, keys_by_gene, keys_by_position
 from isoem.rnaseq.reads.buckets import Buckets
+from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.workers import Workers
 
 _MEMORY_BUDGET = 32 << 20  # bytes of keyed reads; a million stay in memory
@@ -31,7 +31,7 @@ _TIMES_EACH = 10  # that a usual UMI must have been seen, for a kit with a short
 class ByGene(NamedTuple):
     """What is needed to tell a read's genes."""
 
-    layout: EndLayout
+    flanked: TranscriptIndex
     allowed_sides: int
 
 
@@ -77,10 +77,9 @@ def _keyed_reads(sample: Sample, batch: range, by_gene: ByGene | None) -> np.nda
     keyed = []
     is_left = np.ones(len(fragments.fates), bool)
     if by_gene:
-        stretched = replace(sample, index=sample.index._replace(swept_targets=by_gene.layout.stretched))
-        fragments, parts = stretched.sweep_fragments(fragments)
+        fragments, parts = replace(sample, index=by_gene.flanked).sweep_fragments(fragments)
         for part in parts:
-            keyed.append(keys_by_gene(fragments, part, by_gene.allowed_sides, by_gene.layout, first_fragment))
+            keyed.append(keys_by_gene(fragments, part, by_gene.allowed_sides, by_gene.flanked, first_fragment))
             is_left[keyed[-1]["fragment"] - first_fragment] = False
     else:
         fragments = sample.on_genome(fragments)

@@ -3,14 +3,12 @@
 import numpy as np
 
 from isoem.bits import mix, shift_down, wide
-from isoem.formats.annotation import MINUS
 from isoem.formats.rows import REVERSE, SECOND_MATE
 from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.blocks import block_end, block_size, block_start, whole_read
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
-from isoem.rnaseq.model.ends.layout import EndLayout
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
-from isoem.rnaseq.reference.ends import LEFT, RIGHT
+from isoem.rnaseq.reference.index import TranscriptIndex
 
 # One read under one key.
 KEYED_READ = np.dtype(
@@ -40,24 +38,21 @@ def keys_by_position(fragments: Fragments, is_wanted: np.ndarray, first_fragment
 
 
 def keys_by_gene(
-    fragments: Fragments, found: Compatibilities, allowed_sides: int, layout: EndLayout, first_fragment: int
+    fragments: Fragments, found: Compatibilities, allowed_sides: int, index: TranscriptIndex, first_fragment: int
 ) -> np.ndarray:
-    """A KEYED_READ for each gene of each fragment. `found` is on the stretched targets.
+    """A KEYED_READ for each gene of each fragment. `found` is on the targets with their flanks.
 
     Introns and flanks count only for a fragment that is in no gene's exons.
     """
     entries = found.entries
     target = entries["target"]
     fragment = np.repeat(found.fragment, np.diff(found.bounds)).astype(np.int64)
-    table = layout.stretched.table
-    flank_5_prime = np.where(table["strand"] == MINUS, layout.flanks[RIGHT], layout.flanks[LEFT])
-    annotated_end = table["length"] - layout.flanks.sum(axis=0) + flank_5_prime
     is_allowed = entries["flags"] & allowed_sides != 0
-    is_in_exons = is_allowed & (target < layout.n_isoforms)
-    is_in_exons &= (entries["end"] > flank_5_prime[target]) & (entries["start"] < annotated_end[target])
+    is_in_exons = is_allowed & (target < index.sequences.n_isoforms)
+    is_in_exons &= (entries["end"] > 0) & (entries["start"] < index.targets.table["extent"][target])
     has_exons = np.bincount(fragment[is_in_exons], minlength=len(fragments.fates)) > 0
     is_used = np.where(has_exons[fragment], is_in_exons, is_allowed)
-    genes = layout.reported_gene[target[is_used]].astype(np.int64)
+    genes = index.reference.catalogue.gene[index.molecules.transcript[target[is_used]]].astype(np.int64)
     return _keyed(fragments, fragment[is_used], genes, _OFF_THE_EXONS * ~has_exons, first_fragment)
 
 

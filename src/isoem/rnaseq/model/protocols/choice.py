@@ -3,17 +3,30 @@
 from isoem.errors import IsoemError
 from isoem.log import Log
 from isoem.rnaseq.compatibility.sample import Sample
+from isoem.rnaseq.model.fit.terms import Terms
 from isoem.rnaseq.model.protocols.endseq import EndSeqModel
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.protocols.interface import LibraryModel
 from isoem.rnaseq.model.protocols.long_reads import LongReadModel
 from isoem.rnaseq.model.protocols.recognition import peaked_genes
 from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
+from isoem.rnaseq.model.short_reads.terms import ShortReadTerms
+from isoem.rnaseq.model.whole_molecules import LongReadTerms, ThreePrimeTerms
 from isoem.rnaseq.reads.reading import InputSummary
 
 _BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, EndSeqModel)}
+_TERMS: dict[type[LibraryModel], type[Terms]] = {
+    FragmentedModel: ShortReadTerms,
+    EndSeqModel: ShortReadTerms,
+    LongReadModel: LongReadTerms,
+    ThreePrimeModel: ThreePrimeTerms,
+}
 _LONGEST_SHORT_READ = 310  # bases; short-read machines stop at about 300
 _MIXED_SHARE = 0.01  # of the reads, from which those of the other kind are no accident
+
+
+def terms_of(model: LibraryModel) -> type[Terms]:
+    return _TERMS[type(model)]
 
 
 def choose_protocol(

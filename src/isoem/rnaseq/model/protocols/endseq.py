@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoem.inference.em import UNNORMALISED_LENGTH
-from isoem.rnaseq.model.bias.factors import FROM_END
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.workers import Workers
@@ -22,16 +21,17 @@ class EndSeqModel(FragmentedModel):
     counts_molecules = True
     shows_ends = False
 
-    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
-        """Those under the learned curve of distance from the 3' end. Without one, all isoforms have the same."""
-        if FROM_END in self.curves:
-            return super().effective_lengths(workers, wanted)
+    def effective_lengths(self, workers: Workers) -> np.ndarray:
+        """All isoforms have the same."""
         extents = self.sequences.table["extent"]
         effective = self.plain_lengths(extents)
         # An isoform's fragments are at its end, but a pre-mRNA is primed anywhere along it.
         pre_mrnas = slice(self.sequences.n_isoforms, None)
         effective[pre_mrnas] *= PRE_MRNA_HANDICAP * np.maximum(extents[pre_mrnas] / self.fragment_lengths.mean, 1)
         return effective
+
+    def length_corrections(self, workers: Workers) -> np.ndarray:
+        return np.ones(len(self.sequences.table))
 
     def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
         """All equal, as `LibraryModel` has them, and unlike those of the `FragmentedModel` that this builds on."""

@@ -1,6 +1,6 @@
 """Ordinary RNA-Seq: molecules are broken into fragments, and one or both ends of each are read.
 
-A longer molecule gives more fragments. The model is the fragment lengths and the bias curves.
+A longer molecule gives more fragments. The published model is the fragment lengths; `short_reads/` learns the rest.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,56 +12,63 @@ import numpy as np
 from isoem.log import Log
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.short_reads import SHORT_READ_RULE
-from isoem.rnaseq.model.bias.effective_lengths import mean_factors
-from isoem.rnaseq.model.bias.factors import Curves
-from isoem.rnaseq.model.bias.fitting import FittedBias, fit_bias
-from isoem.rnaseq.model.ends.slopes import Slopes
-from isoem.rnaseq.model.fragment_lengths import FragmentLengths, learned_lengths, opportunity
-from isoem.rnaseq.model.open_ends import places_across_ends, wholly_inside
+from isoem.rnaseq.model.ends.change_points import EVEN, Noise
+from isoem.rnaseq.model.fragment_lengths import (
+    DEFAULT_MEAN,
+    DEFAULT_STD_DEV,
+    FragmentLengths,
+    guessed_lengths,
+    learned_lengths,
+    opportunity,
+)
+from isoem.rnaseq.model.open_ends import places_across_ends
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
+from isoem.rnaseq.model.repeat_shares import shares_outside_repeats
+from isoem.rnaseq.model.short_reads.contexts import NO_CONTEXTS
+from isoem.rnaseq.model.short_reads.curves import LENGTHS, LEVEL, Curves, curves_of
 from isoem.rnaseq.model.training import Explained, explain, first_fragment_lengths
 from isoem.rnaseq.model.weights import Weighed, WeightTables, weigh_fragments, weight_tables
-from isoem.rnaseq.reference.bases import NO_PACKED_BASES
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
-_BIAS_ROUNDS = 6  # turns of EM and fitting the curves; the far end of a curve of decay takes that many to settle
-_LEAST_EFFECTIVE_LENGTH = 1e-6  # so that EM never divides by 0
+_LONGEST_QUANTILE = 0.998
+_LONGEST_GUESSED = 600  # bases; longer fragments hardly form clusters on a flow cell
+_SHORTEST_MOLECULE = 1.5  # times the mean fragment length; a shorter one gives few fragments, and so a huge TPM for any
 
 
 @dataclass(frozen=True)
 class FragmentedModel(LibraryModel):
-    """The model of IsoEM, with bias."""
+    """The model of IsoEM, with what the fit has learned of the library."""
 
     fragment_lengths: FragmentLengths
-    curves: Curves = field(default_factory=dict)  # of the bias; empty if there is none
     places_across_ends: np.ndarray | None = None  # per target, where fragments run past open ends
-    has_background: bool = False  # whether the fragments' weights will be compared with those in `background/`
+    learns_lengths_from_coverage: bool = False  # as single reads must
+    coefficients: np.ndarray = field(default_factory=LEVEL.copy)  # of the curves
+    contexts: np.ndarray = field(default_factory=NO_CONTEXTS.copy)
+    roughness: Noise = EVEN
 
     name = "fragments"
     fit_rule = SHORT_READ_RULE
     counts_molecules = False
 
-    @property
-    def is_biased(self) -> bool:
-        return bool(self.curves)
-
     @cached_property
     def tables(self) -> WeightTables:
-        return weight_tables(self.strandedness, self.fragment_lengths, self.curves, self.has_background)
+        return weight_tables(self.strandedness, self.fragment_lengths)
 
-    @classmethod
-    def end_signal(
-        cls,
-        sample: list[Compatibilities],
-        strandedness: str,
-        sequences: TargetSequences,
-        settings: TrainingSettings,
-        workers: Workers,
-    ) -> Slopes:
-        lengths = first_fragment_lengths(sample, strandedness, sequences, settings, Log(silent=True))
-        return Slopes(lengths, settings.read_length, strandedness == "unstranded")
+    @cached_property
+    def curves(self) -> Curves:
+        return curves_of(self.coefficients)
+
+    @property
+    def longest_fragment(self) -> int:
+        """The length beyond which fragments are left out of sums, with room for what may yet be learned."""
+        usual = self.fragment_lengths.quantile(_LONGEST_QUANTILE)
+        return max(usual, _LONGEST_GUESSED) if self.learns_lengths_from_coverage else usual
+
+    @property
+    def shortest_molecule(self) -> float:
+        return _SHORTEST_MOLECULE * self.fragment_lengths.mean
 
     @classmethod
     def train(
@@ -73,57 +80,62 @@ class FragmentedModel(LibraryModel):
         workers: Workers,
         log: Log,
     ) -> Trained:
-        """Learn the fragment lengths first, and then the bias, by turns with EM."""
+        """Learn the fragment lengths from the pairs, if there are any."""
         lengths = first_fragment_lengths(sample, strandedness, sequences, settings, log)
         model = cls(strandedness, sequences, lengths)
-        explained = model._explain(sample, None, workers)
+        explained = explain(sample, model, len(lengths.probability), workers)
         if lengths.source == "learned":
-            lengths = model._corrected_lengths(explained)
-        across_ends = places_across_ends(explained.placed, lengths, sequences)
-        model = replace(model, places_across_ends=across_ends)
+            model = replace(model, fragment_lengths=model._corrected_lengths(explained))
+        across_ends = places_across_ends(explained.placed, model.fragment_lengths, sequences)
+        # Past an open end there is no fall in coverage to learn from.
+        if (
+            lengths.source == "default"
+            and settings.with_bias
+            and settings.fragment_std_dev is None
+            and across_ends is None
+        ):
+            model = replace(model, learns_lengths_from_coverage=True).with_coefficients(LEVEL)
+        elif lengths.source == "default":
+            std_dev = DEFAULT_STD_DEV if settings.fragment_std_dev is None else settings.fragment_std_dev
+            log.note(
+                f"There are no or too few pairs to learn fragment lengths from; assuming a mean of {DEFAULT_MEAN:g} "
+                f"and a standard deviation of {std_dev:g}. If you know them, give -m and -d."
+            )
+        return Trained(replace(model, places_across_ends=across_ends), explained.placed)
 
-        fitted = FittedBias({}, lengths)
-        for turn in range(_BIAS_ROUNDS if settings.with_bias else 0):
-            if turn:
-                explained = model._with(fitted)._explain(sample, explained.counts + 1, workers)
-            placed = explained.placed
-            if across_ends is not None:
-                placed = wholly_inside(placed, across_ends, lengths, sequences)
-            fitted = fit_bias(placed, fitted, sequences, settings.with_end_sequences)
-            if not fitted.curves:
-                break
-        model = model._with(fitted)
-        if not (model.tables.bias.has_ends or model.tables.bias.has_gc):  # then their memory can be freed
-            model = replace(model, sequences=sequences._replace(bases=NO_PACKED_BASES))
-        return Trained(model, explained.placed)
+    def with_coefficients(self, coefficients: np.ndarray) -> Self:
+        lengths = (
+            guessed_lengths(*coefficients[LENGTHS]) if self.learns_lengths_from_coverage else self.fragment_lengths
+        )
+        return replace(self, coefficients=coefficients, fragment_lengths=lengths)
 
     def weigh(self, found: Compatibilities) -> Weighed:
-        return weigh_fragments(found, self.tables, self.sequences)
+        return weigh_fragments(found, self.tables, self.sequences.table)
 
-    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
-        """The number of places for a fragment on each target, times the mean bias of those fragments."""
-        sequences = self.sequences
-        effective = self.fragment_lengths.start_positions(sequences.table["extent"])
-        if self.places_across_ends is not None:
-            effective += self.places_across_ends
-        effective = self.fragment_lengths.bounded(effective)
-        if self.curves or sequences.mask:
-            if wanted is None:
-                wanted = np.arange(len(effective))
-            effective[wanted] *= mean_factors(self.tables.bias, self.fragment_lengths, sequences, wanted, workers)
-        effective[sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
-        if sequences.mask:  # a target that lies wholly in repeats would have next to no length, and a huge TPM
-            return self.fragment_lengths.bounded(effective)
-        return np.maximum(effective, _LEAST_EFFECTIVE_LENGTH)
+    def weigh_alignments(self, found: Compatibilities) -> Weighed:
+        return weigh_fragments(found, self.tables._replace(cumulative=np.zeros(0)), self.sequences.table)
+
+    def effective_lengths(self, workers: Workers) -> np.ndarray:
+        """The number of places for a fragment on each target."""
+        effective = self._with_open_ends()
+        effective[self.sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
+        if not self.sequences.mask:
+            return effective
+        # A target that lies wholly in repeats would have next to no length, and a huge TPM.
+        shares = shares_outside_repeats(self.fragment_lengths, self.sequences.mask, self.sequences.table, workers)
+        return self.fragment_lengths.bounded(effective * shares)
+
+    def length_corrections(self, workers: Workers) -> np.ndarray:
+        return self.effective_lengths(workers) / self.plain_lengths(self.sequences.table["extent"])
 
     def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
         return self.fragment_lengths.effective_lengths(lengths)
 
-    def _with(self, fitted: FittedBias) -> Self:
-        return replace(self, fragment_lengths=fitted.lengths, curves=fitted.curves)
-
-    def _explain(self, sample: list[Compatibilities], start: np.ndarray | None, workers: Workers) -> Explained:
-        return explain(sample, self, len(self.fragment_lengths.probability), start, workers)
+    def _with_open_ends(self) -> np.ndarray:
+        effective = self.fragment_lengths.start_positions(self.sequences.table["extent"])
+        if self.places_across_ends is not None:
+            effective += self.places_across_ends
+        return self.fragment_lengths.bounded(effective)
 
     def _corrected_lengths(self, explained: Explained) -> FragmentLengths:
         """The lengths of all pairs, allowing for the transcripts that are too short to give long fragments."""

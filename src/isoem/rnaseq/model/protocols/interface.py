@@ -1,11 +1,11 @@
-"""What a protocol must answer. That is all that the pipeline needs to count its fragments.
+"""What a protocol must answer, to count its fragments under the annotated ends and without bias.
 
-The coverage model, the report's curves and assembly need fragment lengths too, and so ask for a `FragmentedModel`.
+That is the published model. A protocol's `fit.terms.Terms` then adds real ends and bias.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.fitting import FitRule
 from isoem.rnaseq.compatibility.sample import Sample
-from isoem.rnaseq.model.bias.fitting import PlacedFragments
-from isoem.rnaseq.model.ends.signal import EndSignal
-from isoem.rnaseq.model.strandedness import STRANDED_SHARE
-from isoem.rnaseq.model.weights import Weighed
+from isoem.rnaseq.model.chains import SIDES
+from isoem.rnaseq.model.fit.priors import USUAL_MOVED_SHARE
+from isoem.rnaseq.model.strandedness import ALLOWED_SIDES, STRANDED_SHARE
+from isoem.rnaseq.model.weights import Weighed, WeightTables, weigh_fragments
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
@@ -28,16 +28,32 @@ class TrainingSettings(NamedTuple):
 
     fragment_mean: float | None = None
     fragment_std_dev: float | None = None
-    read_length: int = 0  # the mean, as seen
     with_bias: bool = True
-    with_end_sequences: bool = True  # off where hexamer weights already correct for them
+
+
+class PlacedFragments(NamedTuple):
+    """Fragments on the targets that they may be from. All are per entry."""
+
+    target: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    flags: np.ndarray
+    weight: np.ndarray  # the fragments that it stands for
+
+    @classmethod
+    def of(cls, entries: np.ndarray, weight: np.ndarray) -> "PlacedFragments":
+        places = (entries[name].astype(np.int64) for name in ("target", "start", "end"))
+        return cls._make([*places, entries["flags"].copy(), weight.astype(float)])
+
+    def take(self, chosen: np.ndarray) -> "PlacedFragments":
+        return PlacedFragments._make(column[chosen] for column in self)
 
 
 class Trained(NamedTuple):
     """What training gives."""
 
     model: "LibraryModel"
-    placed: PlacedFragments | None = None  # the training sample, for the report's plot of coverage
+    placed: PlacedFragments  # the training sample, for the report's plot of coverage
 
 
 @dataclass(frozen=True)
@@ -45,41 +61,27 @@ class LibraryModel(ABC):
     """The model of one sample's library. A subclass is a protocol, and answers four questions:
 
     1. How does a read fit a target?          `fit_rule`, with `geometry_for`
-    2. How is the model trained?              `train`, and `end_signal` for the real ends
-    3. What does a fit weigh?                 `weigh`
-    4. What is a target's effective length?   `effective_lengths`, and `plain_lengths` for the same without bias
+    2. How is the model trained?              `train`
+    3. What does a fit weigh?                 `weigh`, of which `weigh_alignments` is the part that no end changes
+    4. What is a target's effective length?   `effective_lengths`, and `plain_lengths` for any transcript's
     """
 
     strandedness: str
     sequences: TargetSequences
+    moved_share: float = field(default=USUAL_MOVED_SHARE, kw_only=True)  # see `fit/priors.py`
 
     name: ClassVar[str]  # as in --protocol
     fit_rule: ClassVar[FitRule]
     counts_molecules: ClassVar[bool]  # whether a molecule gives one fragment, however long it is
-    shows_ends: ClassVar[bool] = True  # whether real ends can be found, from its `end_signal`
+    shows_ends: ClassVar[bool] = True  # whether real ends can be found
+    shows_5_prime_ends: ClassVar[bool] = True
+    reads_both_ends: ClassVar[bool] = False  # whether a single read's own two ends are those of its fragment
     stranded_share: ClassVar[float] = STRANDED_SHARE  # of the fragments on one side, from which the others are dropped
-
-    @property
-    def is_biased(self) -> bool:
-        """Whether the effective lengths hold a learned bias, whose overall scale is arbitrary."""
-        return False
 
     @classmethod
     def geometry_for(cls, sample: Sample) -> Geometry:
         """The sample's geometry, with whatever the rule of fit must learn before the first sweep."""
         return sample.geometry
-
-    @classmethod
-    @abstractmethod
-    def end_signal(
-        cls,
-        sample: list[Compatibilities],
-        strandedness: str,
-        sequences: TargetSequences,
-        settings: TrainingSettings,
-        workers: Workers,
-    ) -> EndSignal:
-        """How the fragments show real ends, as far as the training sample tells under the annotated ones."""
 
     @classmethod
     @abstractmethod
@@ -94,17 +96,31 @@ class LibraryModel(ABC):
     ) -> Trained:
         """Learn a model from the training sample."""
 
+    @property
+    @abstractmethod
+    def shortest_molecule(self) -> float:
+        """The bases below which the library keeps next to no molecule, so that no end may cut an isoform to less."""
+
+    @property
+    def resolution(self) -> int:
+        """The bases within which the fit may take reads' ends for one, where it has no pieces to go by."""
+        return 4
+
     @abstractmethod
     def weigh(self, found: Compatibilities) -> Weighed:
         """The log weight of each entry, and the fate of each fragment."""
 
-    @abstractmethod
-    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
-        """For each target, the fragments that one molecule gives, up to a factor that is the same for all targets.
+    def weigh_alignments(self, found: Compatibilities) -> Weighed:
+        """The same, without all that depends on where the molecule ends."""
+        return weigh_fragments(found, WeightTables(ALLOWED_SIDES[self.strandedness]), self.sequences.table)
 
-        EM divides counts by it. The tables do too, unless `counts_molecules` is set: they then use `molecule_lengths`.
-        If `wanted` lists some targets, the others' lengths may be left rough.
-        """
+    @abstractmethod
+    def effective_lengths(self, workers: Workers) -> np.ndarray:
+        """For each target, the fragments that one molecule gives, up to a factor that is the same for all targets."""
+
+    def length_corrections(self, workers: Workers) -> np.ndarray | float:
+        """Per target, the factor on its effective length for what the fit does not know of."""
+        return 1.0
 
     def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
         """The effective lengths without bias and repeats of transcripts with these lengths.
@@ -113,6 +129,41 @@ class LibraryModel(ABC):
         """
         return np.full(len(lengths), UNNORMALISED_LENGTH)
 
-    def molecule_lengths(self) -> np.ndarray:
-        """Where `counts_molecules` is set, what the tables divide each isoform's count by."""
-        return self.plain_lengths(self.sequences.table["extent"][: self.sequences.n_isoforms])
+    def molecule_lengths(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Where `counts_molecules` is set, what the tables divide a count by, if the 3' end is shifted so."""
+        return np.full(len(target), UNNORMALISED_LENGTH)
+
+
+@dataclass(frozen=True)
+class WholeMoleculeModel(LibraryModel):
+    """A protocol in which a molecule gives one read. A shift is in bases outward from the annotated end."""
+
+    counts_molecules = True
+
+    @property
+    def shortest_molecule(self) -> float:
+        return 100  # libraries are cleaned of shorter inserts
+
+    @abstractmethod
+    def end_chances(self, side: int, entries: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """For each entry, the chance of the read's place, as far as the molecule's end on this side sets it."""
+
+    @abstractmethod
+    def yields(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """The effective length of each of these targets, if its 3' end is shifted so."""
+
+    @abstractmethod
+    def refitted(self, placed: PlacedFragments, shifts: np.ndarray) -> Self:
+        """The model that fits these reads. `shifts` is (2, reads): those of their molecules' ends, by side."""
+
+    def weigh(self, found: Compatibilities) -> Weighed:
+        weighed = self.weigh_alignments(found)
+        for side in SIDES:
+            weighed.weights.log_weights[:] += np.log(
+                self.end_chances(side, found.entries, np.zeros(len(found.entries), int))
+            )
+        return weighed
+
+    def effective_lengths(self, workers: Workers) -> np.ndarray:
+        n_targets = len(self.sequences.table)
+        return self.yields(np.arange(n_targets), np.zeros(n_targets, np.int64))

@@ -5,62 +5,48 @@ A read fits by its intron chain (`compatibility/long_reads.py`), and weighs by t
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from isoem.arrays import row_of_each, run_starts
 from isoem.formats.annotation import UNKNOWN_STRAND
+from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.long_reads import LONG_READ_RULE
 from isoem.rnaseq.compatibility.sample import Sample
-from isoem.rnaseq.model.bias.fitting import PlacedFragments
-from isoem.rnaseq.model.ends.piles import Piles
+from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.junction_offsets import learned_geometry
-from isoem.rnaseq.model.loci import locus_weights
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
-from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
+from isoem.rnaseq.model.protocols.interface import PlacedFragments, Trained, TrainingSettings, WholeMoleculeModel
 from isoem.rnaseq.model.read_ends import ReadEnds, Spans, fitted_read_ends, guessed_read_ends
 from isoem.rnaseq.model.training import explain
-from isoem.rnaseq.model.weights import Weighed, weighed_by_chance
+from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
-_TURNS = 2  # of EM and fitting the ends; most reads have only one isoform, so a third changes next to nothing
-_ENOUGH_READS = 50_000  # to learn about 60 values from
+_READS_PER_GENE = 200  # at which a gene has half of its greatest weight, since each has piles of its own shape
 
 
 @dataclass(frozen=True)
-class LongReadModel(LibraryModel):
+class LongReadModel(WholeMoleculeModel):
     """A library of whole molecules."""
 
     read_ends: ReadEnds
-    # Of the training sample's reads on isoforms; None if there are none.
+    # Of the reads on isoforms that it was learned from; None if there are none.
     mean_length: float | None = None  # the bases of its isoform that a read covers
     full_length_share: float | None = None  # of the reads, that reach both ends
 
     name = "long"
     fit_rule = LONG_READ_RULE
-    counts_molecules = True
+    reads_both_ends = True
     stranded_share = 0.95  # cDNA comes in either orientation, and PCR may favour one without ruling out the other
 
     @classmethod
     def geometry_for(cls, sample: Sample) -> Geometry:
         return learned_geometry(sample)
-
-    @classmethod
-    def end_signal(
-        cls,
-        sample: list[Compatibilities],
-        strandedness: str,
-        sequences: TargetSequences,
-        settings: TrainingSettings,
-        workers: Workers,
-    ) -> Piles:
-        model = cls.train(sample, strandedness, sequences, settings, workers, Log(silent=True)).model
-        assert isinstance(model, LongReadModel)
-        return Piles(model.read_ends)
 
     @classmethod
     def train(
@@ -72,53 +58,50 @@ class LongReadModel(LibraryModel):
         workers: Workers,
         log: Log,
     ) -> Trained:
-        """Learn where reads end, by turns with EM."""
-        n_before = np.cumsum([0] + [len(part.fragment) for part in sample])
-        sample = sample[: np.searchsorted(n_before, _ENOUGH_READS)]
-        weight_of_locus = locus_weights(sample, sequences)
+        """Start from a guess at where reads end. The fit learns better."""
         model = cls(strandedness, sequences, guessed_read_ends())
-        counts = None
-        for _ in range(_TURNS if settings.with_bias else 1):
-            explained = explain(sample, model, 0, counts, workers)
-            counts = explained.counts + 1
-            placed = explained.placed.take(explained.placed.target < sequences.n_isoforms)
-            if settings.with_bias:
-                used = placed.take(np.arange(0, len(placed.target), len(placed.target) // _ENOUGH_READS + 1))
-                read_ends = fitted_read_ends(model.read_ends, model.spans(used), weight_of_locus[used.locus])
-                model = replace(model, read_ends=read_ends)
-        if len(placed.target):
-            spans = model.spans(placed)
-            is_full_length = np.multiply(*model.read_ends.chances_at_ends(spans))
-            model = replace(model, mean_length=spans.size.mean(), full_length_share=is_full_length.mean())
-        return Trained(model, placed)
+        placed = explain(sample, model, 0, workers).placed
+        placed = placed.take(placed.target < sequences.n_isoforms)
+        return Trained(model._described(model.spans(placed), placed.weight), placed)
 
-    def spans(self, placed: PlacedFragments) -> Spans:
-        return self._spans(placed.target, placed.start, placed.end)
+    def refitted(self, placed: PlacedFragments, shifts: np.ndarray) -> Self:
+        is_used = placed.target < self.sequences.n_isoforms
+        placed = placed.take(is_used)
+        spans = self.spans(placed, shifts[:, is_used])
+        gene = self.sequences.locus[placed.target]
+        weight = placed.weight / (1 + np.bincount(gene, placed.weight)[gene] / _READS_PER_GENE)
+        return replace(self, read_ends=fitted_read_ends(self.read_ends, spans, weight))._described(spans, placed.weight)
 
-    def weigh(self, found: Compatibilities) -> Weighed:
-        entries = found.entries
-        target = entries["target"]
-        spans = self._spans(target, entries["start"], entries["end"])
-        is_pre_mrna = target >= self.sequences.n_isoforms
-        chance = np.multiply(*self.read_ends.chances(spans, is_pre_mrna))
-        has_no_strand = (self.sequences.table["strand"] == UNKNOWN_STRAND)[target]
-        if has_no_strand.any():  # either end may then be the tail
-            turned = spans._replace(from_5_prime=spans.from_3_prime, from_3_prime=spans.from_5_prime)
-            chance += has_no_strand * (np.multiply(*self.read_ends.chances(turned, is_pre_mrna)) - chance) / 2
+    def spans(self, placed: PlacedFragments, shifts: np.ndarray | tuple[int, int] = (0, 0)) -> Spans:
+        length = self.sequences.table["length"][placed.target] + shifts[END]
+        return Spans(placed.start + shifts[START], length - placed.end, placed.end - placed.start, length)
 
-        out = weighed_by_chance(found, chance, self.strandedness)
+    def weigh_alignments(self, found: Compatibilities) -> Weighed:
+        out = super().weigh_alignments(found)
         log_weights = out.weights.log_weights
-        log_weights[:] = _best_of_each_target(log_weights, target, found.bounds)
+        log_weights[:] = _best_of_each_target(log_weights, found.entries["target"], found.bounds)
         return out
 
-    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
-        effective = self.plain_lengths(self.sequences.table["extent"])
-        effective[self.sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
-        return effective
+    def end_chances(self, side: int, entries: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        target = entries["target"]
+        length = self.sequences.table["length"][target] + shift
+        offset = length - entries["end"] if side == END else entries["start"] + shift
+        spans = Spans(offset, offset, entries["end"] - entries["start"], length)
+        chances = self.read_ends.chances(spans, target >= self.sequences.n_isoforms)
+        has_no_strand = self.sequences.table["strand"][target] == UNKNOWN_STRAND  # either end may then be the tail
+        return np.where(has_no_strand, np.mean(chances, axis=0), chances[side])
 
-    def _spans(self, target: np.ndarray, start: np.ndarray, end: np.ndarray) -> Spans:
-        length = self.sequences.table["length"][target]
-        return Spans(start, length - end, end - start, length)
+    def yields(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        return UNNORMALISED_LENGTH * np.where(target < self.sequences.n_isoforms, 1, PRE_MRNA_HANDICAP)
+
+    def _described(self, spans: Spans, weight: np.ndarray) -> Self:
+        if not len(weight):
+            return self
+        is_full_length = np.multiply(*self.read_ends.chances_at_ends(spans))
+        mean_length, full_length_share = (
+            float(np.average(own, weights=weight)) for own in (spans.size, is_full_length)
+        )
+        return replace(self, mean_length=mean_length, full_length_share=full_length_share)
 
 
 def _best_of_each_target(log_weights: np.ndarray, target: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ A read fits as any short read does, and weighs by its distance from the places a
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -12,42 +13,34 @@ from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.short_reads import SHORT_READ_RULE
-from isoem.rnaseq.model.ends.peaks import Peaks
+from isoem.rnaseq.model.chains import END
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.priming import BY_END, BY_START, Priming, anchors_of, chances
-from isoem.rnaseq.model.priming_fit import GUESSED_MEAN, fitted_priming, guessed_priming
-from isoem.rnaseq.model.protocols.interface import LibraryModel, Trained, TrainingSettings
+from isoem.rnaseq.model.priming_fit import GUESSED_MEAN, bin_at_peak, fitted_priming, guessed_priming
+from isoem.rnaseq.model.protocols.interface import PlacedFragments, Trained, TrainingSettings, WholeMoleculeModel
 from isoem.rnaseq.model.training import explain
-from isoem.rnaseq.model.weights import Weighed, weighed_by_chance
+from isoem.rnaseq.reference.a_runs import ARuns
 from isoem.rnaseq.reference.sequences import TargetSequences
 from isoem.workers import Workers
 
-_TURNS = 3  # of EM and fitting the distances
+_STEPS_IN_PEAK = 6  # between its quartiles, in which sites are looked for
+# Reads that are taken together count at their mean place. With fewer such places to a bin of the distances, some bins
+# stay empty, and the first of those past the peak is learned as its end.
+_PLACES_IN_BIN = 2
+_LEAST_STEP = 2  # bases; cleavage varies by more
 
 
 @dataclass(frozen=True)
-class ThreePrimeModel(LibraryModel):
+class ThreePrimeModel(WholeMoleculeModel):
     """A library that was primed with oligo(dT), and read only there."""
 
     priming: Priming
+    guess: Priming
     usual_anchor: int = BY_START  # that of most reads
 
     name = "3prime"
     fit_rule = SHORT_READ_RULE
-    counts_molecules = True
-
-    @classmethod
-    def end_signal(
-        cls,
-        sample: list[Compatibilities],
-        strandedness: str,
-        sequences: TargetSequences,
-        settings: TrainingSettings,
-        workers: Workers,
-    ) -> Peaks:
-        model = cls.train(sample, strandedness, sequences, settings, workers, Log(silent=True)).model
-        assert isinstance(model, ThreePrimeModel)
-        return Peaks(model.priming, model.usual_anchor)
+    shows_5_prime_ends = False
 
     @classmethod
     def train(
@@ -59,32 +52,50 @@ class ThreePrimeModel(LibraryModel):
         workers: Workers,
         log: Log,
     ) -> Trained:
-        """Learn the distances and the strength of runs of A, by turns with EM."""
+        """Start from a guess at the distances and at the strength of runs of A. The fit learns better."""
         guess = guessed_priming(settings.fragment_mean or GUESSED_MEAN)
-        model = cls(strandedness, sequences, guess)
-        counts = None
-        for _ in range(_TURNS):
-            explained = explain(sample, model, 0, counts, workers)
-            counts = explained.counts + 1
-            placed = explained.placed
-            reads = anchors_of(placed.target, placed.start, placed.end, placed.flags)
-            priming = fitted_priming(model.priming, guess, reads, sequences.table, sequences.runs_of_a)
-            usual_anchor = BY_END if 2 * reads.kind.sum() > len(reads.kind) else BY_START
-            model = replace(model, priming=priming, usual_anchor=usual_anchor)
-        return Trained(model, placed)
+        model = cls(strandedness, sequences, guess, guess)
+        placed = explain(sample, model, 0, workers).placed
+        return Trained(replace(model, usual_anchor=_usual_anchor(placed)), placed)
 
-    def weigh(self, found: Compatibilities) -> Weighed:
-        entries = found.entries
+    @property
+    def site_step(self) -> int:
+        """The bases between the places at which a new site is tried."""
+        spread = self.priming.quantile(self.usual_anchor, 0.75) - self.priming.quantile(self.usual_anchor, 0.25)
+        return max(spread // _STEPS_IN_PEAK, _LEAST_STEP)
+
+    @property
+    def resolution(self) -> int:
+        for_learning = max(bin_at_peak(self.priming, self.usual_anchor) // _PLACES_IN_BIN, _LEAST_STEP)
+        return min(self.site_step, for_learning)
+
+    def refitted(self, placed: PlacedFragments, shifts: np.ndarray) -> Self:
+        (target, shift), molecule = np.unique([placed.target, shifts[END]], axis=1, return_inverse=True)
+        reads = anchors_of(molecule.ravel(), placed.start, placed.end, placed.flags)
+        priming = fitted_priming(self.priming, self.guess, reads, placed.weight, *self._molecules(target, shift))
+        return replace(self, priming=priming, usual_anchor=_usual_anchor(placed))
+
+    def end_chances(self, side: int, entries: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        if side != END:
+            return np.ones(len(entries))
         reads = anchors_of(entries["target"], entries["start"], entries["end"], entries["flags"])
-        chance = chances(self.priming, reads, self.sequences.table, self.sequences.runs_of_a)
-        return weighed_by_chance(found, chance, self.strandedness)
+        return chances(self.priming, reads, shift.astype(np.int64), self.sequences.table, self.sequences.runs_of_a)
 
-    def effective_lengths(self, workers: Workers, wanted: np.ndarray | None = None) -> np.ndarray:
-        effective = UNNORMALISED_LENGTH * self.priming.yields(self.sequences.table, self.sequences.runs_of_a)
-        effective[self.sequences.n_isoforms :] *= PRE_MRNA_HANDICAP
-        return effective
+    def yields(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        handicap = np.where(target < self.sequences.n_isoforms, 1, PRE_MRNA_HANDICAP)
+        return UNNORMALISED_LENGTH * handicap * self.priming.yields(*self._molecules(target, shift))
 
-    def molecule_lengths(self) -> np.ndarray:
+    def molecule_lengths(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Stray reads are left out: many are from sites that were not found, which make no more reads."""
-        from_runs = self.priming.run_yields(self.sequences.runs_of_a)
-        return UNNORMALISED_LENGTH * (1 + from_runs[: self.sequences.n_isoforms])
+        return UNNORMALISED_LENGTH * (1 + self.priming.run_yields(self._molecules(target, shift)[1]))
+
+    def _molecules(self, target: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, ARuns]:
+        """The table and the runs of A of these targets, with their 3' ends shifted."""
+        table = self.sequences.table.take(target)
+        table["length"] += shift
+        return table, self.sequences.runs_of_a.on_molecules(target, table["length"])
+
+
+def _usual_anchor(placed: PlacedFragments) -> int:
+    kind = anchors_of(placed.target, placed.start, placed.end, placed.flags).kind
+    return BY_END if 2 * (kind * placed.weight).sum() > placed.weight.sum() else BY_START

@@ -1,0 +1,273 @@
+"""The flow of the fit.
+
+1. `prepared` learns roughly what holds for the whole library, on the deepest loci and under the annotated ends.
+2. `candidates` looks for real ends.
+3. `trained` learns the library's model again, by turns with the fit of those loci, now with all their ends.
+4. `fitted` fits every locus of one sample. `shared_by` does so for many samples together.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from isoem.arrays import row_of_each
+from isoem.inference.doubt import Doubt, joined_doubts, within_genes
+from isoem.rnaseq.model.ends.options import NO_SITES, Sites, ends_of, joined_sites
+from isoem.rnaseq.model.ends.variants import Variants, variants_of
+from isoem.rnaseq.model.fit import priors
+from isoem.rnaseq.model.fit.expectation import expectation_of
+from isoem.rnaseq.model.fit.loci import Loci, batch_of, in_batches, loci_of
+from isoem.rnaseq.model.fit.misfit import Misfit, misfit_of
+from isoem.rnaseq.model.fit.problem import Parameters
+from isoem.rnaseq.model.fit.sample import FitSample, Molecules
+from isoem.rnaseq.model.fit.solver import MOST_ROUNDS, Fit, solve
+from isoem.rnaseq.model.fit.terms import FittedWeights, Study, Terms
+from isoem.rnaseq.model.fit.uncertainty import added_doubt
+from isoem.rnaseq.model.protocols.choice import terms_of
+from isoem.rnaseq.model.stored import SharedFactors, joined_factors
+from isoem.workers import Workers
+
+# In square roots of a count, by which three rounds may move it.
+_TOLERANCE = 0.01
+_LEARNING_TOLERANCE = 0.05  # what is learned averages over many loci
+_FIRST_TOLERANCE = 0.2  # of the fit that only finds a start
+_SPARE_SHARE = 0.1  # of a gene's first guess, spread over its isoforms, so that each starts with a chance
+_ANNOTATED_AT_START = 0.5  # of an exon's molecules
+
+
+class Fitted(NamedTuple):
+    """One sample at the maximum. Arrays are per target unless they say otherwise."""
+
+    study: Study
+    weights: FittedWeights
+    counts: np.ndarray
+    lengths: np.ndarray  # effective, for EM: with the slope of the priors
+    reported_lengths: np.ndarray  # without that, and scaled so that local factors move no gene's level
+    level_variances: np.ndarray  # of the log of its gene's mean local factor, which no read can show
+    shares: np.ndarray  # per option of the study's ends
+    variants: Variants
+    doubt: Doubt
+    misfit: Misfit | None  # of shared factors
+    n_unconverged: int  # loci
+
+
+class _Part(NamedTuple):
+    """What is kept of one batch."""
+
+    target: np.ndarray
+    columns: np.ndarray  # the first four arrays of `Fitted`
+    option: np.ndarray
+    shares: np.ndarray
+    weights: Any
+    doubt: Doubt
+    misfit: Misfit | None
+    n_unconverged: int
+
+
+def study_of(molecules: Molecules, samples: list[FitSample], sites: Sites) -> Study:
+    ends = ends_of(molecules.reach, sites)
+    return Study(molecules, samples, ends, _loci(molecules, samples, ends.furthest))
+
+
+def _loci(molecules: Molecules, samples: list[FitSample], furthest: np.ndarray) -> Loci:
+    fits_all = terms_of(samples[0].model).fits_pre_mrnas
+    return loci_of(molecules, furthest, samples, len(molecules.gene) if fits_all else molecules.n_isoforms)
+
+
+def prepared(molecules: Molecules, sample: FitSample, workers: Workers) -> FitSample:
+    n_turns = terms_of(sample.model).turns[0]
+    if not n_turns:
+        return sample
+    study = study_of(molecules, [sample._replace(background=None)], NO_SITES)
+    return sample._replace(model=_learned(study, range(-n_turns, 0), workers).samples[0].model)
+
+
+def candidates(molecules: Molecules, samples: list[FitSample], workers: Workers) -> Sites:
+    """What all samples suggest together, and what each does alone."""
+    if not molecules.switches.real_ends:
+        return NO_SITES
+    loci = _loci(molecules, samples, molecules.reach.outward)
+    whole = Study(molecules, samples, ends_of(molecules.reach, NO_SITES), loci)
+    alone = [
+        whole._replace(samples=[sample], loci=loci._replace(visits=[visits]))
+        for sample, visits in zip(samples, loci.visits, strict=True)
+    ]
+    with_reads = np.flatnonzero(sum(visits.fragments for visits in loci.visits))
+    tasks = [
+        (study, chosen)
+        for study in [whole, *alone * (len(samples) > 1)]
+        for chosen in in_batches(study.loci, with_reads, molecules)
+    ]
+    return joined_sites(list(workers.map(lambda task: terms_of(samples[0].model).candidates(*task), tasks)))
+
+
+def trained(
+    molecules: Molecules, sample: FitSample, sites: Sites, shared: SharedFactors | None, workers: Workers
+) -> Study:
+    """The study of one sample, with its model learned and a guess at its background."""
+    study = study_of(molecules, [sample], sites)
+    if sample.background:
+        sample.background.guess(
+            sample.counts, variants_of(study.ends, _first_shares(study.ends.option_bounds), sample.model)
+        )
+    study = _learned(study, range(terms_of(sample.model).turns[1]), workers)
+    # The curves are those that the sample has alone, as when the factors were learned. Only its roughness is new.
+    return _learned(study._replace(shared=shared), range(-1, 0), workers) if shared else study
+
+
+def _learned(study: Study, turns: range, workers: Workers) -> Study:
+    switches = study.molecules.switches
+    if not (switches.bias or switches.local_factors):
+        return study
+    protocol = terms_of(study.samples[0].model)
+    batches = in_batches(study.loci, _deepest(study, protocol.learning_loci), study.molecules)
+    fits = list(workers.map(lambda chosen: _fit(study, chosen, _LEARNING_TOLERANCE), batches))
+    for turn in turns if batches else ():
+        if turn != turns[0]:
+            fits = list(workers.map(partial(_fit_again, study), fits))
+        model = protocol.learned(fits, turn, workers)
+        if turn >= 0:
+            fitted_shares = ((own.problem.layout, fit.expectation.counts, fit.parameters.shares) for own, fit in fits)
+            model = replace(model, moved_share=priors.moved_share_in(fitted_shares))
+        before = study.samples[0]
+        study = study._replace(samples=[before._replace(model=model)])
+        if turn > 0 and protocol.has_settled(before.model, model):
+            break
+    return study
+
+
+def _deepest(study: Study, n_loci: int) -> np.ndarray:
+    """The loci to learn from, in order. The mitochondrion gives only one, as do the copies of a repeated gene."""
+    loci = study.loci
+    fragments = loci.visits[0].fragments
+    by_depth = np.argsort(-fragments, kind="stable")[: np.count_nonzero(fragments)]
+    kind = study.samples[0].model.sequences.locus[loci.targets[loci.bounds[by_depth]]]
+    first_of_kind = np.sort(np.unique(kind, return_index=True)[1])
+    return np.sort(by_depth[first_of_kind[:n_loci]])
+
+
+def fitted(study: Study, workers: Workers) -> Fitted:
+    """Fit every locus of a study of one sample."""
+    sample = study.samples[0]
+    parts = list(workers.map(lambda chosen: _part_of(*_fit(study, chosen, _TOLERANCE)), _all_batches(study)))
+    plain = sample.model.effective_lengths(workers)
+    columns = np.array([sample.counts, plain, plain, np.zeros(len(plain))])
+    shares = np.zeros(len(study.ends.shift))
+    shares[study.ends.option_bounds[:-1]] = 1
+    for part in parts:
+        columns[:, part.target] = part.columns
+        shares[part.option] = part.shares
+    counts, lengths, reported_lengths, level_variances = columns
+    misfits = [part.misfit for part in parts if part.misfit]
+    return Fitted(
+        study=study,
+        weights=terms_of(sample.model).fitted_weights(study, shares, [part.weights for part in parts]),
+        counts=counts,
+        lengths=lengths,
+        reported_lengths=reported_lengths,
+        level_variances=level_variances,
+        shares=shares,
+        variants=variants_of(study.ends, shares, sample.model),
+        doubt=joined_doubts([part.doubt for part in parts]),
+        misfit=Misfit._make(map(np.concatenate, zip(*misfits, strict=True))) if misfits else None,
+        n_unconverged=sum(part.n_unconverged for part in parts),
+    )
+
+
+def shared_by(study: Study, workers: Workers) -> tuple[Sites, SharedFactors | None]:
+    """Fit all samples together. Returns the sites with the support that they have, and the local factors."""
+    ends = study.ends
+
+    def fit_batch(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, SharedFactors | None]:
+        terms, fit = _fit(study, chosen, _TOLERANCE)
+        layout = terms.problem.layout
+        is_moved = ends.are_moved(terms.batch.option)
+        exon_counts = layout.per_exon(fit.expectation.counts)
+        trust = (exon_counts / (exon_counts + 1))[row_of_each(layout.option_bounds)]
+        return (
+            ends.site[terms.batch.option][is_moved],
+            (trust * fit.parameters.shares**2)[is_moved],
+            terms.local_factors(fit),
+        )
+
+    sites, squared_shares, factors = zip(*workers.map(fit_batch, _all_batches(study)), strict=True)
+    offered, site = np.unique(np.concatenate(sites), return_inverse=True)
+    # A mean, since a bump that looks like an end in one sample does so in all. It is as precise as when it is stored.
+    support = (np.bincount(site, np.concatenate(squared_shares)) / len(study.samples)).astype(np.float32).astype(float)
+    return Sites(ends.site_keys[offered], support, support), joined_factors(factors)
+
+
+def _all_batches(study: Study) -> list[np.ndarray]:
+    return in_batches(study.loci, np.flatnonzero(np.diff(study.loci.bounds)), study.molecules)
+
+
+def _fit(study: Study, chosen: np.ndarray, tolerance: float) -> tuple[Terms, Fit]:
+    terms = terms_of(study.samples[0].model)(
+        study, batch_of(study.loci, chosen, study.molecules, study.samples, study.ends)
+    )
+    problem = terms.problem
+    first = solve(
+        problem._replace(priors=priors.with_free_sites(problem.priors)), _first_parameters(terms), _FIRST_TOLERANCE
+    )
+    return terms, solve(problem, first.parameters, tolerance)
+
+
+def _fit_again(study: Study, before: tuple[Terms, Fit]) -> tuple[Terms, Fit]:
+    terms, fit = before
+    terms.use(study)
+    return terms, solve(terms.problem, fit.parameters, _LEARNING_TOLERANCE)
+
+
+def _first_shares(option_bounds: np.ndarray) -> np.ndarray:
+    n_options = np.diff(option_bounds)
+    shares = np.repeat((1 - _ANNOTATED_AT_START) / n_options, n_options)
+    shares[option_bounds[:-1]] += _ANNOTATED_AT_START
+    return shares
+
+
+def _first_parameters(terms: Terms) -> Parameters:
+    problem = terms.problem
+    layout = problem.layout
+    batch = terms.batch
+    shares = _first_shares(layout.option_bounds)
+    parameters = Parameters(np.ones(len(batch.target)), shares, np.zeros((2, len(problem.cells.link))))
+    lengths = expectation_of(problem, parameters).lengths
+
+    counts = np.empty(len(batch.target))
+    for number, sample in enumerate(terms.study.samples):
+        counts[batch.sample == number] = sample.counts[batch.target[batch.sample == number]]
+    spare = (_SPARE_SHARE * np.bincount(layout.gene, counts) + 1) / np.bincount(layout.gene, lengths)
+    return parameters._replace(rates=counts / lengths + spare[layout.gene])
+
+
+def _part_of(terms: Terms, fit: Fit) -> _Part:
+    problem = terms.problem
+    batch = terms.batch
+    gene = problem.layout.gene
+    rates = fit.parameters.rates
+    counts = fit.expectation.counts
+    lengths = fit.expectation.lengths
+    even = expectation_of(terms.without_shared_factors, fit.parameters.without_factors())
+    level = np.bincount(gene, rates * even.lengths) / np.bincount(gene, rates * lengths)
+    level_variances = terms.level_variances(np.bincount(gene, rates * lengths) / np.bincount(gene, rates))
+    root = added_doubt(problem, terms.doubtful_cells, fit)
+    doubt = within_genes(Doubt(*root), counts, gene)
+    return _Part(
+        target=batch.target,
+        columns=np.array(
+            [
+                counts,
+                priors.with_slopes(problem, rates, lengths),
+                lengths * level[gene],
+                level_variances[gene],
+            ]
+        ),
+        option=batch.option,
+        shares=fit.parameters.shares,
+        weights=terms.kept(fit),
+        doubt=doubt._replace(row=batch.target[doubt.row], column=batch.target[doubt.column]),
+        misfit=misfit_of(terms, fit, even) if terms.study.shared else None,
+        n_unconverged=int((fit.rounds >= MOST_ROUNDS).sum()),
+    )

@@ -1,0 +1,157 @@
+"""Loci: the targets that overlap, as far as their ends may reach. Each is fitted on its own, in batches of many.
+
+A fragment that fits several loci counts in each by its share under the first guess. The last EM, over all read classes,
+shares it out again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.arrays import bounds_of, joint_keys, row_of_each, run_starts, stable_order, take_rows
+from isoem.rnaseq.model.chains import END, SIDES, START, keys_of, merged
+from isoem.rnaseq.model.ends.options import Ends
+from isoem.rnaseq.model.fit.problem import LOCUS, Layout
+from isoem.rnaseq.model.fit.sample import FitSample, Molecules
+from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
+
+_LEAST_SHARE = 1e-3  # of a fragment, that is worth counting in a locus
+_BATCH_WORK = 100_000  # fragments, or what takes as much memory: some tens of MB
+_BASES_PER_FRAGMENT = 20  # of an isoform, that take as much memory as one
+
+
+class Visits(NamedTuple):
+    """The paths of one sample that lie in each locus."""
+
+    bounds: np.ndarray  # per locus
+    path: np.ndarray
+    share: np.ndarray  # of the path's fragments
+    fragments: np.ndarray  # per locus
+
+    def of(self, loci: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each visit to these loci, the locus's place among them, the path, and the share."""
+        bounds, visits = take_rows(self.bounds, loci)
+        return row_of_each(bounds), self.path[visits], self.share[visits]
+
+
+class Loci(NamedTuple):
+    """The loci of a study, in order along the genome."""
+
+    of_target: np.ndarray
+    bounds: np.ndarray  # per locus, in the next
+    targets: np.ndarray  # those that are fitted
+    visits: list[Visits]  # per sample
+
+    def targets_of(self, loci: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fitted targets of these loci, and for each its locus's place among them."""
+        bounds, chosen = take_rows(self.bounds, loci)
+        return self.targets[chosen], row_of_each(bounds)
+
+
+class Batch(NamedTuple):
+    """Some loci, in one or more samples. Its members are in order of locus, then sample, then target."""
+
+    loci: np.ndarray
+    layout: Layout  # without its cells and rows
+    target: np.ndarray  # per member, as are the next two
+    sample: np.ndarray
+    locus: np.ndarray  # its place in `loci`
+    option: np.ndarray  # per option of the layout, its number in `Ends`
+
+    def members_of(self, sample: int, n_targets: int) -> np.ndarray:
+        """Each target's member in this sample, or -1."""
+        member = np.full(n_targets, -1)
+        own = np.flatnonzero(self.sample == sample)
+        member[self.target[own]] = own
+        return member
+
+
+def loci_of(molecules: Molecules, furthest: np.ndarray, samples: list[FitSample], n_fitted: int) -> Loci:
+    """`furthest` is how far each target's ends may lie outward, by side. The first `n_fitted` targets are fitted."""
+    chains = molecules.chains
+    start = chains.start[chains.terminal_exons(START)] - furthest[START]
+    end = chains.end[chains.terminal_exons(END)] + furthest[END]
+    line = chains.track
+    if not molecules.is_stranded:
+        line, is_minus = np.divmod(chains.track, 2)
+        start, end = np.where(is_minus, -end, start), np.where(is_minus, -start, end)
+    starts = merged(keys_of(line, start), keys_of(line, end))[0]
+    of_target = np.searchsorted(starts, keys_of(line, start), "right") - 1
+    bounds = bounds_of(np.bincount(of_target[:n_fitted], minlength=len(starts)))
+    visits = [_visits(sample, of_target, len(starts), n_fitted) for sample in samples]
+    return Loci(of_target, bounds, stable_order(of_target[:n_fitted]), visits)
+
+
+def _visits(sample: FitSample, locus_of: np.ndarray, n_loci: int, n_fitted: int) -> Visits:
+    evidence = sample.evidence
+    target = evidence.entries["target"]
+    is_fitted = (target < n_fitted) & (evidence.entries["flags"] & ALLOWED_SIDES[sample.model.strandedness] != 0)
+    locus = locus_of.astype(np.int32)[target]
+    path = row_of_each(evidence.entry_bounds)
+    share = sample.posterior
+    for is_sorted in (False, True):  # most entries of a visit follow each other, and summing those first is cheaper
+        if is_sorted:
+            order = stable_order(locus)
+            locus, path, share, is_fitted = (column[order] for column in (locus, path, share, is_fitted))
+        firsts = np.flatnonzero(run_starts(locus, path))
+        locus, path = locus[firsts], path[firsts]
+        share = np.add.reduceat(share, firsts)
+        is_fitted = np.logical_or.reduceat(is_fitted, firsts)
+    is_kept = is_fitted & (share >= _LEAST_SHARE)
+    locus, path, share = locus[is_kept], path[is_kept].astype(np.int64), share[is_kept].astype(float)
+    fragments = np.bincount(locus, share * np.diff(evidence.place_bounds)[path], n_loci)
+    return Visits(bounds_of(np.bincount(locus, minlength=n_loci)), path, share, fragments)
+
+
+def in_batches(loci: Loci, chosen: np.ndarray, molecules: Molecules) -> list[np.ndarray]:
+    """The chosen loci, in runs that take about the same memory. No result depends on how they are cut."""
+    bases = np.bincount(loci.of_target[loci.targets], molecules.chains.lengths[loci.targets], len(loci.bounds) - 1)
+    work = sum(visits.fragments + bases / _BASES_PER_FRAGMENT for visits in loci.visits)
+    work_before = np.cumsum(np.r_[0, np.asarray(work)[chosen]])[:-1]
+    return np.split(chosen, np.flatnonzero(run_starts(work_before // _BATCH_WORK)))[1:]
+
+
+def batch_of(loci: Loci, chosen: np.ndarray, molecules: Molecules, samples: list[FitSample], ends: Ends) -> Batch:
+    targets, locus = loci.targets_of(chosen)
+    n_samples = len(loci.visits)
+    sample = np.repeat(np.arange(n_samples), len(targets))
+    order = np.argsort(np.tile(locus, n_samples), kind="stable")
+    target, locus, sample = np.tile(targets, n_samples)[order], np.tile(locus, n_samples)[order], sample[order]
+
+    gene_user, gene = _numbered(locus, sample, molecules.gene[target])
+    both_sides = (np.tile(column, len(SIDES)) for column in (locus, sample))
+    exon_user, exon = _numbered(*both_sides, ends.exon[:, target].ravel())
+    exon_side, exon_member = np.divmod(exon_user, len(target))
+    option_bounds, option = take_rows(ends.option_bounds, ends.exon[exon_side, target[exon_member]])
+    option_locus = locus[exon_member][row_of_each(option_bounds)]
+    site_user, site = _numbered(option_locus, ends.site[option])
+
+    table = np.zeros(len(chosen) + 1, LOCUS)
+    owners = {
+        "member": locus,
+        "gene": locus[gene_user],
+        "exon": locus[exon_member],
+        "option": option_locus,
+        "site": option_locus[site_user],
+    }
+    for name, owner in owners.items():
+        table[name] = bounds_of(np.bincount(owner, minlength=len(chosen)))
+    unread = np.concatenate([own.unread[targets] for own in samples])[order]
+    layout = Layout(
+        loci=table,
+        gene=gene,
+        flaws=molecules.inner_ends[target] + unread,
+        exon=exon.reshape(len(SIDES), -1),
+        exon_side=exon_side,
+        option_bounds=option_bounds,
+        site=site,
+        extension=np.maximum(ends.shift[option], 0).astype(float),
+        support=ends.support[ends.site[option[site_user]]],
+    )
+    return Batch(chosen, layout, target, sample, locus.astype(np.int64), option)
+
+
+def _numbered(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct rows of some columns in order. Returns each number's first row, and each row's number."""
+    _, first, number = np.unique(joint_keys(*columns), return_index=True, return_inverse=True)
+    return first, number

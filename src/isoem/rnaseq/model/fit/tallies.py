@@ -1,0 +1,94 @@
+"""Where a sample's fragments or long reads begin and end along the genome, base by base."""
+
+import numpy as np
+
+from isoem.arrays import run_starts
+from isoem.jit import inline, kernel
+from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, PAIRED
+from isoem.rnaseq.evidence.paths import Evidence, start_and_length
+from isoem.rnaseq.model.chains import END, START, Chains, position_at
+from isoem.rnaseq.model.ends.change_points import Tally
+from isoem.rnaseq.model.ends.options import site_keys
+from isoem.rnaseq.model.fit.terms import Study
+from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
+
+LEAVE_OUT = -1  # in the place of a fragment length: the end that a single read does not show is not counted
+
+
+def tally_of(study: Study, chosen: np.ndarray, lengths: list[int]) -> Tally:
+    """The ends in the chosen loci, over all samples. A single read's fragment is taken to have its sample's length."""
+    molecules = study.molecules
+    all_keys = []
+    all_counts = []
+    for sample, visits, length in zip(study.samples, study.loci.visits, lengths, strict=True):
+        evidence = sample.evidence
+        locus, path, share = visits.of(chosen)
+        sides = ALLOWED_SIDES[sample.model.strandedness]
+        leads = np.full((len(path), 2), -1)
+        _find_leads(
+            evidence, path, chosen[locus], study.loci.of_target, molecules.chains, molecules.n_isoforms, sides, leads
+        )
+        visit = np.nonzero(leads >= 0)[0]
+        leads = leads[leads >= 0]
+        n_fragments = evidence.place_bounds[path[visit] + 1] - evidence.place_bounds[path[visit]]
+        outward = np.empty((2, n_fragments.sum()), np.int64)
+        _fill_ends(evidence, path[visit], leads, molecules.chains, length, outward)
+        lead_entries = evidence.entries.take(leads)
+        track = molecules.chains.track[lead_entries["target"]]
+        for side, flag in ((START, KNOWN_START), (END, KNOWN_END)):
+            counts = share[visit] * ((lead_entries["flags"] & flag != 0) | (length != LEAVE_OUT))
+            all_keys.append(np.repeat(site_keys(track, side, np.zeros_like(track)), n_fragments) + outward[side])
+            all_counts.append(np.repeat(counts, n_fragments))
+    keys = np.concatenate(all_keys)
+    order = np.argsort(keys, kind="stable")
+    firsts = np.flatnonzero(run_starts(keys[order]))
+    return Tally(keys[order[firsts]], np.add.reduceat(np.concatenate(all_counts)[order], firsts))
+
+
+@kernel
+def _find_leads(
+    evidence: Evidence,
+    paths: np.ndarray,
+    loci: np.ndarray,
+    locus_of: np.ndarray,
+    chains: Chains,
+    n_isoforms: int,
+    allowed_sides: int,
+    out: np.ndarray,
+) -> None:
+    """For each visit and strand, its entry on an isoform with the least cost, if it has any."""
+    for visit, path in enumerate(paths):
+        for at in range(evidence.entry_bounds[path], evidence.entry_bounds[path + 1]):
+            entry = evidence.entries[at]
+            target = entry["target"]
+            if target < n_isoforms and locus_of[target] == loci[visit] and entry["flags"] & allowed_sides:
+                lead = out[visit, chains.track[target] % 2]
+                if lead < 0 or entry["cost"] < evidence.entries[lead]["cost"]:
+                    out[visit, chains.track[target] % 2] = at
+
+
+@kernel
+def _fill_ends(
+    evidence: Evidence, paths: np.ndarray, leads: np.ndarray, chains: Chains, usual_length: int, out: np.ndarray
+) -> None:
+    """The outward position just outside each end of each fragment on these paths."""
+    n_fragments = 0
+    for number, path in enumerate(paths):
+        lead = evidence.entries[leads[number]]
+        for place in evidence.places[evidence.place_bounds[path] : evidence.place_bounds[path + 1]]:
+            start, end = _ends_on(lead, place, usual_length)
+            out[START, n_fragments] = -position_at(chains, lead["target"], start)
+            out[END, n_fragments] = position_at(chains, lead["target"], end - 1) + 1
+            n_fragments += 1
+
+
+@inline
+def _ends_on(entry: np.void, place: int, usual_length: int) -> tuple[int, int]:
+    shift, length = start_and_length(place)
+    start = entry["start"] + shift
+    end = entry["end"] + shift + length
+    if entry["flags"] & PAIRED == KNOWN_START:
+        return start, max(end, start + usual_length)
+    if entry["flags"] & PAIRED == KNOWN_END:
+        return min(start, end - usual_length), end
+    return start, end

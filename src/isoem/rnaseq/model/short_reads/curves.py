@@ -1,0 +1,136 @@
+"""The curves of a whole library: of the distance from each end of the molecule, of relative place, and of GC.
+
+Their logs are linear in a few coefficients. Those are learned by a regression of the cells' counts, in which the local
+factors are the noise. Each group of coefficients has a normal prior whose width is itself averaged over its posterior,
+so a curve that the sample does not show stays level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.rnaseq.model.chains import END, SIDES, START
+
+PILE = 28  # bases inside a molecule's end, within which fragments pile up; cells are cut there too
+FURTHEST = 1 << 14  # bases; few transcripts are longer, so the curves of distance are level beyond
+N_PLACES = 256  # steps from 5' to 3' in the table of relative place
+_NEAR_EDGES = np.array([0, PILE, 64, 128, 256])  # bases from an end; within each step the curve has its own level
+_FAR_KNOTS = np.r_[0, 256 << np.arange(7)]  # between two, it runs straight
+_GC_KNOTS = np.arange(20, 81, 10)  # percent
+_MIDDLE_GC = 50
+
+# The groups of coefficients.
+_SIZES = [len(_NEAR_EDGES) - 1] * 2 + [len(_FAR_KNOTS) - 1] * 2 + [2, len(_GC_KNOTS) - 1, 2, 2]
+_GROUPS = np.split(np.arange(sum(_SIZES)), np.cumsum(_SIZES)[:-1])
+NEAR = _GROUPS[0:2]  # by side, as is the next
+FAR = _GROUPS[2:4]
+RELATIVE, GC = _GROUPS[4:6]
+LENGTHS = _GROUPS[6]  # the logs by which single reads' mean and spread differ from a guess
+CONTEXTS = _GROUPS[7]  # by which the contexts' powers differ from `contexts.USUAL_POWERS`
+LEVEL = np.zeros(sum(_SIZES))
+
+_WIDTHS = np.r_[0, 0.02 * 2.0 ** np.arange(7)]  # nats: those that a group's prior may have
+_WIDTH_PRIOR = np.r_[len(_WIDTHS) - 1, np.ones(len(_WIDTHS) - 1)]  # half of the libraries are taken to lack a curve
+# Twice the rate at the very end: less than on spike-ins, since cells blur ends.
+_USUAL_PILES = np.array([0.7, 0.2, 0, 0])
+_USUAL_PILE_WIDTH = 0.3
+_PILES_ALIKE = 0.7  # the correlation of the two ends, which lets one stand in for the other that single reads miss
+_SLOPES_ALIKE = 0.9  # the correlation of a curve's slopes from one knot to the next, which makes it smooth
+_FAR_WIDTHS = 4 * np.diff(-np.exp(-_FAR_KNOTS / 4000))  # relative; as if molecules broke every few kb
+_NEAR_WIDTHS = np.array([1, 0.5, 0.3, 0.3])  # relative; piles are highest at the very end
+_LENGTH_WIDTHS = np.array([0.4, 0.2])  # nats; libraries have means from 100 to 400, and a spread of about a third
+_CONTEXT_WIDTHS = np.array([0.3, 0.3])  # the powers lie between 0 and 1
+_LONGEST_STEP = 1.0  # nats by which a coefficient may change in one turn
+_ROUNDS = 3  # over the groups' widths
+
+
+class Curves(NamedTuple):
+    """The curves as tables of factors."""
+
+    by_distance: np.ndarray  # (2, FURTHEST), by side: the bases between the fragment and that end of its molecule
+    sums: np.ndarray  # (2, FURTHEST + 1): its running sums
+    relative: np.ndarray  # by the place of the fragment's middle
+    gc: np.ndarray  # by whole percent
+
+
+def _ramps(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return np.clip((values - knots[:-1, None]) / np.diff(knots)[:, None], 0, 1)
+
+
+_DISTANCES = np.arange(FURTHEST)
+_NEAR_BASIS = (_NEAR_EDGES[:-1, None] <= _DISTANCES) & (_NEAR_EDGES[1:, None] > _DISTANCES)
+_FAR_BASIS = _ramps(_DISTANCES, _FAR_KNOTS)
+_PLACES = (np.arange(N_PLACES) + 0.5) / N_PLACES * 2 - 1
+_RELATIVE_BASIS = np.array([_PLACES, _PLACES**2 - 1 / 3])
+_GC_BASIS = _ramps(np.arange(101), _GC_KNOTS) - _ramps(np.array([_MIDDLE_GC]), _GC_KNOTS)
+
+
+def curves_of(coefficients: np.ndarray) -> Curves:
+    def log_curve(group: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        return np.einsum("k,kd->d", coefficients[group], basis)
+
+    by_distance = np.exp([log_curve(NEAR[side], _NEAR_BASIS) + log_curve(FAR[side], _FAR_BASIS) for side in SIDES])
+    sums = np.cumsum(np.pad(by_distance, ((0, 0), (1, 0))), axis=1)
+    return Curves(by_distance, sums, np.exp(log_curve(RELATIVE, _RELATIVE_BASIS)), np.exp(log_curve(GC, _GC_BASIS)))
+
+
+def improved(
+    coefficients: np.ndarray, information: np.ndarray, score: np.ndarray, is_free: np.ndarray, spikiness: float
+) -> np.ndarray:
+    """One Newton step for the free coefficients, from the information and the slope of the likelihood.
+
+    Whatever makes single bases differ also makes piles at the ends, so their prior grows with `spikiness`, from 0 to 1.
+    Coverage alone cannot tell a rise from one end from a fall from the other, though they give long isoforms other
+    levels. Molecules only lose their far parts, so a far curve may only fall.
+    """
+    usual = LEVEL.copy()
+    usual[np.concatenate(NEAR)] = spikiness * np.tile(_USUAL_PILES, len(SIDES))
+    pull = score + information @ (coefficients - usual)
+    is_free = is_free.copy()
+    while True:
+        best = usual + _posterior_mean(information, pull, is_free, spikiness)
+        far = np.concatenate(FAR)
+        rising = far[(best[far] > 0) & is_free[far]]
+        if not len(rising):
+            break
+        is_free[rising[best[rising].argmax()]] = False
+    step = best - coefficients
+    return coefficients + step * min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-100))
+
+
+def _posterior_mean(information: np.ndarray, pull: np.ndarray, is_free: np.ndarray, spikiness: float) -> np.ndarray:
+    def root_for(group: np.ndarray, block: np.ndarray) -> np.ndarray:
+        root = np.zeros(information.shape)
+        root[np.ix_(group, group)] = block
+        return root * is_free[:, None]
+
+    def fit(root: np.ndarray) -> tuple[np.ndarray, float]:
+        """The posterior mean and the log evidence, where the prior's covariance is root · root'."""
+        precision = np.eye(len(pull)) + root.T @ information @ root
+        whitened = np.linalg.solve(precision, root.T @ pull)
+        return root @ whitened, (pull @ root @ whitened - np.linalg.slogdet(precision)[1]) / 2
+
+    roots = [
+        root_for(np.concatenate(NEAR), np.kron(_alike(np.ones(len(SIDES)), _PILES_ALIKE), np.diag(_NEAR_WIDTHS))),
+        root_for(FAR[END], _alike(_FAR_WIDTHS, _SLOPES_ALIKE)),
+        root_for(GC, _alike(np.ones(len(GC)), _SLOPES_ALIKE)),
+        root_for(FAR[START], _alike(_FAR_WIDTHS, _SLOPES_ALIKE)),
+        root_for(RELATIVE, np.eye(len(RELATIVE))),
+    ]
+    fixed = root_for(LENGTHS, np.diag(_LENGTH_WIDTHS)) + root_for(CONTEXTS, np.diag(_CONTEXT_WIDTHS))
+    fixed += spikiness * _USUAL_PILE_WIDTH * roots[0]
+    widths = np.zeros(len(roots))
+    for _ in range(_ROUNDS):
+        for number, root in enumerate(roots):
+            widths[number] = 0
+            others = fixed + np.tensordot(widths, roots, 1)
+            evidence = np.array([fit(others + width * root)[1] for width in _WIDTHS])
+            posterior = _WIDTH_PRIOR * np.exp(evidence - evidence.max())
+            widths[number] = posterior @ _WIDTHS / posterior.sum()
+    return fit(fixed + np.tensordot(widths, roots, 1))[0]
+
+
+def _alike(widths: np.ndarray, correlation: float) -> np.ndarray:
+    """The root of a covariance with these standard deviations, in which neighbours have this correlation."""
+    numbers = np.arange(len(widths))
+    return widths[:, None] * np.linalg.cholesky(correlation ** np.abs(numbers[:, None] - numbers))
