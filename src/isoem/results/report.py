@@ -50,7 +50,6 @@ _CURVE_CHARTS = {
     "bias_from_5_prime": _CurveChart("Bias by distance from the 5' end", "Bases", log_x=True),
     "bias_relative": _CurveChart("Bias by relative position", "Percent from the 5' end"),
     "bias_gc": _CurveChart("GC bias", "Percent G and C of the fragment"),
-    "bias_unspliced": _CurveChart("Unspliced RNA along genes", "Percent from the 5' end"),
 }
 
 

@@ -250,8 +250,9 @@ def _part_of(terms: Terms, fit: Fit) -> _Part:
     counts = fit.expectation.counts
     lengths = fit.expectation.lengths
     even = expectation_of(terms.without_shared_factors, fit.parameters.without_factors())
-    level = np.bincount(gene, rates * even.lengths) / np.bincount(gene, rates * lengths)
-    level_variances = terms.level_variances(np.bincount(gene, rates * lengths) / np.bincount(gene, rates))
+    gene_fragments = np.bincount(gene, rates * lengths)
+    level = np.bincount(gene, rates * even.lengths) / gene_fragments
+    level_variances = terms.level_variances(gene_fragments / np.bincount(gene, rates))
     root = added_doubt(problem, terms.doubtful_cells, fit)
     doubt = within_genes(Doubt(*root), counts, gene)
     return _Part(

@@ -1,7 +1,5 @@
 """Finding the pieces in which a fragment begins and ends, and its weight there once the model is fitted."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from isoem.formats.rows import EDGE_BASES
@@ -13,13 +11,6 @@ from isoem.rnaseq.model.fit.rows import PieceEdges, piece_at
 from isoem.rnaseq.reads.quality import UNKNOWN_BASE
 
 NO_PIECE = 3  # the kind of an entry that is ruled out, or whose target has no pieces
-
-
-class PieceFactors(NamedTuple):
-    """The fitted factors of all isoforms' pieces, without the rates and the sequence's factors."""
-
-    edges: PieceEdges
-    factors: np.ndarray  # (pieces, 4), float32: of a pair's start and end, and of a single read that shows each
 
 
 def located(found: Compatibilities, log_weights: np.ndarray, edges: PieceEdges) -> np.ndarray:
