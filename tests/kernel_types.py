@@ -1,6 +1,6 @@
-"""Print src/isoem/kernel_types.json: the kernels that the example needs, in order, with their argument types.
+"""Print src/isoem/runtime/kernel_types.json: the kernels that the example needs, in order, with their argument types.
 
-python tests/kernel_types.py > src/isoem/kernel_types.json
+python tests/kernel_types.py > src/isoem/runtime/kernel_types.json
 """
 
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 from numba.core.dispatcher import Dispatcher
 
 import isoem
-from isoem import compiling
+from isoem.runtime import compiling
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from isoem.arrays import joint_keys, sorted_hashes, stable_order
+from isoem.runtime.arrays import joint_keys, sorted_hashes, stable_order
 
 
 @pytest.mark.parametrize("size", [0, 1, 2047, 2048, 10_000])

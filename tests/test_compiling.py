@@ -4,12 +4,12 @@ import sys
 
 from conftest import ROOT
 
-from isoem import compiling, jit
-from isoem.arrays import sort_by_key
+from isoem.runtime import compiling, jit
+from isoem.runtime.arrays import sort_by_key
 
 
 def test_the_list_of_kernels_is_current():
-    """If this fails, run: python tests/kernel_types.py > src/isoem/kernel_types.json"""
+    """If this fails, run: python tests/kernel_types.py > src/isoem/runtime/kernel_types.json"""
     printed = subprocess.run([sys.executable, ROOT / "tests/kernel_types.py"], capture_output=True, check=True).stdout
     assert json.loads(printed) == compiling._listed()
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 import toy
 
-from isoem import workers
 from isoem.results import folder as folders
+from isoem.runtime import workers
 
 
 def contents(folder):
@@ -115,7 +115,7 @@ def test_a_reader_that_leaves_early_is_no_error(bench, bam):
 
 KERNEL = """
 import numpy as np
-from isoem.arrays import sort_by_key
+from isoem.runtime.arrays import sort_by_key
 keys = np.array([2, 1])
 sort_by_key(keys, keys.copy(), 2)
 print(keys, bool(sort_by_key.stats.cache_hits))

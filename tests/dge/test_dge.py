@@ -13,7 +13,7 @@ from isoem.dge.collapse import Tags
 from isoem.dge.enzymes import enzyme_of
 from isoem.dge.index import Index, search
 from isoem.dge.layout import Layout
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 MANY = {f"t{i}": toy.random_bases(400 + 30 * i, 100 + i) for i in range(60)}
 AMOUNTS = [1 + i % 7 for i in range(60)]

@@ -10,7 +10,7 @@ import pytest
 import toy
 from rnaseq.test_quantify import TWINS, share_of_left
 
-from isoem.formats import bgzf
+from isoem.formats.io import bgzf
 
 GIVEN = ("-m", 200, "-d", 25)
 

@@ -7,9 +7,9 @@ import pytest
 import toy
 
 from isoem.errors import IsoemError
-from isoem.formats import text
-from isoem.formats.genes import read_annotation
-from isoem.formats.shapes import CODING, EXON, INTRON, TRANSCRIPT, UTR, Intervals, shapes_of
+from isoem.formats.annotation.reading import read_annotation
+from isoem.formats.annotation.shapes import CODING, EXON, INTRON, TRANSCRIPT, UTR, Intervals, shapes_of
+from isoem.formats.io import text
 from isoem.log import Log
 
 

@@ -8,9 +8,9 @@ import pytest
 import toy
 from conftest import read_tsv
 
-from isoem.formats import text
-from isoem.formats.genes import read_annotation
-from isoem.formats.names import match_transcripts
+from isoem.formats.annotation.reading import read_annotation
+from isoem.formats.io import text
+from isoem.formats.io.names import match_transcripts
 from isoem.log import Log
 
 T = toy.TRANSCRIPTS

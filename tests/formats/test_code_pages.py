@@ -3,10 +3,10 @@
 import pytest
 import toy
 
-from isoem.formats.abundances import read_abundances
-from isoem.formats.genes import read_annotation
-from isoem.formats.repeats import read_repeats
-from isoem.formats.sequences import Sequences
+from isoem.formats.annotation.reading import read_annotation
+from isoem.formats.annotation.repeats import read_repeats
+from isoem.formats.sequences.fasta import Sequences
+from isoem.formats.tables.abundances import read_abundances
 from isoem.log import Log
 
 NAME = "Müller€Œ"  # with letters that Latin-1 lacks

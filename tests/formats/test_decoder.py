@@ -11,12 +11,13 @@ import pytest
 import toy
 from conftest import REAL
 
-from isoem.formats import bgzf, rows
-from isoem.formats.sequences import Sequences
+from isoem.formats.alignments import rows
+from isoem.formats.io import bgzf
+from isoem.formats.sequences.fasta import Sequences
 from isoem.log import Log
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import read_alignments
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 
 def decoded(path, genome=None):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import toy
 
-from isoem.formats.aliases import places_of_transcripts, transcripts_named
-from isoem.formats.genes import read_annotation
-from isoem.formats.names import match_chromosomes, match_transcripts
+from isoem.formats.annotation.aliases import places_of_transcripts, transcripts_named
+from isoem.formats.annotation.reading import read_annotation
+from isoem.formats.io.names import match_chromosomes, match_transcripts
 from isoem.log import Log
 
 T = toy.TRANSCRIPTS

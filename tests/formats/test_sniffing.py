@@ -8,9 +8,9 @@ import zipfile
 import pytest
 import toy
 
-from isoem.formats.abundances import read_abundances
-from isoem.formats.sniff import Kind
-from isoem.formats.text import open_text
+from isoem.formats.io.sniff import Kind
+from isoem.formats.io.text import open_text
+from isoem.formats.tables.abundances import read_abundances
 from isoem.log import Log
 
 NAMES = [

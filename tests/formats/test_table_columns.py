@@ -3,10 +3,10 @@
 import pytest
 
 from isoem.errors import IsoemError
-from isoem.formats.abundances import read_abundances
-from isoem.formats.repeats import read_repeats
-from isoem.formats.tag_tables import read_tag_table
-from isoem.formats.text import open_text
+from isoem.formats.annotation.repeats import read_repeats
+from isoem.formats.io.text import open_text
+from isoem.formats.tables.abundances import read_abundances
+from isoem.formats.tables.tag_tables import read_tag_table
 from isoem.log import Log
 
 

@@ -7,7 +7,7 @@ import pytest
 import toy
 from dge.test_dge import AMOUNTS, MANY
 
-from isoem.formats import text
+from isoem.formats.io import text
 
 READS = toy.draw_tags(4000, MANY, AMOUNTS)
 ADAPTER = "TCGTATGCCGTCTTCTGCTTG"

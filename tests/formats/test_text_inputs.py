@@ -11,8 +11,8 @@ import pysam
 import pytest
 import toy
 
-from isoem.formats import text
-from isoem.formats.streams import zstd
+from isoem.formats.io import text
+from isoem.formats.io.streams import zstd
 
 TAGS = toy.draw_tags(1500)
 FILES = {

@@ -3,7 +3,7 @@ import pytest
 
 from isoem.inference import ambiguity, em
 from isoem.inference.classes import ClassTable, FragmentWeights
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 
 def solved(rows, counts, lengths):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from isoem.inference import em, groups
 from isoem.inference.classes import ClassTable, FragmentWeights
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 EXACT = em.Settings(prior=False, tolerance=1e-9)
 

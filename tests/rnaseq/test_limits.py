@@ -7,7 +7,8 @@ from dataclasses import replace
 import pytest
 import toy
 
-from isoem.formats import annotation, text
+from isoem.formats.annotation import transcripts as annotation
+from isoem.formats.io import text
 from isoem.rnaseq.reads import grouping
 
 TOP = 2**31 - 1

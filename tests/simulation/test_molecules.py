@@ -3,8 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from isoem.arrays import bounds_of
-from isoem.formats.annotation import MINUS, PLUS, Isoforms
+from isoem.formats.annotation.transcripts import MINUS, PLUS, Isoforms
+from isoem.runtime.arrays import bounds_of
 from isoem.simulation.molecules import dna_strands, pre_mrnas, with_moved_ends
 
 FIVE_EXONS = [(1000, 1200), (2000, 2100), (3000, 3100), (4000, 4100), (5000, 6000)]

@@ -14,8 +14,8 @@ from isoem.assembly.mixture import (
     KNOWN,
     NEW,
     PRE_MRNA,
-    Library,
     Mixture,
+    PathModel,
     Tuning,
     copy_counts,
     log_likelihood,
@@ -28,8 +28,8 @@ from isoem.assembly.mixture import (
 from isoem.assembly.paths import NO_SEGMENT, Flow, flow_of, likeliest_neighbours, outline
 from isoem.assembly.scoring import credited_gain, end_costs_of, inflation_and_unique, set_up_component
 from isoem.assembly.variants import add_variants, has_room_for_variants
-from isoem.formats.annotation import UNKNOWN_STRAND
-from isoem.jit import allocating, allocating_subroutine, subroutine
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND
+from isoem.runtime.jit import allocating, allocating_subroutine, subroutine
 
 _SPARE_ROWS = 48  # of the mixture, for pre-mRNA and variants
 _MOST_WORK = 3e8  # read classes and segments visited in the search of one locus, which bounds its time
@@ -46,7 +46,7 @@ _TAKEOVER_SHARE = 0.02  # of the count of a component on trial, given to each ot
 _SAFE_MARGIN = 3  # a component whose unique fragments pay its cost more than this many times is kept without a trial
 
 
-def choose(locus: Locus, paths: np.ndarray, library: Library, tuning: Tuning) -> np.ndarray:
+def choose(locus: Locus, paths: np.ndarray, library: PathModel, tuning: Tuning) -> np.ndarray:
     """The new isoforms of a locus, as (paths, segments) by falling count. `paths` are the candidates, best first."""
     mixture = new_mixture(locus, len(locus.known) + len(paths) + _SPARE_ROWS)
     _choose(mixture, locus, flow_of(locus, UNKNOWN_STRAND), paths, library, tuning)
@@ -58,7 +58,7 @@ def choose(locus: Locus, paths: np.ndarray, library: Library, tuning: Tuning) ->
 
 @allocating
 def _choose(
-    mixture: Mixture, locus: Locus, flow: Flow, candidates: np.ndarray, library: Library, tuning: Tuning
+    mixture: Mixture, locus: Locus, flow: Flow, candidates: np.ndarray, library: PathModel, tuning: Tuning
 ) -> None:
     """Fill an empty mixture with the chosen components."""
     end_costs = end_costs_of(locus, flow, tuning)
@@ -83,7 +83,7 @@ def _choose(
 
 @subroutine
 def _add_first_components(
-    mixture: Mixture, candidates: np.ndarray, locus: Locus, library: Library, end_costs: np.ndarray, tuning: Tuning
+    mixture: Mixture, candidates: np.ndarray, locus: Locus, library: PathModel, end_costs: np.ndarray, tuning: Tuning
 ) -> None:
     """Add the known isoforms, the candidates, and the pre-mRNA of the best candidate if that has introns."""
     for row in range(len(locus.known)):
@@ -99,7 +99,13 @@ def _add_first_components(
 
 @subroutine
 def _append(
-    mixture: Mixture, path: np.ndarray, kind: int, locus: Locus, library: Library, end_costs: np.ndarray, tuning: Tuning
+    mixture: Mixture,
+    path: np.ndarray,
+    kind: int,
+    locus: Locus,
+    library: PathModel,
+    end_costs: np.ndarray,
+    tuning: Tuning,
 ) -> None:
     """Add a path as a component with one fragment, unless it mixes strands."""
     row = mixture.size[0]
@@ -148,7 +154,7 @@ def _weakest_candidate(mixture: Mixture, counts: np.ndarray, limit: float) -> in
 
 
 @allocating_subroutine
-def _prune(mixture: Mixture, locus: Locus, library: Library, tuning: Tuning) -> None:
+def _prune(mixture: Mixture, locus: Locus, library: PathModel, tuning: Tuning) -> None:
     """From the weakest up, refit without each component, and drop it if its gain in likelihood is below its cost."""
     counts = copy_counts(mixture)
     run_em(mixture, counts, _FIT_ROUNDS)

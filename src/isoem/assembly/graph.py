@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each, run_starts, stable_order, take_rows
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.segments import Segments
 from isoem.assembly.survey import (
@@ -25,11 +24,12 @@ from isoem.assembly.survey import (
     placement_weights,
     union_of,
 )
-from isoem.bits import mix
-from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
-from isoem.jit import inline, kernel
+from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
 from isoem.rnaseq.reads.fragments import Fragments, prefetch_placements
+from isoem.runtime.arrays import bounds_of, row_of_each, run_starts, stable_order, take_rows
+from isoem.runtime.bits import mix
+from isoem.runtime.jit import inline, kernel
 
 # A single read is both the left and the right read of its class.
 READ_CLASS = np.dtype(

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.assembly.survey import (
     ANCHORED,
     N_JUNCTION_SUMS,
@@ -20,11 +19,12 @@ from isoem.assembly.survey import (
     IntervalSums,
     summed,
 )
-from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND, Isoforms, exons_before_introns
-from isoem.formats.sequences import Bases, base_at
-from isoem.jit import kernel
+from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms, exons_before_introns
+from isoem.formats.sequences.fasta import Bases, base_at
 from isoem.log import Log
 from isoem.rnaseq.model.strandedness import STRANDED_SHARE
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.jit import kernel
 
 # The library type. Each junction with enough reads has one vote.
 _FEWEST_READS_TO_VOTE = 3  # of a junction, in both directions together

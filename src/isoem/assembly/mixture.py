@@ -13,8 +13,8 @@ import numpy as np
 from isoem.assembly.graph import NO_GAP, Locus
 from isoem.assembly.paths import outline, strand_of
 from isoem.assembly.survey import TRIM, UNIT
-from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.jit import allocating_subroutine, subroutine
+from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
+from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # The kinds of component.
 NEW = 0  # an isoform that is not in the annotation
@@ -56,7 +56,7 @@ class Tuning(NamedTuple):
     rounds: int = 6  # of the local search, at most
 
 
-class Library(NamedTuple):
+class PathModel(NamedTuple):
     """What was learned of the samples' libraries. Lengths and distances are in bases."""
 
     length_weights: np.ndarray  # by fragment length, its probability over that of the commonest; the last is 0
@@ -108,7 +108,7 @@ def set_pre_mrna_path(path: np.ndarray, first: int, last: int) -> None:
 
 
 @subroutine
-def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Library) -> None:
+def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: PathModel) -> None:
     """Set the kind, the effective length and the read classes' weights of the component whose path is in this row.
 
     A weight is 0 if the class does not fit. Otherwise it is the weight of the fragment length that the path implies,
@@ -174,7 +174,7 @@ def _sum_along(mixture: Mixture, path: np.ndarray, first: int, last: int, kind: 
 
 
 @subroutine
-def _effective_length(library: Library, length: int, with_decay: bool) -> float:
+def _effective_length(library: PathModel, length: int, with_decay: bool) -> float:
     table = library.effective[np.int64(with_decay)]
     longest = len(table) - 1
     beyond_table = max(length - longest, 0) * (table[longest] - table[longest - 1])

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.assembly.survey import POSITION_BITS
-from isoem.formats.annotation import (
+from isoem.formats.annotation.transcripts import (
     STRANDS,
     UNKNOWN_STRAND,
     Annotation,
@@ -22,6 +21,7 @@ from isoem.formats.annotation import (
     catalogue_of,
     merge_intervals,
 )
+from isoem.runtime.arrays import row_of_each
 
 PREFIX = "ISOEM"  # of the ids of new genes
 _NO_GENE = -1

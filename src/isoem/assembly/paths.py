@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.graph import Locus
-from isoem.formats.annotation import MINUS, PLUS, UNKNOWN_STRAND
-from isoem.jit import allocating, allocating_subroutine, kernel, subroutine
+from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND
+from isoem.runtime.jit import allocating, allocating_subroutine, kernel, subroutine
 
 MOST_PATHS = 32  # of the best supported in a locus; the best through each other junction come on top
 MOST_CANDIDATES = 96  # of both kinds together

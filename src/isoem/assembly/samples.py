@@ -1,4 +1,4 @@
-"""The samples of an assembly: read once, and then sent through the pipeline against any set of isoforms."""
+"""The samples of an assembly: read once, and then quantified against any set of isoforms."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -7,30 +7,35 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.junctions import Guides
-from isoem.assembly.mixture import Library
+from isoem.assembly.mixture import PathModel
 from isoem.assembly.survey import TRIM
 from isoem.errors import IsoemError
-from isoem.formats.annotation import UNKNOWN_STRAND, Annotation, catalogue_of, single_exons
-from isoem.formats.names import match_chromosomes
-from isoem.formats.streams import refuse_duplicate_paths
-from isoem.formats.transcriptome import genome_bases
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation, catalogue_of, single_exons
+from isoem.formats.io.names import match_chromosomes
+from isoem.formats.io.streams import refuse_duplicate_paths
+from isoem.formats.sequences.transcriptome import genome_bases
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
-from isoem.rnaseq.compatibility.training_sample import take_training_sample
+from isoem.rnaseq.compatibility.sample import HeldRows
+from isoem.rnaseq.evidence.evidence import Evidence
+from isoem.rnaseq.evidence.sweeping import training_sample
 from isoem.rnaseq.model.chains import END
-from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.short_reads.curves import FURTHEST
-from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS, STRANDED_SHARE, detect_strandedness
+from isoem.rnaseq.model.short_reads.model import FragmentedModel
+from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import Pipeline
 from isoem.rnaseq.reads import partitions
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.grouping import group_fragments
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.matching import Reference
-from isoem.rnaseq.steps import index_builder
-from isoem.workers import Workers
+from isoem.rnaseq.stages.estimating import assign, fit_if_asked, guess, learn, solve
+from isoem.rnaseq.stages.matching import Matched, match, strandedness_of, train
+from isoem.rnaseq.stages.reading import Reading, evidence_of
+from isoem.rnaseq.stages.results import results
+from isoem.rnaseq.stages.run import Run
+from isoem.runtime.workers import Workers
 
 _LEVEL_NEAR_END = 300  # bases; so near, a draft's ends say more than the library's bias does
 _SHORTEST_EFFECTIVE = 0.25  # of the mean fragment length, so that a very short path cannot explain reads cheaply
@@ -66,9 +71,10 @@ class Samples:
     def __init__(self, paths: list[str], options: Options, held: ExitStack, workers: Workers, log: Log) -> None:
         """Read one file a sample. Their rows are kept until `held` is closed."""
         refuse_duplicate_paths(paths)
-        self._builder = index_builder(options, workers, log)
+        self._builder = Run(options, workers, log).index_builder()
         self._options = options
         self._workers = workers
+        self._evidence_of: dict[str, Evidence] = {}  # by the name of the file
         fasta = self._builder.fasta
         stores = [held.enter_context(partitions.Partitions(partitions.MEMORY_BUDGET // len(paths))) for _ in paths]
         inputs = [
@@ -101,21 +107,24 @@ class Samples:
         """The strandedness that the reads in known exons show, if there are enough of them."""
         if not len(self.guides.known.strand):
             return None
-        sample = self._pipeline(reads, self._index(self.known, with_bases=False), None).sample
-        parts = take_training_sample(sample, self._workers)
-        found = detect_strandedness(parts, sample.index.sequences, None, STRANDED_SHARE, Log(silent=True))
+        run = self._run(None)
+        index = self._index(self.known, with_bases=False).for_contigs(reads.chromosome_of)
+        sample = run.sample(reads.input, index, FragmentedModel, Geometry())
+        parts = training_sample(self._evidence(reads, index), sample, self._workers)
+        found = strandedness_of(parts, index, FragmentedModel, run)
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
-    def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> Library:
+    def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> PathModel:
         """The mean of the samples' fragment lengths and 3' bias, learned on a first guess at the isoforms."""
         index = self._index(draft, with_bases=False)
         probability = np.zeros(FURTHEST)  # by fragment length
         decay = np.zeros(FURTHEST)  # by distance from the 3' end
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
-            pipeline = self._pipeline(reads, index, own_strandedness)
-            pipeline.train()
-            learns_bias = self._options.bias != "none" and index.sequences.n_isoforms > 0
-            model = pipeline.learn() if learns_bias else pipeline.model
+            run = self._run(own_strandedness)
+            matched = self._matched(reads, index, run)
+            model = matched.model
+            if self._options.bias != "none" and index.sequences.n_isoforms > 0:
+                model = learn(matched, guess(matched, run), None, run).samples[0].model
             assert isinstance(model, FragmentedModel)
             own_probability = model.fragment_lengths.probability[:FURTHEST]
             probability[: len(own_probability)] += own_probability / len(self.all)
@@ -128,23 +137,21 @@ class Samples:
         mean_length = (probability * np.arange(FURTHEST)).sum()
         effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
-        return Library(weights, decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1], effective, dispersion)
+        return PathModel(weights, decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1], effective, dispersion)
 
     def quantified(self, annotation: Annotation, strandedness: list[str], log: Log) -> Expression:
         """The expression of the annotation's transcripts, summed over the samples."""
         index = self._index(annotation, with_bases=True)
         sums = np.zeros((len(Expression._fields), len(annotation.catalogue.gene)))
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
-            pipeline = self._pipeline(reads, index, own_strandedness)
-            pipeline.train()
-            if self._options.bias != "none":
-                pipeline.learn()
-                pipeline.fit()
-            solution = pipeline.solve(pipeline.assign())
+            run = self._run(own_strandedness)
+            matched = self._matched(reads, index, run)
+            assigned = assign(matched, fit_if_asked(matched, None, run), run)
+            solution = solve(assigned, run)
             if solution.estimate.counts[: index.sequences.n_isoforms].sum() < 1:
                 log.warn(f"{reads.input.name}: none of its reads fits a transcript. Check the sample.")
                 continue
-            table = pipeline.results(solution, inputs=[]).isoforms
+            table = results(matched, assigned, solution, [], run).isoforms
             sums += np.array([table.count, table.tpm, table.fpkm])
         return Expression._make(sums)
 
@@ -154,11 +161,23 @@ class Samples:
         reference = Reference(catalogue, chromosomes, isoforms, on_transcripts=False, of_contig=no_contigs, digest="")
         return self._builder.build(reference, Log(silent=True), with_bases)
 
-    def _pipeline(self, reads: Reads, index: TranscriptIndex, strandedness: str | None) -> Pipeline:
-        """A silent pipeline: what it would say of a draft annotation is of no use to the user."""
+    def _run(self, strandedness: str | None) -> Run:
+        """A silent run: what it would say of a draft annotation is of no use to the user."""
         options = replace(self._options, library=strandedness, gtf=None)  # so that the ends stay as they are
+        return Run(options, self._workers, Log(silent=True))
+
+    def _evidence(self, reads: Reads, index: TranscriptIndex) -> Evidence:
+        """It is collected once, since it serves any set of isoforms."""
+        if reads.input.name not in self._evidence_of:
+            run = self._run(None)
+            rows = HeldRows(run.sample(reads.input, index, FragmentedModel, Geometry()), reads.partitions)
+            self._evidence_of[reads.input.name] = evidence_of(Reading(rows), run)
+        return self._evidence_of[reads.input.name]
+
+    def _matched(self, reads: Reads, index: TranscriptIndex, run: Run) -> Matched:
         index = index.for_contigs(reads.chromosome_of)
-        return Pipeline(reads.input, reads.partitions, index, options, self._workers, Log(silent=True))
+        evidence = self._evidence(reads, index)
+        return match(evidence, train(evidence, index, FragmentedModel, run), run)
 
 
 def _add_chromosomes(summary: InputSummary, sizes: dict[str, int], first_source: str) -> None:

@@ -6,9 +6,9 @@
 import numpy as np
 
 from isoem.assembly.graph import Locus
-from isoem.assembly.mixture import NEW, PRE_MRNA, Library, Mixture, Tuning, weigh_path
+from isoem.assembly.mixture import NEW, PRE_MRNA, Mixture, PathModel, Tuning, weigh_path
 from isoem.assembly.paths import MIXED, NO_SEGMENT, Flow, outline, strand_of
-from isoem.jit import allocating_subroutine, subroutine
+from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # The sides of a path, on the genome.
 LEFT = 0
@@ -46,7 +46,7 @@ def end_costs_of(locus: Locus, flow: Flow, tuning: Tuning) -> np.ndarray:
 
 @subroutine
 def set_up_component(
-    mixture: Mixture, row: int, kind: int, locus: Locus, library: Library, end_costs: np.ndarray, tuning: Tuning
+    mixture: Mixture, row: int, kind: int, locus: Locus, library: PathModel, end_costs: np.ndarray, tuning: Tuning
 ) -> bool:
     """Make the path in a row a component, with weights and a cost. False if it is a new isoform that mixes strands."""
     path = mixture.paths[row]
@@ -70,7 +70,7 @@ def set_up_component(
 
 @subroutine
 def inflation_and_unique(
-    mixture: Mixture, row: int, count: float, locus: Locus, library: Library, tuning: Tuning
+    mixture: Mixture, row: int, count: float, locus: Locus, library: PathModel, tuning: Tuning
 ) -> tuple[float, float]:
     """The two figures that `credited_gain` needs, for a component with `count` fragments.
 

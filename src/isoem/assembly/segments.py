@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each, run_starts
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.survey import UNIT, WEIGHT, IntervalSums, Survey, union_of
-from isoem.formats.annotation import Isoforms
+from isoem.formats.annotation.transcripts import Isoforms
+from isoem.runtime.arrays import bounds_of, row_of_each, run_starts
 
 # Filling gaps and cutting long stretches.
 _LONGEST_GAP = 150  # bases without reads that are taken for part of an exon, unless a splice site is near

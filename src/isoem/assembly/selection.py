@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.assembly.graph import Graph, Locus
 from isoem.assembly.paths import candidates, outline, strand_of
 from isoem.assembly.survey import POSITION_BITS, TRACK, TRIM
-from isoem.formats.annotation import UNKNOWN_STRAND, Isoforms, merge_intervals
-from isoem.workers import Workers
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Isoforms, merge_intervals
+from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.workers import Workers
 
 FEWEST_FRAGMENTS = 3  # in a locus, for it to be assembled
 SHORTEST_TRANSCRIPT = 200  # bases

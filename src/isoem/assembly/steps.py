@@ -18,10 +18,10 @@ from isoem.assembly.segments import segments_of
 from isoem.assembly.selection import Selection, best_path, select, without_strandless_copies
 from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError, examples
-from isoem.formats.annotation import UNKNOWN_STRAND, Annotation, Isoforms
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation, Isoforms
 from isoem.log import Log
 from isoem.rnaseq.options import Options
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 # What a new isoform needs, over all samples. With less, it is more often an error than real.
 _LEAST_COUNT = 5.0  # fragments

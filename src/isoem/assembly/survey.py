@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import run_starts, stable_order
-from isoem.formats import rows as flags
-from isoem.jit import inline, kernel
+from isoem.formats.alignments import rows as flags
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_start
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.short_reads import read_of
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
+from isoem.runtime.arrays import run_starts, stable_order
+from isoem.runtime.jit import inline, kernel
 
 UNIT = 60  # the integer weight of one fragment; 1 to 6 placements can share it exactly
 TRIM = 5  # bases at each end of a read that are not trusted; the rest is the read's core

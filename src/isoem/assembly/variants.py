@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.graph import Locus
-from isoem.assembly.mixture import NEW, PRE_MRNA, Library, Mixture, Tuning, copy_row, set_pre_mrna_path
+from isoem.assembly.mixture import NEW, PRE_MRNA, Mixture, PathModel, Tuning, copy_row, set_pre_mrna_path
 from isoem.assembly.paths import NO_SEGMENT, Outline, has_edge, outline, walk
 from isoem.assembly.scoring import LEFT, ONLY_NOISE, RIGHT, credited_gain, inflation_and_unique, set_up_component
-from isoem.jit import allocating_subroutine, subroutine
+from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # A parent gets at most one variant for each slot: another LEFT end, another RIGHT end, and any other change.
 _OTHER = 2
@@ -39,7 +39,7 @@ class _Search(NamedTuple):
 
     mixture: Mixture
     locus: Locus
-    library: Library
+    library: PathModel
     tuning: Tuning
     end_costs: np.ndarray
     parent: int  # its row
@@ -59,7 +59,7 @@ def add_variants(
     parent: int,
     n_parents: int,
     locus: Locus,
-    library: Library,
+    library: PathModel,
     end_costs: np.ndarray,
     to_left: np.ndarray,
     to_right: np.ndarray,

@@ -12,11 +12,11 @@ from isoem.dge.enzymes import enzyme_of
 from isoem.dge.options import Options
 from isoem.dge.quantify import finish, match_tags, summarise
 from isoem.errors import IsoemError
-from isoem.formats.transcriptome import read_transcriptome
+from isoem.formats.sequences.transcriptome import read_transcriptome
 from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.results.expression import Quantification
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 
 def quantify(paths: list[str], options: Options, log: Log) -> Quantification:

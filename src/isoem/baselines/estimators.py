@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from isoem.arrays import row_of_each, run_starts
 from isoem.errors import IsoemError
 from isoem.inference import em
 from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
 from isoem.results.expression import Quantification
-from isoem.workers import Workers
+from isoem.runtime.arrays import row_of_each, run_starts
+from isoem.runtime.workers import Workers
 
 LEAST_WEIGHT = 1e-3  # of a fragment's best, from which it fits; one mismatch at a good base falls below
 _TINY_RATE = 1e-30  # so that targets without unique fragments share equally

@@ -6,19 +6,19 @@ copies elsewhere in the genome are not.
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.baselines.estimators import LEAST_WEIGHT
-from isoem.formats import rows as flags
-from isoem.formats.rows import ROW, Rows
+from isoem.formats.alignments import rows as flags
+from isoem.formats.alignments.rows import ROW, Rows
 from isoem.rnaseq.compatibility.fitting import Batch
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.compatibility.sweep import sweep
-from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
-from isoem.rnaseq.model.protocols.interface import LibraryModel
+from isoem.rnaseq.model.library import LibraryModel
+from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.strandedness import SENSE_SHARE
 from isoem.rnaseq.reads.grouping import group_fragments
 from isoem.rnaseq.reads.lift import lift
-from isoem.workers import Workers
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.workers import Workers
 
 _TILES = 100  # fragments laid on each isoform, which measure its unique share to a percent
 _ISOFORMS_AT_ONCE = 1000  # which make a batch of the usual size

@@ -1,6 +1,6 @@
 """The baselines of the IsoEM paper, and the three EMs of Johnson (2012). docs/simulation.md describes each.
 
-They run the pipeline (`rnaseq/pipeline.py`), with an estimator of their own in the place of its EM.
+They run the stages of `rnaseq/stages/`, with an estimator of their own in the place of EM.
 """
 
 from dataclasses import replace
@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.baselines.estimators import (
     as_solution,
     em_counts,
@@ -20,15 +19,19 @@ from isoem.baselines.estimators import (
 )
 from isoem.baselines.positions import unique_positions
 from isoem.errors import IsoemError
-from isoem.formats.annotation import Isoforms, merge_intervals
+from isoem.formats.annotation.transcripts import Isoforms, merge_intervals
 from isoem.inference.classes import ReadClasses
 from isoem.inference.em import UNNORMALISED_LENGTH
 from isoem.log import Log
 from isoem.results.expression import Quantification
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import Pipeline
-from isoem.rnaseq.steps import index_builder, read_sample
-from isoem.workers import Workers
+from isoem.rnaseq.stages.estimating import assign
+from isoem.rnaseq.stages.matching import Matched, match, train
+from isoem.rnaseq.stages.reading import evidence_of, read_sample
+from isoem.rnaseq.stages.results import results
+from isoem.rnaseq.stages.run import Run
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.workers import Workers
 
 
 class _Level(NamedTuple):
@@ -44,31 +47,32 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
     options = replace(options, bias="none", unspliced=False)  # the published methods know neither
     if method == "uniqln" and not options.gtf:
         raise IsoemError("--method uniqln needs to know where isoforms overlap. Give -G.")
-    with (
-        Workers(options.threads) as workers,
-        read_sample(paths, index_builder(options, workers, log), options, workers, log) as pipeline,
-    ):
-        pipeline.train()
-        isoforms, genes, gene = _levels(pipeline, pipeline.assign(), method, workers)
+    with Workers(options.threads) as workers:
+        run = Run(options, workers, log)
+        builder = run.index_builder()
+        with read_sample(paths, builder, run) as reading:
+            protocol = run.protocol(reading.rows.sample.input, reading.peaks)
+            evidence = evidence_of(reading, run)
+        matched = match(evidence, train(evidence, reading.rows.sample.index, protocol, run), run)
+        assigned = assign(matched, None, run)
+        isoforms, genes, gene = _levels(matched, assigned.classes, method, workers)
         counts, gene_counts = _estimate(method, isoforms, genes, gene, workers)
-        result = pipeline.results(as_solution(isoforms.classes, counts, isoforms.lengths, method), paths)
+        result = results(matched, assigned, as_solution(isoforms.classes, counts, isoforms.lengths, method), paths, run)
     return result if gene_counts is None else with_genes(result, gene_counts, genes.lengths)
 
 
-def _levels(
-    pipeline: Pipeline, classes: ReadClasses, method: str, workers: Workers
-) -> tuple[_Level, _Level, np.ndarray]:
+def _levels(matched: Matched, classes: ReadClasses, method: str, workers: Workers) -> tuple[_Level, _Level, np.ndarray]:
     """The isoforms and the genes as the method sees them, and the gene of each isoform."""
-    isoforms = pipeline.sample.index.molecules
-    catalogue = pipeline.sample.index.reference.catalogue
+    isoforms = matched.sample.index.molecules
+    catalogue = matched.sample.index.reference.catalogue
     gene = catalogue.gene[isoforms.transcript]
     lengths = isoforms.lengths.astype(float)
     gene_lengths = _gene_lengths(isoforms, gene, len(catalogue.gene_ids))
-    if pipeline.model.counts_molecules:
+    if matched.model.counts_molecules:
         lengths[:] = UNNORMALISED_LENGTH
         gene_lengths[:] = UNNORMALISED_LENGTH
     if method == "uniqln":
-        lengths = unique_positions(pipeline.sample, pipeline.model, workers)
+        lengths = unique_positions(matched.sample, matched.model, workers)
     by_isoform = unweighted_classes(classes, np.arange(len(gene)), isoforms.chromosome if method == "chromie" else None)
     return _Level(by_isoform, lengths), _Level(unweighted_classes(classes, gene), gene_lengths), gene
 

@@ -153,9 +153,9 @@ def command_log(quiet: bool, threads: int | None = 1) -> Iterator[Log]:
 
     A command that runs the RNA-Seq pipeline gives its `threads`, on which that is then compiled.
     """
-    from isoem.compiling import with_helpers
-    from isoem.jit import announcing
-    from isoem.workers import default_threads
+    from isoem.runtime.compiling import with_helpers
+    from isoem.runtime.jit import announcing
+    from isoem.runtime.workers import default_threads
 
     log = Log(quiet)
     with announcing(log.say), with_helpers(threads or default_threads()):

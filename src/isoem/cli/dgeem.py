@@ -88,8 +88,8 @@ def enzymes(
     """
     from isoem.dge.enzymes import USUAL_ENZYMES, enzyme_of
     from isoem.dge.planning import enzyme_table
-    from isoem.formats.transcriptome import read_transcriptome
-    from isoem.workers import Workers
+    from isoem.formats.sequences.transcriptome import read_transcriptome
+    from isoem.runtime.workers import Workers
 
     chosen = [enzyme_of(name) for name in names] or USUAL_ENZYMES
     with common.command_log(quiet) as log, Workers(threads) as workers:

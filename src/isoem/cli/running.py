@@ -17,8 +17,8 @@ import click
 
 from isoem.errors import IsoemError
 from isoem.log import printable
-from isoem.memory import reuse_memory
 from isoem.results.folder import STOP_SIGNALS, OutputFile
+from isoem.runtime.memory import reuse_memory
 
 BAD_INPUT = 1  # exit code: a bad file, a failed write, or too little memory
 BAD_USAGE = 2  # exit code: a bad command line

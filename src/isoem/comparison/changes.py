@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from isoem.arrays import run_starts
 from isoem.comparison.linear_models import PRIOR_COUNT, Fits, Moderated, moderated, moderated_by_depth
+from isoem.runtime.arrays import run_starts
 
 CONFIDENCE = 0.95  # of the intervals
 _LARGEST_EFFECT = 100  # so that a power of 2 is finite

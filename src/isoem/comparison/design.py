@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.factors import read_factors
-from isoem.formats.tables import column_key
+from isoem.formats.tables.factors import read_factors
+from isoem.formats.tables.reading import column_key
 from isoem.log import Log
 
 _CONTROL = re.compile(r"(?i).*(control|ctrl).*|ctl|untreated|untrt|wt|wild[-_ ]?type|mock|vehicle|dmso|normal")

@@ -18,7 +18,7 @@ from isoem.comparison.support import FOLD, supported_changes
 from isoem.errors import IsoemError
 from isoem.log import Log
 from isoem.results.folder import OutputFolder
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _PAGE = "report.html"
 _FEW_GENES = 30  # tested; with fewer, it is a guess which of them stay the same

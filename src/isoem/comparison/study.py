@@ -13,14 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.annotation import numbered
+from isoem.formats.annotation.transcripts import numbered
 from isoem.log import Log
 from isoem.results.columns import StoredTable, as_read_back
 from isoem.results.expression import TPM_TOTAL
 from isoem.results.folder import read_manifest
 from isoem.results.overdispersion import Overdispersion, overdispersion_of, read_bootstraps, read_overdispersion
 from isoem.results.reading import folder_of_sample, read_runs, warn_if_not_comparable
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _ENOUGH_BOOTSTRAPS = 600  # over all samples, which give a variance to 6%
 _FEWEST_BOOTSTRAPS = 10  # that are read of each sample

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import run_starts
 from isoem.comparison.changes import CONFIDENCE, Changes, Switches, by_clearest, ranked_within
 from isoem.comparison.design import Design
 from isoem.comparison.linear_models import PRIOR_COUNT
@@ -18,6 +17,7 @@ from isoem.comparison.normalising import Tested
 from isoem.comparison.study import Study
 from isoem.results.columns import StoredTable
 from isoem.results.overdispersion import read_bootstraps
+from isoem.runtime.arrays import run_starts
 
 FOLD = 2  # IsoDE's default
 _N_DRAWS = 200

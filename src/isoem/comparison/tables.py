@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from isoem.arrays import bounds_of
 from isoem.comparison.changes import Changes, Switches, false_discovery_rates
 from isoem.comparison.design import Design
 from isoem.comparison.results import Table
 from isoem.comparison.study import Features, Study
 from isoem.results.tsv import Column, table_bytes
+from isoem.runtime.arrays import bounds_of
 
 _LEAST_SHARE_CHANGE = 0.05  # for an isoform to be named, besides the one that moves most in each direction
 _FEWEST_FOR_SHARES = 10  # fragments of a gene in a group

@@ -11,9 +11,9 @@ from isoem.dge.index import Matches, is_readable
 from isoem.dge.layout import ExactMatches, Layout, begins_with, exact_matches
 from isoem.dge.sites import Sites, find_sites
 from isoem.errors import IsoemError
-from isoem.formats.transcriptome import Transcriptome
+from isoem.formats.sequences.transcriptome import Transcriptome
 from isoem.log import Log
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _FEW_ASSIGNED = 0.5  # of the reads; a smaller share gets a warning
 _TIMES_CHANCE = 2  # with fewer exact matches than this many times chance, the enzyme is in doubt

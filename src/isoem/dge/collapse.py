@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import PREFETCH_AHEAD, mix, prefetch
 from isoem.errors import IsoemError
-from isoem.formats.sniff import Kind
-from isoem.formats.streams import refuse_duplicate_paths, total_size
-from isoem.formats.tags import Reads, phred_offset, read_tags
-from isoem.formats.text import Text, open_text
-from isoem.jit import inline, kernel
+from isoem.formats.io.sniff import Kind
+from isoem.formats.io.streams import refuse_duplicate_paths, total_size
+from isoem.formats.io.text import Text, open_text
+from isoem.formats.sequences.tags import Reads, phred_offset, read_tags
 from isoem.log import Log
-from isoem.workers import Workers
+from isoem.runtime.bits import PREFETCH_AHEAD, mix, prefetch
+from isoem.runtime.jit import inline, kernel
+from isoem.runtime.workers import Workers
 
 _DISTINCT_READ = np.dtype([("bases", "i8"), ("known", "i8"), ("count", "i8")])
 _NUMBER_BYTES = 4  # a distinct read's number is an int32

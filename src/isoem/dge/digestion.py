@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.dge.sites import Sites
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
-from isoem.workers import Workers
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.workers import Workers
 
 _LOWEST_P = 0.001  # the least that --cut-probability takes
 _HIGHEST_P = 1 - 1e-7  # just short of 1, so that tags from upstream sites keep some weight

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, run_starts, stable_order
-from isoem.bits import count_ones
 from isoem.dge.collapse import Tags
 from isoem.dge.layout import SHORTEST_TAG, Layout
 from isoem.dge.packed import first_bases, mismatch_bits
 from isoem.dge.sites import Sites
-from isoem.formats.tags import MOST_BASES
-from isoem.jit import inline, kernel
-from isoem.workers import Workers
+from isoem.formats.sequences.tags import MOST_BASES
+from isoem.runtime.arrays import bounds_of, run_starts, stable_order
+from isoem.runtime.bits import count_ones
+from isoem.runtime.jit import inline, kernel
+from isoem.runtime.workers import Workers
 
 MOST_UNKNOWN = 4  # bases of a tag that may be N or missing; each one in a seed makes four times the lookups
 _N_SEEDS = 2

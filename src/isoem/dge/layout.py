@@ -14,7 +14,7 @@ from isoem.dge.enzymes import IUPAC, USUAL_ENZYMES, Enzyme, enzyme_of
 from isoem.dge.packed import bits_at, first_bases
 from isoem.dge.sites import Sites
 from isoem.errors import IsoemError
-from isoem.formats.tags import MOST_BASES
+from isoem.formats.sequences.tags import MOST_BASES
 from isoem.log import Log
 
 SHORTEST_TAG = 10  # bases, the least that --tag-length takes

@@ -6,9 +6,9 @@ highest bits. A second word, `known`, has both bits set for each base that is ne
 
 import numpy as np
 
-from isoem.bits import LOW_BITS, shift_down
-from isoem.formats.tags import MOST_BASES
-from isoem.jit import inline
+from isoem.formats.sequences.tags import MOST_BASES
+from isoem.runtime.bits import LOW_BITS, shift_down
+from isoem.runtime.jit import inline
 
 
 def first_bases(n: int) -> np.int64:

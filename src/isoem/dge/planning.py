@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.dge.digestion import tagged_share
 from isoem.dge.enzymes import Enzyme
 from isoem.dge.index import build_index
 from isoem.dge.layout import Layout
 from isoem.dge.sites import find_sites, sites_per_transcript
-from isoem.formats.transcriptome import Transcriptome
+from isoem.formats.sequences.transcriptome import Transcriptome
 from isoem.results.tsv import Column, table_bytes
-from isoem.workers import Workers
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.workers import Workers
 
 _DECIMALS = 4  # of a share in the table
 

@@ -20,9 +20,9 @@ from isoem.dge.options import Options
 from isoem.dge.sites import Sites, find_sites, sites_per_transcript
 from isoem.dge.weights import ASSUMED_PHRED, site_classes, tag_classes
 from isoem.errors import IsoemError
-from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.formats.streams import display_name
-from isoem.formats.transcriptome import Transcriptome, read_transcriptome
+from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
+from isoem.formats.io.streams import display_name
+from isoem.formats.sequences.transcriptome import Transcriptome, read_transcriptome
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
 from isoem.inference.em import UNNORMALISED_LENGTH
@@ -31,7 +31,7 @@ from isoem.options import Bootstraps
 from isoem.results.estimates import TableRows, quantification_of
 from isoem.results.expression import Quantification, Table
 from isoem.results.summary import summary_of
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _HARDLY_CUT = 0.02  # a round figure: under a lower cut probability, all sites give about equally many tags
 

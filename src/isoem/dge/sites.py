@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.dge.enzymes import IUPAC, LONGEST_SITE, Enzyme
-from isoem.formats.annotation import Isoforms
-from isoem.formats.sequences import NO_BASE, Bases, spliced
-from isoem.formats.tags import MOST_BASES
-from isoem.formats.transcriptome import Transcriptome, chunks_of_sequences
-from isoem.jit import inline, kernel
-from isoem.workers import Workers
+from isoem.formats.annotation.transcripts import Isoforms
+from isoem.formats.sequences.fasta import NO_BASE, Bases, spliced
+from isoem.formats.sequences.tags import MOST_BASES
+from isoem.formats.sequences.transcriptome import Transcriptome, chunks_of_sequences
+from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.jit import inline, kernel
+from isoem.runtime.workers import Workers
 
 _TAIL_BASES = MOST_BASES + 2 * LONGEST_SITE  # of poly(A), enough for any site and its tag
 _A = 0  # the two-bit code of the tail's bases

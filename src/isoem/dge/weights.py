@@ -9,16 +9,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each, stable_order, take_rows
 from isoem.dge.collapse import Qualities, Tags
 from isoem.dge.index import Index, Matches
 from isoem.dge.packed import first_bases, mismatch_bits
 from isoem.dge.sites import Sites
-from isoem.formats.mismatches import mismatch_cost
-from isoem.formats.tags import MOST_BASES
+from isoem.formats.alignments.mismatches import mismatch_cost
+from isoem.formats.sequences.tags import MOST_BASES
 from isoem.inference.classes import ClassTable, FragmentWeights, ReadClasses
-from isoem.jit import kernel
-from isoem.workers import Workers
+from isoem.runtime.arrays import bounds_of, row_of_each, stable_order, take_rows
+from isoem.runtime.jit import kernel
+from isoem.runtime.workers import Workers
 
 ASSUMED_PHRED = 20  # of bases that come without qualities: 1% errors
 VARIANT_RATE = 1e-4  # per base; added to ε, for true differences between the sample and the reference

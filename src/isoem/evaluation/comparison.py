@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.abundances import Abundances, read_abundances
-from isoem.formats.annotation import catalogue_of, numbered
-from isoem.formats.genes import with_gene_map
-from isoem.formats.names import match_transcripts
+from isoem.formats.annotation.reading import with_gene_map
+from isoem.formats.annotation.transcripts import catalogue_of, numbered
+from isoem.formats.io.names import match_transcripts
+from isoem.formats.tables.abundances import Abundances, read_abundances
 from isoem.log import Log
 from isoem.results.folder import read_manifest
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from isoem.inference.classes import ReadClasses, mass_of
 from isoem.inference.squarem import State
-from isoem.jit import inline, kernel
+from isoem.runtime.jit import inline, kernel
 
 _SHARE_THAT_MATTERS = 0.01  # a class matters to a target if it gives at least this share of its count; a round figure
 _INACTIVE = -1  # in the place of a new slot

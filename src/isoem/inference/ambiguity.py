@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each, run_starts
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
-from isoem.jit import kernel, subroutine
-from isoem.workers import Workers
+from isoem.runtime.arrays import bounds_of, row_of_each, run_starts
+from isoem.runtime.jit import kernel, subroutine
+from isoem.runtime.workers import Workers
 
 NO_GROUP = -1
 _LARGEST_BLOCK = 100  # targets; the time to invert one grows with the cube

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from isoem.inference import em
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 # Fragments: the mean pseudo-count of a target, which is also the shape of its gamma distribution.
 _PSEUDO_COUNT = 0.2

@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, sorted_hashes, stable_order
-from isoem.bits import PREFETCH_AHEAD, mix, prefetch
 from isoem.inference.union_find import roots, union
-from isoem.jit import inline, kernel
+from isoem.runtime.arrays import bounds_of, sorted_hashes, stable_order
+from isoem.runtime.bits import PREFETCH_AHEAD, mix, prefetch
+from isoem.runtime.jit import inline, kernel
 
 LEVELS_PER_NAT = 256  # a nat is a factor of e, so rounding to a level changes a weight by at most 0.2%
 DEEPEST = 20  # nats; a weight further below its fragment's best (a factor of 2e-9) is dropped

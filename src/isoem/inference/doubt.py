@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import joint_keys
+from isoem.runtime.arrays import joint_keys
 
 
 class Doubt(NamedTuple):

@@ -12,8 +12,8 @@ import numpy as np
 from isoem.inference.active_set import active_set_of
 from isoem.inference.classes import FragmentWeights, ReadClasses, mass_of
 from isoem.inference.squarem import State, solve_components
-from isoem.jit import kernel
-from isoem.workers import Workers
+from isoem.runtime.jit import kernel
+from isoem.runtime.workers import Workers
 
 # Bases: every target's effective length where a molecule gives one fragment, however long it is. FPKM then equals CPM.
 UNNORMALISED_LENGTH = 1000.0

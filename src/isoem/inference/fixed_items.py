@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 
 class FixedEntries(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses, mass_of
 from isoem.inference.union_find import find, roots, union
-from isoem.jit import inline, kernel
+from isoem.runtime.jit import inline, kernel
 
 _SIGNIFICANT_LOSS = 1.92  # in log likelihood: half the 95% quantile of chi-squared with one degree of freedom
 _SAME_FRAGMENTS = 0.02  # the share by which the numbers of fragments that fit each of two targets may differ

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference.classes import ReadClasses, mass_of
-from isoem.jit import inline, kernel
+from isoem.runtime.jit import inline, kernel
 
 # The prior; see pseudo_count.
 _MOST_ADDED = 0.3  # fragments that it adds to a large count

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from isoem.arrays import run_starts, take_rows
 from isoem.inference.classes import ReadClasses
+from isoem.runtime.arrays import run_starts, take_rows
 
 
 def with_counts(classes: ReadClasses, rows: np.ndarray, counts: np.ndarray) -> ReadClasses:

@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from isoem.jit import inline
+from isoem.runtime.jit import inline
 
 
 @inline

@@ -5,19 +5,35 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from isoem.formats.annotation import MINUS
+from isoem.formats.annotation.transcripts import MINUS
 from isoem.results.tsv import Column, table_bytes
 from isoem.rnaseq.model.fit.misfit import Misfit
 from isoem.rnaseq.reference.index import TranscriptIndex
 
 
-def locus_table(index: TranscriptIndex, misfits: list[Misfit]) -> Iterator[bytes]:
-    """The bytes of loci.tsv, from each sample's misfit. It has the loci in which any cell has enough fragments."""
-    sums: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(len(Misfit._fields) - 1))
-    for misfit in misfits:
-        for locus in np.flatnonzero(misfit.n_terms).tolist():
-            sums[tuple(misfit.targets[locus].tolist())] += [column[locus] for column in misfit[1:]]
+class MisfitSums:
+    """The misfit of each locus in which any cell has enough fragments, summed over the samples."""
 
+    def __init__(self) -> None:
+        self._sums: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(len(Misfit._fields) - 1))
+
+    def add(self, misfit: Misfit | None) -> None:
+        if not misfit:
+            return
+        for locus in np.flatnonzero(misfit.n_terms).tolist():
+            self._sums[tuple(misfit.targets[locus].tolist())] += [column[locus] for column in misfit[1:]]
+
+    @property
+    def totals(self) -> np.ndarray:
+        """Of each column of `Misfit` after the first."""
+        return sum(self._sums.values(), np.zeros(len(Misfit._fields) - 1))
+
+    def table(self, index: TranscriptIndex) -> Iterator[bytes]:
+        """The bytes of loci.tsv."""
+        return _table(index, self._sums)
+
+
+def _table(index: TranscriptIndex, sums: dict[tuple[int, ...], np.ndarray]) -> Iterator[bytes]:
     isoforms = index.reference.isoforms
     catalogue = index.reference.catalogue
     starts = isoforms.starts

@@ -7,8 +7,8 @@ import os
 import unicodedata
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.tables import Row, read_table
-from isoem.formats.text import Text, open_text
+from isoem.formats.io.text import Text, open_text
+from isoem.formats.tables.reading import Row, read_table
 from isoem.joint.sheet_columns import ALIGN_FIRST, Sheet, is_filled, lay_out, lists_reads, telling_columns
 from isoem.log import Log
 

@@ -8,9 +8,9 @@ import re
 from typing import NamedTuple
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.factors import SAMPLE_TITLES, SHOWN_TITLES, TITLE_ROWS
-from isoem.formats.tables import Row, column_key, find_column, with_row_names_titled
-from isoem.formats.text import Text
+from isoem.formats.io.text import Text
+from isoem.formats.tables.factors import SAMPLE_TITLES, SHOWN_TITLES, TITLE_ROWS
+from isoem.formats.tables.reading import Row, column_key, find_column, with_row_names_titled
 
 ALIGN_FIRST = "Align the reads first, and list the BAM files in a column titled 'alignments'."
 # Column titles as `column_key` spells them, in order of preference

@@ -1,35 +1,39 @@
 """The steps of `isoem joint`.
 
-Each sample is read once, and goes through the pipeline (`rnaseq/pipeline.py`) as far as its evidence. The real ends and
-the local factors are fitted to all of them together. Each is then fitted under those, as `--coverage-model` would.
+Each sample's evidence is read or found (`sources.py`), and set against the annotation. The real ends and the local
+factors are fitted to all samples together, a batch of loci at a time. Each is then fitted under those, as
+`--coverage-model` would.
 """
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from isoem import __version__
-from isoem.errors import IsoemError
-from isoem.joint.loci import locus_table
+from isoem.errors import IsoemError, examples
+from isoem.joint.loci import MisfitSums
+from isoem.joint.protocol import study_protocol
 from isoem.joint.sheet import read_sheet
+from isoem.joint.sources import KEYS, Source, Store
 from isoem.log import Log
-from isoem.paging import on_disk
 from isoem.results.folder import MANIFEST, OutputFolder
 from isoem.results.merging import MATRIX_FILES, matrix_files
-from isoem.results.writing import MAIN_FILES, result_files
-from isoem.rnaseq import qc
+from isoem.results.writing import EVIDENCE_FILE, MAIN_FILES, result_files
 from isoem.rnaseq.model import stored
 from isoem.rnaseq.model.ends.change_points import EVEN
 from isoem.rnaseq.model.fit import fitting
-from isoem.rnaseq.model.fit.misfit import Misfit
-from isoem.rnaseq.model.fit.sample import molecules_of
-from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
+from isoem.rnaseq.model.fit.sample import FitSample, molecules_of
+from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.pipeline import Pipeline
-from isoem.rnaseq.steps import index_builder, read_sample
-from isoem.workers import Workers
+from isoem.rnaseq.reference.index import IndexBuilder
+from isoem.rnaseq.stages.estimating import assign, fit, guess, learn, solve
+from isoem.rnaseq.stages.matching import MapsByKind, Matched, index_for, match, train
+from isoem.rnaseq.stages.results import results
+from isoem.rnaseq.stages.run import Protocol, Run
+from isoem.runtime.workers import Workers
 
 OWN_FILES = (*MATRIX_FILES, "loci.tsv", stored.FILE_NAME)
 _SLIGHT_BUMPS = 0.05**2  # a variance; such bumps are applied, but are not worth speaking of
@@ -37,123 +41,137 @@ _ODD_SHARE = 0.75  # of the usual bumps, which the shared pattern leaves unexpla
 _ODD_MARGIN = 0.03  # a relative error of 17%, so that no sample stands out where all are fitted well
 
 
+class _Sample(NamedTuple):
+    """One sample of the study, on its way."""
+
+    source: Source
+    run: Run  # with its own log
+    matched: Matched
+    guess: FitSample
+
+
 def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bool, log: Log) -> None:
     """Quantify the sheet's samples into one folder each, with matrices of all and the coverage model beside them."""
-    samples = read_sheet(sheet, (*OWN_FILES, MANIFEST), bool(options.gtf), log)
-    outputs = [*OWN_FILES, *(f"{name}/{file}" for name in samples for file in (*MAIN_FILES, MANIFEST))]
-    inputs = [sheet, *(path for paths in samples.values() for path in paths), *options.files]
+    files = read_sheet(sheet, (*OWN_FILES, MANIFEST), bool(options.gtf), log)
+    outputs = [*OWN_FILES, *(f"{name}/{file}" for name in files for file in (*MAIN_FILES, EVIDENCE_FILE, MANIFEST))]
+    inputs = [sheet, *(path for paths in files.values() for path in paths), *options.files]
     with (
         OutputFolder(output, outputs, inputs, "joint") as folder,
+        Store(output).kept_if_stopped() as store,
         Workers(options.threads) as workers,
-        ExitStack() as held,
     ):
-        pipelines = _read_all(samples, options, held, workers, log)
-        first = next(iter(pipelines.values()))
-        model = _shared_model(list(pipelines.values()), options, workers, log)
-
-        index = first.sample.index
-        has_coverage = isinstance(first.model, FragmentedModel)
-        if not has_coverage:
-            kind = "3' libraries" if first.has_priming else "Long reads"
+        run = Run(options, workers, log)
+        samples = _matched_samples(files, store, run)
+        keys = {name: sample.source.key for name, sample in samples.items() if sample.source.key}
+        first = next(iter(samples.values())).matched
+        model, learned = _shared_model(list(samples.values()), run)
+        if not first.model.has_coverage_model:
+            kind = "Long reads" if first.model.has_long_reads else "3' libraries"
             log.note(f"{kind} need no model of coverage, so the samples share only their transcripts' ends.")
         elif not model.factors or model.factors.roughness.of_bumps < _SLIGHT_BUMPS:
             log.note("The samples share no coverage pattern, so each gets only the one that it shows itself.")
 
         runs = []
-        misfits = []
+        misfits = MisfitSums()
         dispersions = {}
-        for name in samples:
-            pipeline = pipelines.pop(name)  # so that only one sample's fit is held at a time
-            own_model = pipeline.learn(model)
-            pipeline.fit()
-            if isinstance(own_model, FragmentedModel):
-                dispersions[name] = own_model.roughness.of_bumps
-                _warn_if_odd(name, dispersions[name], model, pipeline.log, log)
-            result = pipeline.results(pipeline.solve(pipeline.assign()), samples[name])
+        for (name, paths), study in zip(files.items(), learned, strict=True):
+            source, own_run, matched, _ = samples.pop(name)  # so that only one sample's fit is held at a time
+            fitted = fit(study, own_run)
+            if roughness := fitted.sample.model.local_roughness:
+                dispersions[name] = roughness.of_bumps
+                _warn_if_odd(name, dispersions[name], model, own_run.log, log)
+            assigned = assign(matched, fitted, own_run)
+            result = results(matched, assigned, solve(assigned, own_run), paths, own_run)
+            result = replace(result, evidence=np.memmap(source.path, np.uint8, "r"))
             folder.write_run(name, result_files(result, name, java_layout), result.run)
             runs.append(result.run)
-            if pipeline.fitted and pipeline.fitted.misfit:
-                misfits.append(pipeline.fitted.misfit)
+            misfits.add(fitted.misfit)
+            del fitted, assigned, result
 
-        if not first.has_long_reads:
+        if not first.model.has_long_reads:
             folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
-            folder.write("loci.tsv", locus_table(index, misfits))
-        coverage = _coverage_summary(model, dispersions, misfits, log) if has_coverage else None
-        for name, parts in matrix_files(list(samples), [folder.staged(name) for name in samples], runs, log):
+            folder.write("loci.tsv", misfits.table(first.sample.index))
+        coverage = _coverage_summary(model, dispersions, misfits, log) if first.model.has_coverage_model else None
+        for name, parts in matrix_files(list(files), [folder.staged(name) for name in files], runs, log):
             folder.write(name, parts)
-        folder.commit(_run_summary(sheet, list(samples), runs[0]["annotation_digest"], coverage, log))
+        folder.commit(_run_summary(sheet, list(files), runs[0]["annotation_digest"], coverage, log) | {KEYS: keys})
 
 
-def _read_all(
-    samples: dict[str, list[str]], options: Options, held: ExitStack, workers: Workers, log: Log
-) -> dict[str, Pipeline]:
-    """Take each sample as far as its evidence, which waits on disk. Its rows are kept only if they are needed again."""
-    builder = index_builder(options, workers, log)
+def _matched_samples(files: dict[str, list[str]], store: Store, run: Run) -> dict[str, _Sample]:
+    """Take each sample as far as a first guess. What is large waits on disk."""
+    builder = run.index_builder()
     builder.annotation.result()  # so that each sample's log starts with the annotation's warnings
-    pipelines: dict[str, Pipeline] = {}
-    for name, paths in samples.items():
-        log.say(f"Reading {name} ({len(pipelines) + 1} of {len(samples)})")
-        first = next(iter(pipelines.values()), None)
-        with ExitStack() as rows:
-            pipeline = rows.enter_context(
-                read_sample(paths, builder, options, workers, log.for_sample(name), like=first)
+    runs = {name: run._replace(log=run.log.for_sample(name)) for name in files}
+    sources = {name: store.source_of(name, paths, builder, runs[name]) for name, paths in files.items()}
+    kept = [name for name, source in sources.items() if source.key and not source.was_read]
+    if kept:
+        run.log.say(f"{len(kept):,} of {len(files):,} samples are unchanged, and are not read again: {examples(kept)}")
+    protocol = study_protocol(sources, runs)
+
+    samples = {}
+    maps: MapsByKind = {}
+    for name, source in sources.items():
+        own_run = runs[name]
+        evidence = source.load()
+        if evidence.copies and evidence.copies.by_gene != run.copies_share_genes(protocol):
+            source = _with_the_studys_rule(name, files[name], source, protocol, store, builder, own_run)
+            evidence = source.load()
+        index = index_for(evidence, builder, protocol, own_run)
+        if index.reference.digest != evidence.annotation_digest:
+            raise IsoemError(
+                f"{source.name}: it was quantified with another annotation or gene map. Give that one, or quantify "
+                "it again."
             )
-            _require_alike(pipeline, first or pipeline)
-            pipeline.train(like=first)
-            collected = pipeline.collect(like=first)
-            pipeline.collected = on_disk(collected._replace(evidence=on_disk(collected.evidence)))
-            if collected.background:
-                collected.background.move_to_disk()
-            if pipeline.needs_reads_to_assign:
-                held.push(rows.pop_all())
-        pipelines[name] = pipeline
-    return pipelines
+        matched = match(evidence, train(evidence, index, protocol, own_run, maps), own_run)
+        samples[name] = _Sample(source, own_run, matched, guess(matched, own_run))
+    return samples
 
 
-def _shared_model(pipelines: list[Pipeline], options: Options, workers: Workers, log: Log) -> stored.CoverageModel:
-    """Fit the real ends and the local factors to all samples, each under the model of its own library."""
+def _with_the_studys_rule(
+    name: str, paths: list[str], source: Source, protocol: Protocol, store: Store, builder: IndexBuilder, run: Run
+) -> Source:
+    """Read a sample again whose PCR copies were told by another rule than the study's protocol has."""
+    rule = "gene" if run.copies_share_genes(protocol) else "position"
+    if not source.key:
+        raise IsoemError(
+            f"{source.name}: its UMIs were not counted by {rule}, like the study's. Give it --same-molecule {rule}."
+        )
+    return store.source_of(name, paths, builder, run._replace(options=replace(run.options, same_molecule=rule)))
+
+
+def _shared_model(samples: list[_Sample], run: Run) -> tuple[stored.CoverageModel, Iterator[Study]]:
+    """The real ends and the local factors of all samples together, and each sample's study under those."""
+    options, workers, log = run
     log.say("Fitting the samples together")
-    index = pipelines[0].sample.index
-    switches = pipelines[0].switches
-    samples = [pipeline.collected for pipeline in pipelines if pipeline.collected]
-    # A coverage model is what the user asks for here, so it is learned even without any other bias.
-    switches = switches._replace(local_factors=bool(options.gtf) and index.reference.is_mostly_on_genome)
-    molecules = molecules_of(index, samples, switches)
-    samples = [fitting.prepared(molecules, sample, workers) for sample in samples]
-    sites = fitting.candidates(molecules, samples, workers)
-    for number, sample in enumerate(samples):
-        samples[number] = fitting.trained(molecules, sample, sites, None, workers).samples[0]
-        if sample.background:
-            sample.background.move_to_disk()
-    sites, factors = fitting.shared_by(fitting.study_of(molecules, samples, sites), workers)
+    index = samples[0].matched.sample.index
     reference = index.reference
+    own_switches = run.switches(index, type(samples[0].matched.model))
+    # A coverage model is what the user asks for here, so it is learned even without any other bias.
+    switches = own_switches._replace(local_factors=bool(options.gtf) and reference.is_mostly_on_genome)
+    molecules = molecules_of(index, [sample.guess for sample in samples], switches)
+    learned = [fitting.prepared(molecules, sample.guess, workers) for sample in samples]
+    sites = fitting.candidates(molecules, learned, workers)
+    learned = [fitting.trained(molecules, sample, sites, None, workers).samples[0] for sample in learned]
+    sites, factors = fitting.shared_by(fitting.study_of(molecules, learned, sites), workers)
     looked_for = sites if switches.real_ends else None
-    return stored.CoverageModel(
+    model = stored.CoverageModel(
         stored.FILE_NAME, reference.digest, reference.chromosomes, factors, looked_for, options.coverage_settings
     )
-
-
-def _require_alike(pipeline: Pipeline, first: Pipeline) -> None:
-    if pipeline.has_long_reads != first.has_long_reads:
-        long, short = (pipeline, first) if pipeline.has_long_reads else (first, pipeline)
-        raise IsoemError(
-            f"{long.sample.input.name} has long reads, but {short.sample.input.name} has short ones. Give each kind "
-            "its own sheet, or give --protocol if they are of one kind."
-        )
+    return model, (learn(sample.matched, sample.guess, model, sample.run) for sample in samples)
 
 
 def _coverage_summary(
-    model: stored.CoverageModel, dispersions: dict[str, float], misfits: list[Misfit], log: Log
+    model: stored.CoverageModel, dispersions: dict[str, float], misfits: MisfitSums, log: Log
 ) -> dict[str, Any]:
     """The `coverage` of run.json."""
-    if misfits:
-        n_terms, uniform, learned = np.sum([[column.sum() for column in own[2:]] for own in misfits], axis=0)
+    _, n_terms, uniform, learned = misfits.totals
+    if n_terms:
         log.say(
             f"Misfit of coverage (chi-squared per region; 1 is ideal): {uniform / max(n_terms, 1):.2f} uniform, "
             f"{learned / max(n_terms, 1):.2f} learned"
         )
     dispersions = {name: round(own, 4) for name, own in dispersions.items()}
-    return qc.roughness_summary(model.factors.roughness if model.factors else EVEN) | {"dispersions": dispersions}
+    return (model.factors.roughness if model.factors else EVEN).summary() | {"dispersions": dispersions}
 
 
 def _warn_if_odd(name: str, dispersion: float, model: stored.CoverageModel, own_log: Log, log: Log) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.annotation import merge_intervals
+from isoem.formats.annotation.transcripts import merge_intervals
 
 _GAP_SHARE = 0.3  # of the exons' width, which all gaps together may have
 _MARGIN_SHARE = 0.015  # of that width, at each end

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from isoem.formats.annotation import MINUS, PLUS
+from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.plotting.axis import GenomeAxis, genome_axis
 from isoem.plotting.gene import Gene, Structure
 from isoem.plotting.samples import GeneInSample, Reads

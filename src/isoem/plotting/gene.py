@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.annotation import UNKNOWN_STRAND, Isoforms
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Isoforms
 from isoem.log import Log
 from isoem.results.columns import StoredTable, as_read_back
 from isoem.results.profile import Profile
@@ -85,7 +85,9 @@ def structure_in_profile(gene: Gene, profile: Profile) -> Structure:
 
 def structure_in_annotation(gene: Gene, path: str, log: Log) -> Structure:
     """The gene's isoforms as an annotation has them."""
-    from isoem.formats.genes import read_annotation  # it loads kernels, which folders with a profile do not need
+    from isoem.formats.annotation.reading import (
+        read_annotation,  # it loads kernels, which folders with a profile do not need
+    )
 
     catalogue, chromosomes, isoforms = read_annotation(path, None, log)
     row_of = {as_read_back(name): row for row, name in enumerate(catalogue.transcript_ids)}

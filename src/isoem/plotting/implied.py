@@ -15,7 +15,7 @@ from isoem.results.expression import Curve
 _SHARE_AT_START = {"forward": 1.0, "reverse": 0.0, "unstranded": 0.5}  # of single reads, at their fragment's 5' end
 
 
-class Library(NamedTuple):
+class ReadLayout(NamedTuple):
     """How one sample's reads lie on their transcripts."""
 
     curves: dict[str, Curve]  # those of curves.tsv
@@ -65,9 +65,9 @@ class Library(NamedTuple):
         return np.interp(x, *self.curves[name]) if name in self.curves else np.ones(len(x))
 
 
-def library_of(folder: Path, run: dict[str, Any], read_length: float, paired_share: float) -> Library:
+def library_of(folder: Path, run: dict[str, Any], read_length: float, paired_share: float) -> ReadLayout:
     curves = {}
     if (folder / "curves.tsv").exists():
         names, x, y = StoredTable(folder / "curves.tsv").texts("curve", "x", "y")
         curves = {name: Curve(x[names == name].astype(float), y[names == name].astype(float)) for name in set(names)}
-    return Library(curves, round(read_length), paired_share, _SHARE_AT_START[run["library"]["type"]])
+    return ReadLayout(curves, round(read_length), paired_share, _SHARE_AT_START[run["library"]["type"]])

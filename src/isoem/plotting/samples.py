@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.errors import IsoemError
-from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
+from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
 from isoem.plotting.gene import Gene, Structure
-from isoem.plotting.implied import Library, library_of
+from isoem.plotting.implied import ReadLayout, library_of
 from isoem.results.columns import StoredTable
 from isoem.results.overdispersion import read_overdispersion
 from isoem.results.profile import Profile, read_profile, unpacked_depths
 from isoem.results.reading import read_run
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 _NORMAL_QUANTILE = 1.96  # for intervals of 95%
 _FLANK = 3500  # bases to either side of a gene in which reads are taken; real ends lie within it
@@ -78,7 +78,7 @@ class SampleFolder:
         return GeneInSample(float(tpm.sum()), float(counts.sum()), shares, intervals, self._reads(gene, structure))
 
     @cached_property
-    def _library(self) -> Library:
+    def _library(self) -> ReadLayout:
         assert self.profile
         return library_of(self.path, self.run, *self.profile.reads.tolist())
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.factors import read_factors
+from isoem.formats.tables.factors import read_factors
 from isoem.log import Log
 from isoem.plotting import gene as genes
 from isoem.plotting.figure import Track, gene_figure

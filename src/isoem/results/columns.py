@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from isoem.arrays import as_bytes
-from isoem.bits import find_byte, hash_bytes, is_digit, load_u8, mix
 from isoem.errors import IsoemError
-from isoem.jit import inline, kernel
 from isoem.results.tsv import escape_cell
+from isoem.runtime.arrays import as_bytes
+from isoem.runtime.bits import find_byte, hash_bytes, is_digit, load_u8, mix
+from isoem.runtime.jit import inline, kernel
 
 _TAB = ord("\t")
 _NEWLINE = ord("\n")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.formats.annotation import Catalogue
+from isoem.formats.annotation.transcripts import Catalogue
 from isoem.inference import em
 from isoem.inference.ambiguity import NO_GROUP, Sums, variances
 from isoem.inference.bootstrap import bootstrap_counts
@@ -19,7 +19,7 @@ from isoem.log import Log
 from isoem.options import Bootstraps
 from isoem.results.expression import TPM_TOTAL, GeneTable, IsoformTable, Quantification, Table, expression_of
 from isoem.results.overdispersion import Overdispersion, overdispersion_of
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _VALUES_PER_CHUNK = 1 << 21  # values that a thread sorts at once: 16 MB as float64
 _FEW_BOOTSTRAPS = 20  # a round figure; with fewer, the tails are not reached and the user is warned

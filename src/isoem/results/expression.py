@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from isoem.formats.annotation import Catalogue
+from isoem.formats.annotation.transcripts import Catalogue
 from isoem.results.overdispersion import Overdispersion
 
 TPM_TOTAL = 1e6  # what a sample's TPM add up to
@@ -132,6 +132,7 @@ class Quantification:
     plate: Plate | None = None  # only with `sample_tag`; all else is then of the pool
     overdispersion: Overdispersion | None = None  # None for the baselines
     profile: bytes | None = field(default=None, repr=False)  # RNA-Seq only: the contents of profile.npz
+    evidence: np.ndarray | None = field(default=None, repr=False)  # RNA-Seq only: the bytes of evidence.npz
 
 
 def expression_of(

@@ -34,6 +34,7 @@ _STAGING_PREFIX = ".isoem-partial-"  # begins the name of a staging folder or a 
 # What a staging folder holds.
 _NEW = "new"  # this run's files, until the commit
 _OLD = "old"  # the earlier run's files, from the commit on
+_JOURNAL = "moves.json"  # the names of both, while they are being moved
 _LOCK = "lock"  # a file that is locked for as long as the run lives
 _PENDING_LOCK = "claim"  # the same file, until it is locked
 
@@ -95,12 +96,12 @@ class OutputFolder:
 
     def __enter__(self) -> "OutputFolder":
         with writing_to(self.path):
+            _clear_abandoned_staging(self.path)
             self._refuse_other_command()
             self._refuse_removing_inputs()
             self._refuse_foreign_files(self._expected)
             self._created_folders = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
-            _remove_abandoned_staging(self.path)
             self._staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=self.path))
             # The lock file gets its name only once it is held, or another run could take this one for abandoned.
             self._lock = open(self._staging / _PENDING_LOCK, "wb")
@@ -155,15 +156,19 @@ class OutputFolder:
     def commit(self, run: dict[str, Any]) -> None:
         """Add `run` as run.json, and put all staged files in the place of the earlier run's.
 
-        The old run.json goes first and the new one comes last, so a folder that has one is complete.
+        The old run.json goes first and the new one comes last, so a folder that has one is complete. If the run is
+        killed in between, the next one finds the journal, and makes the moves that are left.
         """
         self.write(MANIFEST, _manifest_bytes(run, self._staged_names + self._adopted_names))
         with writing_to(self.path), _signals_deferred():
             self._refuse_foreign_files(self._staged_names)
             earlier = self._earlier_files()
-            moves_out = [(self.path / name, self._staging / _OLD / name) for name in earlier]
-            moves_in = [(self.staged(name), self.path / name) for name in self._staged_names]
-            _move_all_or_none(moves_out + moves_in)
+            journal = self._staging / _JOURNAL
+            journal.write_text(json.dumps({_OLD: earlier, _NEW: self._staged_names}))
+            try:
+                _move_all_or_none(_moves_left(self.path, self._staging, earlier, self._staged_names))
+            finally:
+                journal.unlink()
             earlier_subfolders = {self.path / folder for name in earlier for folder in Path(name).parents[:-1]}
             _remove_if_empty(sorted(earlier_subfolders, reverse=True))  # each before its parent
 
@@ -300,6 +305,10 @@ def _listed_files(folder: Path) -> list[str]:
     if not run:
         return []
     names = [MANIFEST, *map(str, run["files"])]
+    return _within_folder(names)
+
+
+def _within_folder(names: Iterable[str]) -> list[str]:
     return [name for name in names if not os.path.isabs(name) and ".." not in PurePosixPath(name).parts]
 
 
@@ -307,12 +316,29 @@ def _manifest_bytes(run: dict[str, Any], names: list[str]) -> list[bytes]:
     return json_bytes({"format_version": FORMAT_VERSION, **run, "files": sorted(names)})
 
 
-def _remove_abandoned_staging(folder: Path) -> None:
+def _clear_abandoned_staging(folder: Path) -> None:
     """Remove the staging folders of runs that were killed outright. They are the ones whose lock can be taken."""
     for staging in folder.glob(_STAGING_PREFIX + "*"):
         with suppress(OSError), open(staging / _LOCK, "r+b") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _finish_commit(folder, staging)
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def _finish_commit(folder: Path, staging: Path) -> None:
+    """Make the moves that a killed run has left. Without a whole journal it had made none, or all."""
+    journal = staging / _JOURNAL
+    with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        names = json.loads(journal.read_text())
+        _move_all_or_none(_moves_left(folder, staging, _within_folder(names[_OLD]), _within_folder(names[_NEW])))
+    journal.unlink(missing_ok=True)
+
+
+def _moves_left(folder: Path, staging: Path, old: list[str], new: list[str]) -> list[tuple[Path, Path]]:
+    """The renames of a commit that are yet to be made: first the old files out, and then the new ones in."""
+    moves_out = [(folder / name, staging / _OLD / name) for name in old if not os.path.lexists(staging / _OLD / name)]
+    moves_in = [(staging / _NEW / name, folder / name) for name in new]
+    return [(source, destination) for source, destination in moves_out + moves_in if os.path.lexists(source)]
 
 
 def _move_all_or_none(moves: list[tuple[Path, Path]]) -> None:

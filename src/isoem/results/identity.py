@@ -14,8 +14,8 @@ from typing import NamedTuple
 STANDARD_STREAM = "-"  # as a path: standard input for an input, and standard output for an output
 _STANDARD_INPUT_DESCRIPTOR = 0
 _STANDARD_OUTPUT_DESCRIPTOR = 1
-# Of a folder that is given as an input, such as a sample's results, only the tables and run.json are read.
-_ENDINGS_READ_IN_FOLDERS = (".tsv", ".sf", ".json")
+# Of an input folder, such as a sample's results, only the tables, run.json and the archives are read.
+_ENDINGS_READ_IN_FOLDERS = (".tsv", ".sf", ".json", ".npz")
 
 
 class FileIdentity(NamedTuple):

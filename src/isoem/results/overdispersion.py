@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError
-from isoem.formats.archives import DAMAGE_ERRORS, open_archive
+from isoem.formats.io.archives import DAMAGE_ERRORS, open_archive
 
 FILE_NAME = "overdispersion.npz"
 FORMAT_VERSION = 1

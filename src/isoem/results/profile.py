@@ -3,27 +3,20 @@
 Depth is kept at points. A line holds the chromosomes end to end, and for a stranded library does so once for each
 strand. The exons' edges cut it into segments, and each segment has points at the middles of its equal parts.
 
-Each array is stored as Zstandard of its bytes, the first bytes of all values first. Those that mostly ascend are stored
-as their differences. Users keep these files, so every version that was released must go on opening.
+Each array is stored `archives.packed`, and those that mostly ascend as their differences. Users keep these files, so
+every version that was released must go on opening.
 """
 
 import io
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.formats.archives import open_archive
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from isoem.formats.io.archives import open_archive, packed, unpacked
 
 FILE_NAME = "profile.npz"
 FORMAT_VERSION = 1
-_LEVEL = 1  # of compression: a fast one
 _STEPS_PER_NAT = 18  # of a stored depth, which is then right to half a read and 3%, up to 25 million
 _LINEAR_DEPTH = 18
 
@@ -85,8 +78,8 @@ def packed_depths(depths: np.ndarray) -> np.ndarray:
     return np.minimum(np.round(_STEPS_PER_NAT * np.log1p(depths / _LINEAR_DEPTH)), 255).astype(np.uint8)
 
 
-def unpacked_depths(packed: np.ndarray) -> np.ndarray:
-    return _LINEAR_DEPTH * np.expm1(packed / _STEPS_PER_NAT)
+def unpacked_depths(stored: np.ndarray) -> np.ndarray:
+    return _LINEAR_DEPTH * np.expm1(stored / _STEPS_PER_NAT)
 
 
 def packed_arrays(**arrays: np.ndarray) -> dict[str, np.ndarray]:
@@ -96,8 +89,7 @@ def packed_arrays(**arrays: np.ndarray) -> dict[str, np.ndarray]:
         values = np.ascontiguousarray(values, _DTYPES[name])
         if name in _ASCENDING:
             values = np.diff(values, prepend=values.dtype.type(0))
-        planes = values.view(np.uint8).reshape(-1, values.itemsize).T
-        members[name] = np.frombuffer(zstd.compress(planes.tobytes(), _LEVEL), np.uint8)
+        members[name] = np.frombuffer(packed(values), np.uint8)
     return members
 
 
@@ -117,12 +109,6 @@ def read_profile(folder: Path) -> Profile | None:
         return Profile._make(_unpacked(name, stored[name]) for name in Profile._fields)
 
 
-def _unpacked(name: str, packed: np.ndarray) -> np.ndarray:
-    dtype = np.dtype(_DTYPES[name])
-    try:
-        data = zstd.decompress(packed.tobytes())
-    except zstd.ZstdError as error:
-        raise ValueError from error
-    planes = np.frombuffer(data, np.uint8).reshape(dtype.itemsize, -1)
-    values = np.stack(list(planes), axis=1).view(dtype).ravel()
-    return np.cumsum(values, dtype=dtype) if name in _ASCENDING else values
+def _unpacked(name: str, stored: np.ndarray) -> np.ndarray:
+    values = unpacked(stored.tobytes(), _DTYPES[name])
+    return np.cumsum(values, dtype=values.dtype) if name in _ASCENDING else values

@@ -10,8 +10,8 @@ from enum import Enum
 from pathlib import Path
 
 from isoem.errors import IsoemError
-from isoem.formats.sniff import HEAD_SIZE, Kind, kind_of
-from isoem.formats.streams import Stream, decompressed, is_bgzf, open_stream
+from isoem.formats.io.sniff import HEAD_SIZE, Kind, kind_of
+from isoem.formats.io.streams import Stream, decompressed, is_bgzf, open_stream
 
 _ALIGNMENT_KINDS = (Kind.BAM, Kind.CRAM, Kind.SAM, Kind.HEADLESS_SAM)
 _PIECE_SIZE = 4096  # bytes fetched at a time, so that the start of a file that is cut short is still seen

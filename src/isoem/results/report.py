@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.results.charts import Series, bar_chart, line_chart
 from isoem.results.expression import Curve, IsoformTable, Quantification
 from isoem.results.junction_use import junction_panels
 from isoem.results.summary import UNITS, fate_label, statistics_of
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 _MOST_TABLE_BYTES = 8_000_000  # of the gene table's JSON; a round figure that keeps the page light enough to open
 _BYTES_PER_GENE = 36  # a rough allowance for its numbers and punctuation in the JSON, beside its id and name

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import as_bytes
-from isoem.bits import copy_bytes, find_byte
-from isoem.jit import inline, kernel
+from isoem.runtime.arrays import as_bytes
+from isoem.runtime.bits import copy_bytes, find_byte
+from isoem.runtime.jit import inline, kernel
 
 TEXT = -1  # as a column's `decimals`: it holds strings
 

@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from isoem.results import overdispersion, profile
 from isoem.results.expression import Quantification
 from isoem.results.folder import FileContents, OutputFolder
@@ -17,12 +19,15 @@ from isoem.results.report import report_page
 from isoem.results.salmon import BOOTSTRAP_FILES, salmon_files
 from isoem.results.tables import JAVA_FILES, curve_table, end_bed, full_table, java_tables, plain_table, salmon_table
 
+EVIDENCE_FILE = "evidence.npz"
 # Files that every run writes, so that a clash with a user's file can be reported before the work starts.
 MAIN_FILES = ("isoforms.tsv", "genes.tsv", "quant.sf", "report.html", "cmd_info.json", "aux_info/meta_info.json")
+_PART_SIZE = 1 << 22  # bytes that are copied at once
 # Files that only some runs write. An input may not have the place of one.
 _OCCASIONAL_FILES = (
     "curves.tsv",
     "ends.bed",
+    EVIDENCE_FILE,
     "junctions.tsv",
     "polya_sites.tsv",
     overdispersion.FILE_NAME,
@@ -63,6 +68,8 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
         yield overdispersion.FILE_NAME, overdispersion.overdispersion_bytes(result.overdispersion)
     if result.profile:
         yield profile.FILE_NAME, [result.profile]
+    if result.evidence is not None:
+        yield EVIDENCE_FILE, _in_parts(result.evidence)
     if result.plate:
         yield from plate_files(result.plate, result.isoforms, result.genes)
     yield "report.html", [report_page(result, sample).encode(errors="backslashreplace")]
@@ -70,3 +77,7 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
     yield from multiqc_files(result, sample)
     if java_layout:
         yield from java_tables(result.isoforms, result.genes)
+
+
+def _in_parts(data: np.ndarray) -> Iterator[bytes]:
+    return (data[first : first + _PART_SIZE].tobytes() for first in range(0, len(data), _PART_SIZE))

@@ -1,7 +1,9 @@
-"""The settings of an RNA-Seq run. The commands fill them in, and `pipeline.py` hands each step the few that it uses."""
+"""The settings of an RNA-Seq run. The commands fill them in, and `stages/` hands each step the few that it uses."""
 
+import os
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from isoem.errors import IsoemError
 from isoem.options import CommonOptions
@@ -71,6 +73,28 @@ class Options(CommonOptions):
         return self.learns_coverage and not self.polya and not self.repeats
 
     @property
+    def reading_flags(self) -> list[str]:
+        """Those of the given options that change a sample's evidence, as a user would write them."""
+        flags = {
+            "--genome or --transcripts": bool(self.genome or self.transcripts),
+            "--hexamer-weights": self.hexamer_weights,
+            "--ignore-duplicates": self.ignore_duplicates,
+            "--bias none": self.bias == "none" and bool(self.umi or self.polya),
+            "--no-unspliced": not self.unspliced and bool(self.umi),
+            "--mate-pairs": self.mate_pairs and bool(self.umi),
+        }
+        values = {
+            "--repeats": self.repeats
+            and f"{os.path.basename(self.repeats)} with a threshold of {self.repeat_threshold}",
+            "--polyA": self.polya and str(self.polya),
+            "--max-mismatches": self.max_mismatches is not None and str(self.max_mismatches),
+            "--umi": self.umi,
+            "--library": self.umi and self.library != "auto" and self.library,
+            "--sample-tag": self.sample_tag,
+        }
+        return _as_given(flags, values)
+
+    @property
     def coverage_settings(self) -> list[str]:
         """Those of the given options that change what a coverage model has to explain, as a user would write them."""
         corrects_bias = self.bias != "none"
@@ -87,6 +111,16 @@ class Options(CommonOptions):
             "--polyA": self.polya and str(self.polya),
             "--max-mismatches": self.max_mismatches is not None and str(self.max_mismatches),
         }
-        return [flag for flag, is_given in flags.items() if is_given] + [
-            f"{flag} {value}" for flag, value in values.items() if value
-        ]
+        return _as_given(flags, values)
+
+
+def _as_given(flags: dict[str, bool], values: dict[str, Any]) -> list[str]:
+    """The flags that are set, and those that have a value with it."""
+    return [flag for flag, is_set in flags.items() if is_set] + [f"{flag} {own}" for flag, own in values.items() if own]
+
+
+def flag_differences(stored: list[str], given: list[str]) -> str:
+    """How the flags of an earlier run differ from this run's, in words; empty if they do not."""
+    differences = [f"with {flag}" for flag in stored if flag not in given]
+    differences += [f"without {flag}" for flag in given if flag not in stored]
+    return " and ".join(differences)

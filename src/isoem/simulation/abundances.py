@@ -5,12 +5,12 @@
 
 import numpy as np
 
-from isoem.arrays import bounds_of, stable_order
 from isoem.errors import IsoemError, examples
-from isoem.formats.abundances import read_abundances
-from isoem.formats.annotation import Catalogue
-from isoem.formats.names import match_transcripts
+from isoem.formats.annotation.transcripts import Catalogue
+from isoem.formats.io.names import match_transcripts
+from isoem.formats.tables.abundances import read_abundances
 from isoem.log import Log
+from isoem.runtime.arrays import bounds_of, stable_order
 
 
 def transcript_amounts(

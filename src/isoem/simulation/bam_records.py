@@ -6,11 +6,11 @@ that is given an offset `at` in `out` returns the offset at which it stopped.
 
 import numpy as np
 
-from isoem.formats import bam_fields as bam
-from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.formats.bam_writing import store
-from isoem.formats.sequences import NO_BASE, UNKNOWN_BASE
-from isoem.jit import inline, kernel
+from isoem.formats.alignments import bam_fields as bam
+from isoem.formats.alignments.bam_writing import store
+from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
+from isoem.formats.sequences.fasta import NO_BASE, UNKNOWN_BASE
+from isoem.runtime.jit import inline, kernel
 from isoem.simulation.fastq_records import write_decimal, write_read_name
 from isoem.simulation.sequencer import (
     LETTERS,

@@ -5,9 +5,9 @@ The reads come from `sequencer`. Their names, and the writing of numbers as text
 
 import numpy as np
 
-from isoem.formats.bam_writing import store
-from isoem.formats.sequences import NO_BASE
-from isoem.jit import inline, kernel
+from isoem.formats.alignments.bam_writing import store
+from isoem.formats.sequences.fasta import NO_BASE
+from isoem.runtime.jit import inline, kernel
 from isoem.simulation.sequencer import (
     LETTERS,
     ErrorProfile,

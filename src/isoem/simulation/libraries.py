@@ -13,12 +13,12 @@ import numpy as np
 from isoem.dge.enzymes import enzyme_of
 from isoem.dge.sites import find_sites
 from isoem.errors import IsoemError
-from isoem.formats.transcriptome import Transcriptome
-from isoem.rnaseq.model.fragment_lengths import normal_lengths
+from isoem.formats.sequences.transcriptome import Transcriptome
+from isoem.rnaseq.model.short_reads.fragment_lengths import normal_lengths
 from isoem.rnaseq.model.strandedness import SENSE_SHARE
+from isoem.runtime.workers import Workers
 from isoem.simulation.molecules import dna_strands, pre_mrnas, with_moved_ends
 from isoem.simulation.sequencer import Molecules
-from isoem.workers import Workers
 
 _LEAST_FITTING_SHARE = 1e-3  # of the drawn fragments; if fewer fit their molecules, drawing again would take too long
 _SPARE_DRAWS = 1000  # fragments drawn beyond those wanted, since some will not fit; a round figure

@@ -5,8 +5,15 @@
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
-from isoem.formats.annotation import MINUS, PLUS, Isoforms, exons_before_introns, position_keys, single_exons
+from isoem.formats.annotation.transcripts import (
+    MINUS,
+    PLUS,
+    Isoforms,
+    exons_before_introns,
+    position_keys,
+    single_exons,
+)
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 _END_SPREAD = 0.6  # of the natural log of a moved exon's length: two in three lie between 0.55 and 1.8 times the old
 _SHORTEST_MOVED_EXON = 30  # bases, so that a read across its junction can still be aligned

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import mix, shift_down
-from isoem.formats.annotation import MINUS, Isoforms
-from isoem.formats.sequences import NO_BASE, TWO_BIT, UNKNOWN_BASE, Bases, base_at
-from isoem.jit import inline
+from isoem.formats.annotation.transcripts import MINUS, Isoforms
+from isoem.formats.sequences.fasta import NO_BASE, TWO_BIT, UNKNOWN_BASE, Bases, base_at
+from isoem.runtime.bits import mix, shift_down
+from isoem.runtime.jit import inline
 
 LETTERS = np.frombuffer(b"ACGTN", np.uint8)  # by code; NO_BASE is the N
 _A = 0  # the code of a poly(A) tail's bases

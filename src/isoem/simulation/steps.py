@@ -13,20 +13,20 @@ from isal import igzip
 
 from isoem import __version__
 from isoem.errors import IsoemError
-from isoem.formats import bgzf
-from isoem.formats.annotation import Catalogue
-from isoem.formats.bam_writing import header_bytes
-from isoem.formats.streams import BGZF_END
-from isoem.formats.transcriptome import Transcriptome, read_transcriptome
+from isoem.formats.alignments.bam_writing import header_bytes
+from isoem.formats.annotation.transcripts import Catalogue
+from isoem.formats.io import bgzf
+from isoem.formats.io.streams import BGZF_END
+from isoem.formats.sequences.transcriptome import Transcriptome, read_transcriptome
 from isoem.log import Log
 from isoem.results.folder import OutputFolder
 from isoem.results.tsv import Column, table_bytes
+from isoem.runtime.workers import Workers
 from isoem.simulation.abundances import transcript_amounts
 from isoem.simulation.bam_records import bam_bytes
 from isoem.simulation.fastq_records import fastq_bytes
 from isoem.simulation.libraries import Dge, Library, RnaSeq
 from isoem.simulation.sequencer import FragmentChunk, error_profile
-from isoem.workers import Workers
 
 # Each chunk has its own random stream, so a change to the next three changes the reads that a seed gives.
 _BASES_PER_CHUNK = 1 << 22  # of one mate; a round figure that bounds a thread's buffers

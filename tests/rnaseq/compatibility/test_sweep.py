@@ -13,7 +13,7 @@ from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNO
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.reads import buckets
 from isoem.rnaseq.steps import index_builder, read_sample
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 
 def swept(bench, records, transcripts, sizes=toy.SIZES, **settings):

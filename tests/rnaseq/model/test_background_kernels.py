@@ -13,12 +13,12 @@ from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.inference.fixed_items import split_fixed_items
 from isoem.log import Log
 from isoem.rnaseq.model.background.entries import places_of, with_background
-from isoem.rnaseq.model.background.nascent import Evidence, nascent_of
-from isoem.rnaseq.model.background.segments import segments_of
+from isoem.rnaseq.model.background.nascent import Observed, nascent_of
 from isoem.rnaseq.model.background.tally import UNIT, Tally
+from isoem.rnaseq.model.background.tracks import gene_segments
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.steps import index_builder, read_sample
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 GENE = toy.Transcript("t", "g", [(100, 400), (1000, 1060), (2000, 2300), (3000, 3300)])
 SKIPS = toy.Transcript("skips", "g", [(100, 400), (2000, 2300), (3000, 3300)])
@@ -34,7 +34,7 @@ def opened(bench, records, transcripts):
         run.train()
         index = run.sample.index
         gene = index.reference.catalogue.gene[index.molecules.transcript[: index.sequences.n_isoforms]]
-        yield run, segments_of(index.targets, gene, is_stranded=False)
+        yield run, gene_segments(index.targets, gene, is_stranded=False)
 
 
 def read(name, *blocks):
@@ -60,7 +60,7 @@ def test_segments_and_their_counts_agree_with_single_bases(bench, seed):
         counts = tallied(run, segments)
     exonic = {at for transcript in transcripts for at in transcript.positions}
     middles = [start + 55 for start in starts]
-    for segment, (start, end) in enumerate(pairwise(segments.line.edges)):
+    for segment, (start, end) in enumerate(pairwise(segments.line.segments.edges)):
         assert {at in exonic for at in range(start, end)} == {segments.line.is_exonic[segment]}
         assert counts.in_segments[segment] == UNIT * sum(start <= middle < end for middle in middles)
 
@@ -76,7 +76,7 @@ def test_what_reads_from_an_intron_show_at_the_next_site(bench):
     ]
     with opened(bench, records, [GENE]) as (run, segments):
         counts = tallied(run, segments).at_next_site
-    assert counts[list(segments.line.edges).index(1060)].tolist() == [1, 2]
+    assert counts[list(segments.line.segments.edges).index(1060)].tolist() == [1, 2]
     assert counts.sum() == 3
 
 
@@ -98,20 +98,20 @@ def test_the_place_of_a_path(bench, blocks, place):
         items = with_background(
             found, weights, places, targets, run.model.tables.log_probability, no_bias
         ).weights.items
-    found_places = [("segment", segments.line.edges[item - places.first_item]) for item in items[items >= 2]]
+    found_places = [("segment", segments.line.segments.edges[item - places.first_item]) for item in items[items >= 2]]
     assert found_places == ([place] if place else [])
 
 
 def test_introns_take_their_own_levels_and_an_unmeasured_one_its_rivals(bench):
     hides = toy.Transcript("hides", "g", [(100, 400), (1000, 2300)])
     with opened(bench, [read("r", (150, 250))], [GENE, SKIPS, hides]) as (run, segments):
-        edges = segments.line.edges
+        edges = segments.line.segments.edges
         rates = np.array([1, 1, 1e-6])[run.sample.index.molecules.transcript[:3]]
     # The first intron is ten times as slow as the last. The gene's level alone would give 1060:2000 about 1.1.
     density = np.select([(edges[:-1] >= 400) & (edges[:-1] < 1000), edges[:-1] >= 2300], [2.0, 0.2])
     none = np.zeros(segments.n_segments)
     use = segments.intron_use(rates)
-    evidence = Evidence(density * np.diff(edges), np.zeros((len(none), 2), int), none, none, none, use)
+    evidence = Observed(density * np.diff(edges), np.zeros((len(none), 2), int), none, none, none, use)
     levels = nascent_of(segments, evidence, 1, None).levels
     at = segments.introns.sum_per_segment(levels, segments.n_segments)[np.searchsorted(edges, [500, 1500, 2500]) - 1]
     assert at[[0, 2]] == pytest.approx([2.0, 0.2], rel=0.1)

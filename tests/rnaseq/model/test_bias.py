@@ -8,12 +8,12 @@ import pytest
 import toy
 from conftest import read_tsv
 
-from isoem.formats.annotation import single_exons
-from isoem.rnaseq.model.fragment_lengths import normal_lengths
-from isoem.rnaseq.model.repeat_shares import shares_outside_repeats
+from isoem.formats.annotation.transcripts import single_exons
+from isoem.rnaseq.model.short_reads.fragment_lengths import normal_lengths
+from isoem.rnaseq.model.short_reads.repeat_shares import shares_outside_repeats
 from isoem.rnaseq.reference.repeats import RepeatMask, intervals_of
 from isoem.rnaseq.reference.targets import lay_out
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 
 def patchy_bases(size, seed):

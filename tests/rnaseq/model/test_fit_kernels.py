@@ -27,7 +27,7 @@ from isoem.rnaseq.model.short_reads.terms import ShortReadTerms
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.steps import index_builder, read_sample
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 GENE = [
     toy.Transcript("a_whole", "g", [(500, 800), (1000, 1150), (1500, 2100)]),

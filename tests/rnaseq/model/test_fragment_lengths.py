@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from isoem.rnaseq.model import fragment_lengths
+from isoem.rnaseq.model.short_reads import fragment_lengths
 
 
 def test_effective_lengths_follow_the_formula():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from isoem.rnaseq.model.read_ends import Spans, fitted_read_ends, guessed_read_ends
+from isoem.rnaseq.model.long_reads.read_ends import Spans, fitted_read_ends, guessed_read_ends
 
 
 def simulated(seed, n=30_000):

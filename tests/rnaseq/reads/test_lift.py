@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import toy
 
-from isoem.formats import rows as flags
-from isoem.formats.genes import read_annotation
+from isoem.formats.alignments import rows as flags
+from isoem.formats.annotation.reading import read_annotation
 from isoem.log import Log
 from isoem.rnaseq.reads.grouping import group_fragments
 from isoem.rnaseq.reads.lift import lift

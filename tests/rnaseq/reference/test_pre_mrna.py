@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import toy
 
-from isoem.formats.genes import read_annotation
+from isoem.formats.annotation.reading import read_annotation
 from isoem.log import Log
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
 from isoem.rnaseq.reference.targets import lay_out

@@ -2,5 +2,5 @@
 
     sweep (the exons under each placement) ► fitting (by a rule: short_reads or long_reads) ► compatibilities
 
-`sample.py` runs this batch by batch, and `training_sample.py` takes the first batches for the model to learn from.
+`sample.py` holds what this needs to know of a sample.
 """

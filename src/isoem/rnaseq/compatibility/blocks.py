@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import wide
-from isoem.formats.rows import EDGE_BASES
-from isoem.jit import inline
+from isoem.formats.alignments.rows import EDGE_BASES
 from isoem.rnaseq.reads.fragments import Fragments
+from isoem.runtime.bits import wide
+from isoem.runtime.jit import inline
 
 
 class Geometry(NamedTuple):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import sort_by_key
-from isoem.bits import PREFETCH_AHEAD, mix, prefetch
-from isoem.jit import inline, kernel
+from isoem.runtime.arrays import bounds_of, joined_records, sort_by_key
+from isoem.runtime.bits import PREFETCH_AHEAD, mix, prefetch
+from isoem.runtime.jit import inline, kernel
 
 # One fragment at one place on one target.
 ENTRY = np.dtype(
@@ -15,7 +15,7 @@ ENTRY = np.dtype(
         ("start", "i4"),  # from the target's 5' end, as is the end
         ("end", "i4"),
         ("cost", "f4"),  # -log Q in nats: that of the alignment, and that of bases which stray from the target
-        ("flags", "u1"),
+        ("flags", "u2"),
     ]
 )
 SENSE = 1  # read 1 has the target's sequence
@@ -27,6 +27,7 @@ CROSSES_END = 16  # the fragment runs past an open end, and is cut there. It the
 SPLICED = 32  # a read of the fragment has a junction
 MULTI_MAPPED = 64  # the fragment has other placements
 PAST_END = 128  # it reaches into a flank, by more bases than may stray
+TURNED = 256  # the placement's first row is read toward the target's 5' end
 
 _ENTRIES_AHEAD = 6 * PREFETCH_AHEAD  # a fragment has about six
 _LOW_HALF = 0xFFFFFFFF  # of a 64-bit key
@@ -52,6 +53,13 @@ class ByPlacement(NamedTuple):
 def prefetch_target(entries: np.ndarray, at: int, table: np.ndarray) -> None:
     """For a loop over the entries, start to load a later one's row of a table of the targets."""
     prefetch(table, entries[np.uint64(min(at + _ENTRIES_AHEAD, len(entries) - 1))]["target"])
+
+
+def joined(parts: list[Compatibilities]) -> Compatibilities:
+    """The fragments of one or more parts, numbered anew."""
+    sizes = np.concatenate([np.diff(part.bounds) for part in parts])
+    entries = joined_records([part.entries for part in parts])
+    return Compatibilities(bounds_of(sizes), entries, np.arange(len(sizes), dtype=np.int32), np.zeros(0, np.int32))
 
 
 def by_fragment(

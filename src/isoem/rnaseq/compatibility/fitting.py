@@ -14,10 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import PREFETCH_AHEAD, prefetch, wide
-from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.formats.rows import EDGE_BASES, REVERSE, SECOND_MATE
-from isoem.jit import inline
+from isoem.formats.alignments.rows import EDGE_BASES, REVERSE, SECOND_MATE
+from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
 from isoem.rnaseq.compatibility.compatibilities import (
     ANTISENSE,
@@ -28,11 +26,14 @@ from isoem.rnaseq.compatibility.compatibilities import (
     PAST_END,
     SENSE,
     SPLICED,
+    TURNED,
     ByPlacement,
 )
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.bits import PREFETCH_AHEAD, prefetch, wide
+from isoem.runtime.jit import inline
 
 OFF_THE_LINE = -1  # the position of a placement that lies beyond the annotated part of the genome
 
@@ -118,6 +119,7 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf, keeps_overhangs: bool = False) 
         index = placement["first"]
         mate_index = placement["second"] if is_paired else index
         first_is_reverse = read_1_is_reverse(fragments.rows[index], on_one_strand)
+        first_points_left = fragments.rows[index]["flags"] & REVERSE != 0
         read = read_of(fragments, index, batch.geometry)
         mate = read_of(fragments, mate_index, batch.geometry)
         if mate.core_start < read.core_start:  # from here on, `read` is the left one
@@ -161,7 +163,7 @@ def fitting_loop(read_of: ReadOf, fit_of: FitOf, keeps_overhangs: bool = False) 
                 entry["start"] = start
                 entry["end"] = end
                 entry["cost"] = placement["cost"] + fit.cost - min(fit.credit, max(placement["cost"], 0))
-                entry["flags"] = flags | spliced
+                entry["flags"] = flags | spliced | TURNED * (first_points_left != (target["strand"] == MINUS))
                 n_entries += 1
         return n_entries
 

@@ -7,15 +7,15 @@ sides, and each must be the target's next. A splice site may be off, at the cost
 
 import numpy as np
 
-from isoem.bits import wide
-from isoem.formats.annotation import MINUS, PLUS
-from isoem.formats.rows import FROM_MINUS, FROM_PLUS, GAINED
-from isoem.jit import inline, kernel
+from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS, GAINED
+from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
 from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.scores import NATS_PER_BASE
+from isoem.runtime.bits import wide
+from isoem.runtime.jit import inline, kernel
 
 LONGEST_OVERHANG = 3000  # bases past a target's end; as far as real ends are looked for
 _CORE_DEPTH = 30  # bases from the junction, in a first or last block: near it the exon is surest to be

@@ -6,14 +6,14 @@ ends may stray from the target at a cost each, since aligners cannot place so fe
 
 import numpy as np
 
-from isoem.bits import count_ones
-from isoem.formats.rows import COST_UNIT, HAS_QUALITIES
-from isoem.jit import inline, kernel
+from isoem.formats.alignments.rows import COST_UNIT, HAS_QUALITIES
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
 from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.quality import TYPICAL_MISMATCH, UNKNOWN_BASE
+from isoem.runtime.bits import count_ones
+from isoem.runtime.jit import inline, kernel
 
 
 @inline

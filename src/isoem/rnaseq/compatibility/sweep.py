@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import stable_order
-from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.compatibilities import ENTRY, ByPlacement, Compatibilities, by_fragment
 from isoem.rnaseq.compatibility.fitting import Batch, Candidates, FitRule
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.arrays import stable_order
+from isoem.runtime.jit import inline, kernel
 
 MOST_CANDIDATES = 1 << 22  # at once, which bounds a thread's memory; a batch with more is swept in parts
 _TOO_MANY = -1

@@ -1,5 +1,13 @@
-"""A sample's evidence: what one pass over its reads leaves for the model.
+"""A sample's evidence, which one pass over its fragments leaves, and what the line sweep makes of it.
 
-paths.py       the fragments, each as a path and a place on it
+evidence.py    the evidence: the fragments along the genome, without names or bases, and the fates of the rest
+shapes.py      one fragment, as it is held
+chunks.py      many, sorted and compressed
 collecting.py  the pass
+stored.py      the file
+
+sweeping.py    sets the evidence against the targets, and shows it to the tallies
+routes.py      finds the fragments that the sweep can take as one
+paths.py       the result: each fragment's compatibilities, as a path and a place on it
+junctions.py   the tally of the reads across each intron
 """

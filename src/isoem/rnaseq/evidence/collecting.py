@@ -1,66 +1,60 @@
-"""The pass over all of a sample's reads: each batch is swept, and shown to whatever counts something in it."""
-
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+"""The one pass over a sample's fragments: they are put on the genome, and go into the chunks of its evidence."""
 
 import numpy as np
 
 from isoem.log import Log
-from isoem.memory import release_free_memory
-from isoem.rnaseq.compatibility.compatibilities import Compatibilities
-from isoem.rnaseq.compatibility.sample import Sample
-from isoem.rnaseq.evidence.paths import Evidence, PathTable
+from isoem.rnaseq.compatibility.sample import HeldRows, Sample
+from isoem.rnaseq.evidence.chunks import Sorter
+from isoem.rnaseq.evidence.evidence import PlacedReads
+from isoem.rnaseq.evidence.shapes import Weighted, encoded
 from isoem.rnaseq.reads import fates, name_anomalies
-from isoem.rnaseq.reads.fragments import Fragments
-from isoem.workers import Workers
+from isoem.rnaseq.reads.hexamers import hexamer_weights, multiplicities
+from isoem.runtime.arrays import bounds_of
+from isoem.runtime.workers import Workers
 
 
-class Tallies(NamedTuple):
-    """What every pass counts."""
+def placed_reads(
+    rows: HeldRows, well_numbers: list[int], with_hexamers: bool, workers: Workers, log: Log
+) -> PlacedReads:
+    """`well_numbers` are those in the rows' labels, in the order in which the evidence numbers the wells from 1."""
+    sample = rows.sample
+    origins = _origins(sample)
+    by_hexamer = hexamer_weights(sample.input.hexamers) if with_hexamers else None
+    well_of = np.zeros(len(well_numbers) + 1, np.int32)
+    well_of[well_numbers] = np.arange(1, len(well_of))
+    other_fates = np.zeros((len(well_of), len(fates.NAMES)), np.int64)
+    anomalies = np.zeros(name_anomalies.N_KINDS, np.int64)
+    n_fragments = 0
+    with Sorter(origins) as sorter:
 
-    fate_counts: np.ndarray
-    name_anomalies: np.ndarray
+        def place(batch: range) -> tuple:
+            fragments = sample.on_genome(rows.fragments(batch))
+            fragments.labels["well"] = well_of[fragments.labels["well"]]
+            is_left_out = np.bincount(fragments.placements["fragment"], minlength=len(fragments.fates)) == 0
+            own_fates = fates.count_by_well(fragments.fates, fragments.wells, is_left_out, len(other_fates))
+            weights = (
+                np.ones(len(is_left_out), np.int64) if by_hexamer is None else multiplicities(fragments, by_hexamer)
+            )
+            return sorter.in_order(encoded(Weighted(fragments, weights), origins)), own_fates, fragments.name_anomalies
 
-
-def sweep_all(
-    sample: Sample,
-    take: Callable[[Fragments, Compatibilities], np.ndarray | int],
-    observers: Sequence[Callable[[Fragments], None]],
-    workers: Workers,
-    log: Log,
-) -> Tallies:
-    """Give all compatibilities to `take`, which returns their fragments' fates. Then the `observers` see the batch.
-
-    Both are called on any thread.
-    """
-
-    def sweep_batch(batch: range) -> Tallies:
-        fragments, parts = sample.sweep_batch(batch)
-        for part in parts:
-            fragments.fates[part.fragment] = take(fragments, part)
-        for observe in observers:
-            observe(fragments)
-        return Tallies(fates.count_fates(fragments.fates), fragments.name_anomalies)
-
-    batches = sample.partitions.batches()
-    total = Tallies(np.zeros(len(fates.NAMES), np.int64), np.zeros(name_anomalies.N_KINDS, np.int64))
-    with log.progress("Assigning", len(batches), "batch") as advance:
-        for own in workers.map(sweep_batch, batches):
-            total = Tallies(total.fate_counts + own.fate_counts, total.name_anomalies + own.name_anomalies)
-            advance(1)
-    release_free_memory()
-    return total
+        batches = rows.partitions.batches()
+        with log.progress("Placing", len(batches), "batch") as advance:
+            for placed, own_fates, own_anomalies in workers.map(place, batches):
+                sorter.add(placed)
+                n_fragments += len(placed.positions)
+                other_fates += own_fates
+                anomalies += own_anomalies
+                advance(1)
+        return PlacedReads(sorter.chunks(workers), n_fragments, other_fates, anomalies)
 
 
-def collect_evidence(
-    sample: Sample, observers: Sequence[Callable[[Fragments], None]], workers: Workers, log: Log
-) -> tuple[Evidence, Tallies]:
-    """All fragments that fit any target are tallied as assigned, until a model has weighed them."""
-    table = PathTable()
-
-    def take(_: Fragments, part: Compatibilities) -> int:
-        table.add(part)
-        return fates.ASSIGNED
-
-    tallies = sweep_all(sample, take, observers, workers, log)
-    return table.evidence(), tallies
+def _origins(sample: Sample) -> np.ndarray:
+    """Where each contig begins on one line, and last where rows on none do. The header's order leaves no trace."""
+    if sample.index.reference.on_transcripts:
+        return sample.index.targets.line_bounds + np.arange(len(sample.index.targets.line_bounds))
+    header = sample.input.header
+    chromosome = sample.chromosome_of
+    order = np.lexsort((np.array(header.names), chromosome, chromosome < 0))
+    origins = np.empty(len(order) + 1, np.int64)
+    origins[np.append(order, len(order))] = bounds_of(header.lengths[order] + 1)
+    return origins

@@ -1,31 +1,36 @@
-"""`Evidence`: all of a sample's compatibilities, at four bytes a fragment.
+"""`Paths`: all of a sample's compatibilities with one set of targets, at four bytes a fragment.
 
 Fragments that take one way through the exons fit the same targets, at places that differ from target to target by the
 same amounts. That much is their *path*, and is held once. What is left of a fragment is its *place*: where it starts on
-the path's first target, and its length there. The paths and places are in an order that depends on nothing else.
+the path's first target, and its length there. Each chunk of the evidence has paths of its own.
 """
 
-import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, joined_records, run_starts, take_rows
-from isoem.bits import PREFETCH_AHEAD, mix, prefetch
-from isoem.jit import inline, kernel
-from isoem.rnaseq.compatibility.compatibilities import ENTRY, Compatibilities
+from isoem.rnaseq.compatibility.compatibilities import ENTRY, TURNED, Compatibilities
+from isoem.rnaseq.evidence.routes import STRETCH_BITS, Routes
+from isoem.rnaseq.evidence.shapes import Weighted
+from isoem.runtime.arrays import bounds_of, joined_records, numbered, take_rows
+from isoem.runtime.bits import mix, wide
+from isoem.runtime.jit import inline, kernel
+from isoem.runtime.paging import GrowingArray
 
-_BITS = 16  # of a place, for each of its two numbers; any higher bits belong to the path
+_BITS = 16  # of a place, for each of its two numbers; the rest of them belongs to the path
 _MASK = (1 << _BITS) - 1
+PLACE_UNIT = 1 << _BITS  # a place is its start times this, plus its length
 _PLACE_BITS = 2 * _BITS
-_COST_STEPS = 64  # to a nat, so that rounding changes a weight by under 1%
-_GROWTH = 1.3  # of a full table
-_FRAGMENTS_PER_PART = 1 << 17  # about as many as a batch of the sweep has
+_ROOM = 2 << STRETCH_BITS  # bases by which the fragments of a route may differ in start or length
+_COST_STEPS = 256  # to a nat, so that rounding changes a weight by under 0.2%
+_NO_PATH = -1
+_DTYPES: tuple[np.dtype | type, ...] = (np.int64, ENTRY, np.int64, np.uint32, np.int32, np.int32)  # of `Paths`
+_ENTRIES_PER_PART = 1 << 19  # and as many fragments: some tens of MB for a thread to work on
 
 
 class Placed(NamedTuple):
-    """Some fragments of the evidence. All are int64, and per distinct fragment."""
+    """Some fragments on their paths. All are int64, and per distinct fragment."""
 
     path: np.ndarray
     start: np.ndarray  # as in a place, as is the next
@@ -33,13 +38,15 @@ class Placed(NamedTuple):
     copies: np.ndarray
 
 
-class Evidence(NamedTuple):
+class Paths(NamedTuple):
     """The paths, and the places of the fragments on each."""
 
     entry_bounds: np.ndarray  # per path
-    entries: np.ndarray  # ENTRY, for a fragment with a start and a length of 0
+    entries: np.ndarray  # ENTRY, for a place of 0. Here TURNED says that it runs against the path's first entry.
     place_bounds: np.ndarray  # per path
     places: np.ndarray  # uint32, ascending within a path
+    well: np.ndarray  # int32; per path, as is the next
+    multiplicity: np.ndarray  # int32: what each of its fragments counts for; see `shapes.Weighted`
 
     def compatibilities(self, fragments: Placed) -> Compatibilities:
         """The entries of these fragments, as the sweep gave them."""
@@ -52,22 +59,19 @@ class Evidence(NamedTuple):
         """For each of these paths its middle fragment, which stands for all on it."""
         first = self.place_bounds[paths]
         end = self.place_bounds[paths + 1]
-        return Placed(paths, *_unpacked(self.places[(first + end) // 2]), end - first)
+        places = self.places[(first + end) // 2].astype(np.int64)
+        return Placed(paths, places >> _BITS, places & _MASK, end - first)
 
-    def parts(self) -> Iterator[range]:
-        """All fragments, as ranges for `fragments_in`."""
-        for first in range(0, len(self.places), _FRAGMENTS_PER_PART):
-            yield range(first, min(first + _FRAGMENTS_PER_PART, len(self.places)))
-
-    def fragments_in(self, part: range) -> Placed:
-        places = self.places[part.start : part.stop]
-        path = np.searchsorted(self.place_bounds, np.arange(part.start, part.stop), "right") - 1
-        firsts = np.flatnonzero(run_starts(path, places))
-        return Placed(path[firsts], *_unpacked(places[firsts]), np.diff(firsts, append=len(places)))
-
-
-def _unpacked(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return (places >> _BITS).astype(np.int64), (places & _MASK).astype(np.int64)
+    def parts(self) -> Iterator[np.ndarray]:
+        """All paths, in runs that a thread can hold."""
+        first = 0
+        while first < len(self.well):
+            ends = (
+                np.searchsorted(own, own[first] + _ENTRIES_PER_PART) for own in (self.entry_bounds, self.place_bounds)
+            )
+            end = min(len(self.well), *map(int, ends))
+            yield np.arange(first, end)
+            first = end
 
 
 @inline
@@ -75,147 +79,131 @@ def start_and_length(place: int) -> tuple[int, int]:
     return place >> _BITS, place & _MASK
 
 
-class _Paths(NamedTuple):
-    """The paths so far. The arrays have spare room at their ends."""
+@inline
+def ends_on(entry: np.void, start: int, length: int) -> tuple[int, int]:
+    """Where a fragment with this place starts and ends on the target of one of its path's entries."""
+    if entry["flags"] & TURNED:
+        return entry["start"] - start - length, entry["end"] - start
+    return entry["start"] + start, entry["end"] + start + length
 
-    slots: np.ndarray  # open addressing by hash: a path's number + 1, or 0
+
+class _Split(NamedTuple):
+    """Some routes' compatibilities, each split into a path and the place of its first fragment."""
+
+    route: np.ndarray
+    sizes: np.ndarray  # its entries
+    entries: np.ndarray
     hashes: np.ndarray
-    bounds: np.ndarray
+    places: np.ndarray  # (routes, 3): its start and length, and whether its first entry is TURNED
 
 
-class PathTable:
-    """A hash table that collects the evidence from any number of threads."""
+def paths_of(weighted: Weighted, routes: Routes, swept: Iterable[Compatibilities]) -> Paths:
+    """The paths of some fragments, from the compatibilities of each route's first fragment."""
+    well = weighted.fragments.wells
+    kinds = weighted.multiplicity << _BITS | well
+    parts = [_split(part, routes.route, kinds) for part in swept]
+    route, sizes, hashes, places = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("route", "sizes", "hashes", "places")
+    )
+    entries = joined_records([part.entries for part in parts])
+    bounds = bounds_of(sizes)
 
-    def __init__(self) -> None:
-        self._paths = _Paths(np.zeros(1, np.int32), np.zeros(0, np.int64), np.zeros(1, np.int64))
-        self._n_paths = 0
-        self._entries = [np.zeros(0, ENTRY)]
-        self._keys = np.zeros(0, np.int64)  # per fragment: its path's number, and its place
-        self._n_fragments = 0
-        self._lock = threading.Lock()
+    # The paths' order depends on their contents alone.
+    firsts, path = numbered(hashes)
+    order = np.lexsort((hashes[firsts], entries["target"][bounds[firsts]]))
+    firsts = firsts[order]
+    rank = np.empty(len(order), np.int64)
+    rank[order] = np.arange(len(order))
+    of_routes = np.full((len(routes.first_fragment), 4), _NO_PATH)
+    of_routes[route] = np.c_[rank[path], places]
+    keys = np.empty(len(routes.route), np.int64)
+    keys = keys[: _fill_keys(routes, of_routes, keys)]
+    keys.sort()
 
-    def add(self, found: Compatibilities) -> None:
-        n_new = len(found.fragment)
-        entries = np.empty(len(found.entries), ENTRY)
-        hashes = np.empty(n_new, np.int64)
-        keys = np.empty(n_new, np.int64)
-        _split(found, entries, hashes, keys)
-        with self._lock:
-            self._reserve(n_new)
-            n_before = self._n_paths
-            self._n_paths = _look_up(hashes, found.bounds, entries, self._paths, n_before, keys)
-            n_entries = self._paths.bounds[self._n_paths] - self._paths.bounds[n_before]
-            self._entries.append(joined_records([entries[:n_entries]]))
-            self._keys[self._n_fragments : self._n_fragments + n_new] = keys
-            self._n_fragments += n_new
+    entry_bounds, kept = take_rows(bounds, firsts)
+    fragment = routes.first_fragment[route[firsts]]
+    return Paths(
+        entry_bounds=entry_bounds,
+        entries=entries.take(kept),
+        place_bounds=bounds_of(np.bincount(keys >> _PLACE_BITS)),
+        places=keys.astype(np.uint32),
+        well=well[fragment],
+        multiplicity=weighted.multiplicity[fragment].astype(np.int32),
+    )
 
-    def evidence(self) -> Evidence:
-        """All that was added. The table is then used up."""
-        bounds = self._paths.bounds[: self._n_paths + 1]
-        entries = joined_records(self._entries)
-        self._entries.clear()
-        order = np.lexsort((self._paths.hashes[: self._n_paths], entries["target"][bounds[:-1]]))
-        bounds, old_entries = take_rows(bounds, order)
-        entries = entries.take(old_entries)
-        del old_entries
 
-        rank = np.empty(len(order), np.int64)
-        rank[order] = np.arange(len(order))
-        keys = self._keys[: self._n_fragments]
-        self._keys = np.zeros(0, np.int64)
-        _renumber(rank, keys)
-        keys.sort()
-        place_bounds = np.asarray(np.searchsorted(keys, np.arange(len(order) + 1) << _PLACE_BITS))
-        return Evidence(bounds, entries, place_bounds, keys.astype(np.uint32))
+def joined_paths(parts: Iterable[Paths]) -> Paths:
+    """The paths of all chunks, on disk if they are many."""
+    columns = [GrowingArray(dtype) for dtype in _DTYPES]
+    n_entries = 0
+    n_places = 0
+    for part in parts:
+        shifted = part._replace(
+            entry_bounds=part.entry_bounds[:-1] + n_entries, place_bounds=part.place_bounds[:-1] + n_places
+        )
+        for column, values in zip(columns, shifted, strict=True):
+            column.append(values)
+        n_entries += len(part.entries)
+        n_places += len(part.places)
+    for name, total in (("entry_bounds", n_entries), ("place_bounds", n_places)):
+        columns[Paths._fields.index(name)].append(np.array([total]))
+    return Paths._make(column.whole() for column in columns)
 
-    def _reserve(self, n_new: int) -> None:
-        """Make room for so many more fragments, each on a new path, since kernels cannot allocate."""
-        if self._n_fragments + n_new > len(self._keys):
-            self._keys.resize(int(_GROWTH * (self._n_fragments + n_new)), refcheck=False)
-        n_paths = self._n_paths + n_new
-        if n_paths > len(self._paths.hashes):
-            size = int(_GROWTH * n_paths)
-            self._paths.hashes.resize(size, refcheck=False)
-            self._paths.bounds.resize(size + 1, refcheck=False)
-            self._paths = self._paths._replace(slots=np.zeros(1 << (2 * size).bit_length(), np.int32))
-            _reindex(self._paths, self._n_paths)
+
+def _split(found: Compatibilities, route: np.ndarray, kinds: np.ndarray) -> _Split:
+    n_found = len(found.fragment)
+    places = np.empty((n_found, 3), np.int64)
+    out = _Split(route[found.fragment], np.diff(found.bounds), found.entries, kinds[found.fragment], places)
+    _split_in_place(found.bounds, out)
+    return out
 
 
 @kernel
-def _split(found: Compatibilities, entries: np.ndarray, hashes: np.ndarray, places: np.ndarray) -> None:
-    """Split each fragment into the entries of its path, with their hash, and its place."""
-    for fragment in range(len(hashes)):
-        first = found.bounds[fragment]
-        end = found.bounds[fragment + 1]
-        start = np.int64(found.entries[first]["start"]) & _MASK
-        length = np.int64(found.entries[first]["end"]) - found.entries[first]["start"] & _MASK
+def _split_in_place(bounds: np.ndarray, out: _Split) -> None:
+    """Take each fragment's place off its entries, and add them to its hash."""
+    for fragment in range(len(out.hashes)):
+        entries = out.entries[bounds[fragment] : bounds[fragment + 1]]
+        start = wide(entries[0]["start"]) % _ROOM + _ROOM
+        length = (wide(entries[0]["end"]) - entries[0]["start"]) % _ROOM + _ROOM
+        turned = entries[0]["flags"] & TURNED
         least_cost = np.inf
-        for at in range(first, end):
-            least_cost = min(least_cost, found.entries[at]["cost"])
-        state = 0
-        for at in range(first, end):
-            entries[at] = found.entries[at]
-            entry = entries[at]
+        for entry in entries:
+            least_cost = min(least_cost, entry["cost"])
+        state = mix(0, out.hashes[fragment])
+        for entry in entries:
             steps = int((entry["cost"] - least_cost) * _COST_STEPS + 0.5)
-            entry["start"] -= start
-            entry["end"] -= start + length
+            entry["flags"] ^= turned
+            entry["start"], entry["end"] = ends_on(entry, -start, -length)
             entry["cost"] = steps / _COST_STEPS
-            state = mix(state, np.int64(entry["target"]) << 32 ^ steps << 8 ^ entry["flags"])
-            state = mix(state, np.int64(entry["start"]) << 32 ^ entry["end"])
-        hashes[fragment] = state
-        places[fragment] = start << _BITS | length
+            state = mix(state, wide(entry["target"]) << 32 ^ steps << 10 ^ entry["flags"])
+            state = mix(state, wide(entry["start"]) << 32 ^ entry["end"])
+        out.hashes[fragment] = state
+        out.places[fragment, 0] = start
+        out.places[fragment, 1] = length
+        out.places[fragment, 2] = turned
 
 
 @kernel
-def _look_up(
-    hashes: np.ndarray, bounds: np.ndarray, entries: np.ndarray, paths: _Paths, n_paths: int, keys: np.ndarray
-) -> int:
-    """Add each fragment's path number to its key, and return the new number of paths.
-
-    The entries of the new paths are moved to the front of `entries`.
-    """
-    mask = len(paths.slots) - 1
-    n_moved = 0
-    for fragment in range(len(hashes)):
-        prefetch(paths.slots, hashes[min(fragment + 2 * PREFETCH_AHEAD, len(hashes) - 1)] & mask)
-        prefetch(paths.hashes, paths.slots[hashes[min(fragment + PREFETCH_AHEAD, len(hashes) - 1)] & mask] - 1)
-        at = hashes[fragment] & mask
-        while paths.slots[at] and paths.hashes[paths.slots[at] - 1] != hashes[fragment]:
-            at = (at + 1) & mask
-        if not paths.slots[at]:
-            paths.hashes[n_paths] = hashes[fragment]
-            paths.bounds[n_paths + 1] = paths.bounds[n_paths] + bounds[fragment + 1] - bounds[fragment]
-            for entry in range(bounds[fragment], bounds[fragment + 1]):
-                entries[n_moved] = entries[entry]
-                n_moved += 1
-            n_paths += 1
-            paths.slots[at] = n_paths
-        keys[fragment] |= np.int64(paths.slots[at] - 1) << _PLACE_BITS
-    return n_paths
+def _fill_keys(routes: Routes, of_routes: np.ndarray, keys: np.ndarray) -> int:
+    """List the path and the place of each fragment that has one, and return their number."""
+    n_keys = 0
+    for fragment, route in enumerate(routes.route):
+        path = of_routes[route, 0]
+        first_shift = routes.shifts[fragment, 0]
+        second_shift = routes.shifts[fragment, 1]
+        start = of_routes[route, 1] + (-second_shift if of_routes[route, 3] else first_shift)
+        length = of_routes[route, 2] + second_shift - first_shift
+        keys[n_keys] = path << _PLACE_BITS | start << _BITS | length
+        n_keys += path != _NO_PATH
+    return n_keys
 
 
 @kernel
-def _reindex(paths: _Paths, n_paths: int) -> None:
-    mask = len(paths.slots) - 1
-    for path in range(n_paths):
-        at = paths.hashes[path] & mask
-        while paths.slots[at]:
-            at = (at + 1) & mask
-        paths.slots[at] = path + 1
-
-
-@kernel
-def _renumber(rank: np.ndarray, keys: np.ndarray) -> None:
-    for at, key in enumerate(keys):
-        keys[at] = rank[key >> _PLACE_BITS] << _PLACE_BITS | key & (1 << _PLACE_BITS) - 1
-
-
-@kernel
-def _fill_entries(evidence: Evidence, fragments: Placed, out: np.ndarray) -> None:
+def _fill_entries(paths: Paths, fragments: Placed, out: np.ndarray) -> None:
     n_entries = 0
     for number, path in enumerate(fragments.path):
-        for at in range(evidence.entry_bounds[path], evidence.entry_bounds[path + 1]):
-            out[n_entries] = evidence.entries[at]
-            out[n_entries]["start"] += fragments.start[number]
-            out[n_entries]["end"] += fragments.start[number] + fragments.length[number]
+        for entry in paths.entries[paths.entry_bounds[path] : paths.entry_bounds[path + 1]]:
+            out[np.uint64(n_entries)] = entry
+            own = out[np.uint64(n_entries)]
+            own["start"], own["end"] = ends_on(entry, fragments.start[number], fragments.length[number])
             n_entries += 1

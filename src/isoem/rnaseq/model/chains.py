@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
-from isoem.formats.annotation import MINUS
-from isoem.jit import inline
+from isoem.formats.annotation.transcripts import MINUS
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.jit import inline
 
 START = 0
 END = 1
@@ -29,12 +29,8 @@ class Chains(NamedTuple):
     start: np.ndarray  # per exon, as are the next two; a position, as is the end
     end: np.ndarray
     place: np.ndarray  # of its first base
-    track: np.ndarray  # per target
-
-    @property
-    def lengths(self) -> np.ndarray:
-        last = self.bounds[1:] - 1
-        return self.place[last] + self.end[last] - self.start[last]
+    track: np.ndarray  # per target, as is the next
+    lengths: np.ndarray
 
     def terminal_exons(self, side: int) -> np.ndarray:
         return self.bounds[1:] - 1 if side == END else self.bounds[:-1]
@@ -55,7 +51,9 @@ def chains_of(targets: Targets) -> Chains:
     end = start + exons["end"] - exons["start"]
     place = np.where(is_minus, table["length"][target] - exons["offset"] - (end - start), exons["offset"])
     end[bounds[1:] - 1] += table["extent"] - table["length"]
-    return Chains(bounds, start, end, place, 2 * table["chromosome"].astype(np.int64) + (table["strand"] == MINUS))
+    track = 2 * table["chromosome"].astype(np.int64) + (table["strand"] == MINUS)
+    last = bounds[1:] - 1
+    return Chains(bounds, start, end, place, track, place[last] + end[last] - start[last])
 
 
 def keys_of(line: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -75,18 +73,3 @@ def position_at(chains: Chains, target: int, place: int) -> int:
     while exon > chains.bounds[target] and chains.place[exon] > place:
         exon -= 1
     return chains.start[exon] + place - chains.place[exon]
-
-
-def merged(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The intervals, in order, that are left when those that overlap are joined."""
-    order = np.argsort(starts, kind="stable")
-    starts = starts[order]
-    furthest = np.maximum.accumulate(ends[order])
-    is_first = np.ones(len(starts), bool)
-    is_first[1:] = starts[1:] >= furthest[:-1]
-    return starts[is_first], furthest[np.roll(is_first, -1)]
-
-
-def is_within(keys: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Whether each key lies in one of some `merged` intervals."""
-    return np.searchsorted(starts, keys, "right") > np.searchsorted(ends, keys, "right")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from isoem.arrays import take_rows
 from isoem.inference.classes import ReadClasses
+from isoem.runtime.arrays import take_rows
 
 # A pre-mRNA's effective length is stretched by this, so that an isoform wins where the reads cannot tell them apart.
 PRE_MRNA_HANDICAP = 1.03

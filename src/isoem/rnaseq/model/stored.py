@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.annotation import MAX_COORDINATE, MINUS
-from isoem.formats.archives import open_archive
-from isoem.formats.names import match_chromosomes
-from isoem.log import Log
+from isoem.formats.annotation.transcripts import MAX_COORDINATE, MINUS
+from isoem.formats.io.archives import open_archive
+from isoem.formats.io.names import match_chromosomes
 from isoem.rnaseq.model.chains import END, SIDES, START, keys_of, split_keys
 from isoem.rnaseq.model.ends.change_points import EVEN, Noise
 from isoem.rnaseq.model.ends.options import Sites, site_keys
@@ -79,17 +78,6 @@ class CoverageModel(NamedTuple):
     factors: SharedFactors | None
     sites: Sites | None  # None if real ends were not looked for
     options: list[str] | None  # those that it was learned with, as far as they matter; None if that is not known
-
-    def warn_of_other_options(self, options: list[str], log: Log) -> None:
-        """Warn if a run's options leave other bumps to explain than the model was learned on."""
-        if self.options is None or set(self.options) == set(options):
-            return
-        differences = [f"with {option}" for option in self.options if option not in options]
-        differences += [f"without {option}" for option in options if option not in self.options]
-        log.warn(
-            f"{self.source} was learned with other options than this run's: {' and '.join(differences)}. Some bias may "
-            "be corrected twice or not at all. Give the same options, or learn it again."
-        )
 
     def for_reference(self, reference: Reference) -> "CoverageModel":
         """The model on a run's chromosomes. Refuses one of another annotation."""

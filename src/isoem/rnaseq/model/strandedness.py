@@ -6,7 +6,7 @@ import numpy as np
 
 from isoem.log import Log
 from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, SENSE, SPLICED, Compatibilities
-from isoem.rnaseq.model.loci import fragment_loci, locus_weights
+from isoem.rnaseq.model.capping import fragment_loci, locus_weights
 from isoem.rnaseq.reference.sequences import TargetSequences
 
 ALLOWED_SIDES = {"unstranded": SENSE | ANTISENSE, "forward": SENSE, "reverse": ANTISENSE}

@@ -9,10 +9,12 @@ import numpy as np
 
 from isoem.inference import em
 from isoem.inference.classes import ClassTable, FragmentWeights
-from isoem.jit import kernel
 from isoem.log import Log
 from isoem.rnaseq.compatibility.compatibilities import ENTRY, PAIRED, Compatibilities
-from isoem.rnaseq.model.fragment_lengths import (
+from isoem.rnaseq.model.capping import fragment_loci, locus_weights
+from isoem.rnaseq.model.library import LibraryModel, PlacedFragments, TrainingSettings
+from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
+from isoem.rnaseq.model.short_reads.fragment_lengths import (
     DEFAULT_MEAN,
     DEFAULT_STD_DEV,
     MAX_LENGTH,
@@ -20,12 +22,10 @@ from isoem.rnaseq.model.fragment_lengths import (
     learned_lengths,
     normal_lengths,
 )
-from isoem.rnaseq.model.loci import fragment_loci, locus_weights
-from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
-from isoem.rnaseq.model.protocols.interface import LibraryModel, PlacedFragments, TrainingSettings
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
 from isoem.rnaseq.reference.sequences import TargetSequences
-from isoem.workers import Workers
+from isoem.runtime.jit import kernel
+from isoem.runtime.workers import Workers
 
 _ROUGH_EM = em.Settings(prior=False, tolerance=0.05)  # what is learned here averages over many transcripts
 _FEWEST_PAIRS = 20  # to learn fragment lengths from

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference.classes import FragmentWeights
-from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.compatibilities import KNOWN_START, PAIRED, PAST_END, Compatibilities, prefetch_target
-from isoem.rnaseq.model.fragment_lengths import FragmentLengths
+from isoem.rnaseq.model.short_reads.fragment_lengths import FragmentLengths
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
 from isoem.rnaseq.reads import fates
+from isoem.runtime.jit import inline, kernel
 
 
 class Weighed(NamedTuple):

@@ -1,40 +1,30 @@
-"""Counting each well's share of a pooled plate's read classes and fates, while the pool is assigned."""
+"""Counting each well's share of a pooled plate's read classes, while the pool is assigned."""
 
 import threading
 
 import numpy as np
 
-from isoem.arrays import row_of_each, run_starts, stable_order
 from isoem.inference.classes import FragmentWeights
-from isoem.rnaseq.reads import fates
-from isoem.rnaseq.reads.fragments import Fragments
-from isoem.rnaseq.reads.labels import MOST_WELLS
+from isoem.runtime.arrays import row_of_each, run_starts, stable_order
 
 _CLASS_BITS = 31  # of a key, below the well
 _FEWEST_TO_MERGE = 1 << 22  # keys that may wait to be summed; 64 MB
 
 
 class WellTally:
-    """The fragments of each well, by fate and by read class. Any thread may add to it."""
+    """The fragments of each well, by read class. Any thread may add to it."""
 
     def __init__(self) -> None:
-        self.fate_counts = np.zeros((MOST_WELLS + 1, len(fates.NAMES)), np.int64)
         self._keys = [np.zeros(0, np.int64)]
         self._counts = [np.zeros(0, np.int64)]
         self._lock = threading.Lock()
-
-    def add_fates(self, fragments: Fragments) -> None:
-        cells = fragments.labels["well"] * len(fates.NAMES) + fragments.fates
-        counts = np.bincount(cells, minlength=self.fate_counts.size).reshape(self.fate_counts.shape)
-        with self._lock:
-            self.fate_counts += counts
 
     def add_classes(self, wells: np.ndarray, weights: FragmentWeights, read_class: np.ndarray) -> None:
         """`wells` is per fragment of the `weights`, and `read_class` is what the class table returned for those."""
         has_class = np.bincount(row_of_each(weights.bounds), weights.log_weights > -np.inf, len(wells)) > 0
         with self._lock:
             self._keys.append(wells[has_class].astype(np.int64) << _CLASS_BITS | read_class)
-            self._counts.append(np.ones(len(read_class), np.int64))
+            self._counts.append(weights.multiplicity[has_class])
             if sum(map(len, self._keys[1:])) > max(len(self._keys[0]), _FEWEST_TO_MERGE):
                 self._merge()
 

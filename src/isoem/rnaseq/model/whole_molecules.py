@@ -11,27 +11,21 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from isoem.arrays import bounds_of, joined_records, row_of_each, take_rows
 from isoem.rnaseq.compatibility.compatibilities import ENTRY, SPLICED, Compatibilities
 from isoem.rnaseq.model.chains import END, SIDES, START
-from isoem.rnaseq.model.ends.change_points import Noise, steps_down, stretches_of
-from isoem.rnaseq.model.ends.options import Sites, joined_sites
-from isoem.rnaseq.model.ends.polya_peaks import sites_of_exons
+from isoem.rnaseq.model.ends.options import Sites
 from isoem.rnaseq.model.fit.loci import Batch
 from isoem.rnaseq.model.fit.priors import priors_of
 from isoem.rnaseq.model.fit.problem import BOTH_ENDS, ROW_ENTRY, Cells, Pieces, Problem
 from isoem.rnaseq.model.fit.rows import joined_rows, kept_rows, no_pieces, rows_of
 from isoem.rnaseq.model.fit.solver import Fit
-from isoem.rnaseq.model.fit.tallies import tally_of
 from isoem.rnaseq.model.fit.terms import FittedWeights, Study, Terms
-from isoem.rnaseq.model.protocols.interface import PlacedFragments, WholeMoleculeModel
-from isoem.rnaseq.model.protocols.three_prime import ThreePrimeModel
+from isoem.rnaseq.model.library import PlacedFragments, WholeMoleculeModel
 from isoem.rnaseq.model.weights import Weighed, with_fates
-from isoem.workers import Workers
+from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_rows
+from isoem.runtime.workers import Workers
 
 _LEAST_POSTERIOR = 0.02  # of a read, for its place on a molecule to be learned from
-# Long reads also pile up where a polymerase stalls or a primer finds a run of A, about as with this much roughness.
-_STALLING = Noise(per_base=2.0, smooth=0.025)
 
 
 class _Choices(NamedTuple):
@@ -171,39 +165,6 @@ class WholeMoleculeTerms(Terms):
             is_kept = weight > _LEAST_POSTERIOR
             piece, weight, shifts = piece[is_kept], weight[is_kept], shifts[:, is_kept]
         return PlacedFragments.of(self._entries.take(piece), weight), shifts
-
-
-class LongReadTerms(WholeMoleculeTerms):
-    learning_loci = 300  # which have far more reads than the model's 60 values need
-    turns = (0, 3)
-
-    @classmethod
-    def candidates(cls, study: Study, chosen: np.ndarray) -> Sites:
-        molecules = study.molecules
-        targets = study.loci.targets_of(chosen)[0]
-        tally = tally_of(study, chosen, [0] * len(study.samples))
-        return steps_down(tally, *stretches_of(molecules.chains, molecules.reach, targets), _STALLING)
-
-
-class ThreePrimeTerms(WholeMoleculeTerms):
-    learning_loci = 1000  # each gene has one peak, with a shape of its own, and few have a run of A
-    turns = (2, 2)
-
-    @classmethod
-    def candidates(cls, study: Study, chosen: np.ndarray) -> Sites:
-        model = _models_of(study)[0]
-        assert isinstance(model, ThreePrimeModel)
-        n_targets = len(study.molecules.gene)
-        entries = []
-        counts = []
-        for number, sample in enumerate(study.samples):
-            own = rows_of(sample, number, study.loci, chosen, no_pieces(n_targets))
-            is_kept = own.weights.log_weights > -np.inf
-            entries.append(own.found.entries.take(np.flatnonzero(is_kept)))
-            counts.append(own.counts[row_of_each(own.found.bounds)[is_kept]])
-        reads = PlacedFragments.of(joined_records(entries), np.concatenate(counts))
-        targets = study.loci.targets_of(chosen)[0]
-        return joined_sites(list(sites_of_exons(model, reads, targets, study.molecules.chains, study.molecules.reach)))
 
 
 def _models_of(study: Study) -> list[WholeMoleculeModel]:

@@ -1,8 +1,6 @@
 """Warnings for alignments that cannot give a right answer, however they are counted. The pipeline calls them."""
 
-import re
-
-from isoem.formats import bam_records
+from isoem.formats.alignments import bam_records
 from isoem.log import Log
 from isoem.rnaseq.reads.reading import InputSummary
 
@@ -11,9 +9,6 @@ _MANY_TIED = 0.05  # of the reads; fewer move few counts
 _FEW_OTHERS = 0.05  # other placements for each tied read; a BAM that was cut to some regions still has more
 _MANY_PIECES = 0.02  # supplementary records for each read; chimeras are far rarer, and junction reads are not
 _FEW_SPLICED = 0.1  # spliced reads for each of those
-
-_BOWTIE_1 = re.compile(rb"(?m)^@PG\t.*\bID:Bowtie\t.*\bCL:.*$")
-_BOWTIE_REPORTS_ALL = re.compile(rb"\s(-[a-zA-Z]*a|--all|-k\s*(?!1\b)\d+)\b")
 
 
 def warn_of_lost_placements(reads: InputSummary, n_twice_primary: int, on_transcripts: bool, log: Log) -> None:
@@ -31,8 +26,7 @@ def warn_of_lost_placements(reads: InputSummary, n_twice_primary: int, on_transc
             "not filter them out."
         )
         return
-    bowtie = _BOWTIE_1.search(reads.header.text)
-    if on_transcripts and bowtie and not n_others and not _BOWTIE_REPORTS_ALL.search(bowtie[0]):
+    if on_transcripts and reads.signs.bowtie_kept_one and not n_others:
         log.warn(
             f"{reads.name}: Bowtie kept only one of the places in which a read aligns equally well, so similar "
             "isoforms get each other's reads. Align again with -a or -k 200."
@@ -43,7 +37,7 @@ def warn_of_split_reads(reads: InputSummary, log: Log) -> None:
     """Warn if reads across junctions are in pieces, which hides the junctions that tell isoforms apart."""
     n_pieces = reads.tallies[bam_records.SUPPLEMENTARY]
     n_spliced = reads.tallies[bam_records.SPLICED]
-    if b"SplitNCigarReads" in reads.header.text and not n_spliced:
+    if reads.signs.was_split_at_junctions and not n_spliced:
         log.warn(
             f"{reads.name}: its reads were split at their junctions for variant calling, so isoforms cannot be told "
             "apart. Use the BAM from before GATK's SplitNCigarReads."

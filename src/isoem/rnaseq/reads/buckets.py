@@ -13,9 +13,9 @@ from typing import IO, NamedTuple, Self
 
 import numpy as np
 
-from isoem.bits import copy_bytes
-from isoem.formats.rows import N_BUCKETS
-from isoem.jit import kernel
+from isoem.formats.alignments.rows import N_BUCKETS
+from isoem.runtime.bits import copy_bytes
+from isoem.runtime.jit import kernel
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
 PAGE_SIZE = 1 << 16  # bytes; the open pages of one kind then take 16 MB

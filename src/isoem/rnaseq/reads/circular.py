@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
-from isoem.formats.annotation import MAX_COORDINATE
+from isoem.formats.annotation.transcripts import MAX_COORDINATE
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.rnaseq.reads.reading import InputSummary
 from isoem.rnaseq.reference.index import TranscriptIndex
+from isoem.runtime.arrays import row_of_each
 
 
 class Circles(NamedTuple):

@@ -57,9 +57,10 @@ _CAUSES = {
 }
 
 
-def count_fates(fates: np.ndarray) -> np.ndarray:
-    """The number of fragments with each fate."""
-    return np.bincount(fates, minlength=len(NAMES))
+def count_by_well(fates: np.ndarray, wells: np.ndarray, weights: np.ndarray, n_wells: int) -> np.ndarray:
+    """(wells, fates): the sum of the weights, which are whole numbers, of the fragments with each well and fate."""
+    counts = np.bincount(wells * len(NAMES) + fates, weights, n_wells * len(NAMES))
+    return counts.astype(np.int64).reshape(n_wells, -1)
 
 
 def among_mapped(counts: np.ndarray) -> np.ndarray:

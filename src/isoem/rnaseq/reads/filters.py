@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
-from isoem.formats.bam_labels import NO_UMI
-from isoem.formats.rows import NO_WELL
+from isoem.formats.alignments.bam_labels import NO_UMI
+from isoem.formats.alignments.rows import NO_WELL
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reference.repeats import Intervals
+from isoem.runtime.arrays import row_of_each
 
 
 class Filters(NamedTuple):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import PREFETCH_AHEAD, mix, prefetch
-from isoem.formats import rows as flags
-from isoem.jit import inline
+from isoem.formats.alignments import rows as flags
+from isoem.runtime.bits import PREFETCH_AHEAD, mix, prefetch, wide
+from isoem.runtime.jit import inline
 
 NO_MATE = -1
 PLACEMENT = np.dtype(
@@ -30,6 +30,11 @@ class Fragments(NamedTuple):
     name_anomalies: np.ndarray  # the number of fragments of each kind in name_anomalies.py
     labels: np.ndarray  # LABEL per fragment; empty if the rows have none
 
+    @property
+    def wells(self) -> np.ndarray:
+        """Per fragment; 0 where there are none."""
+        return self.labels["well"] if len(self.labels) else np.zeros(len(self.fates), np.int32)
+
 
 @inline
 def alignment_hash(fragments: Fragments, index: int) -> int:
@@ -41,6 +46,24 @@ def alignment_hash(fragments: Fragments, index: int) -> int:
     for intron in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
         state = mix(state, np.int64(fragments.introns[intron, 0]) << 32 | fragments.introns[intron, 1])
     return state
+
+
+@inline
+def direction_of(fragments: Fragments, placement: np.void) -> int:
+    """1 if the placement's first row lies on the genome's plus strand, and else -1."""
+    return -1 if fragments.rows[placement["first"]]["flags"] & flags.REVERSE else 1
+
+
+@inline
+def outer_ends(fragments: Fragments, placement: np.void) -> tuple[int, int]:
+    """Where on the genome a pair's first and second row begin to be read, or where a single read begins and ends."""
+    row = fragments.rows[placement["first"]]
+    is_reverse = row["flags"] & flags.REVERSE != 0
+    first_end = wide(row["end"] if is_reverse else row["start"])
+    if placement["second"] == NO_MATE:
+        return first_end, wide(row["start"] if is_reverse else row["end"])
+    mate = fragments.rows[placement["second"]]
+    return first_end, wide(mate["end"] if mate["flags"] & flags.REVERSE else mate["start"])
 
 
 @inline

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from isoem.arrays import bounds_of, sorted_hashes
-from isoem.bits import PREFETCH_AHEAD
 from isoem.errors import IsoemError
-from isoem.formats import rows as flags
-from isoem.formats.rows import Rows
-from isoem.jit import inline, kernel
+from isoem.formats.alignments import rows as flags
+from isoem.formats.alignments.rows import Rows
 from isoem.rnaseq.reads import fates, name_anomalies
 from isoem.rnaseq.reads.fragments import NO_MATE, PLACEMENT, Fragments, prefetch_row
 from isoem.rnaseq.reads.mate_marks import flag_as_mates, fragment_starts
 from isoem.rnaseq.reads.mates import join_mates
 from isoem.rnaseq.reads.name_anomalies import count_name_anomalies
 from isoem.rnaseq.reads.quality import alignment_cost
+from isoem.runtime.arrays import bounds_of, sorted_hashes
+from isoem.runtime.bits import PREFETCH_AHEAD
+from isoem.runtime.jit import inline, kernel
 
 MAX_RECORDS_PER_READ = 1_000_000  # far more than an aligner reports; past it, all reads must have been given one name
 

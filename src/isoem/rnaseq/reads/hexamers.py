@@ -6,8 +6,8 @@ become the fragments' multiplicities in their read classes.
 
 import numpy as np
 
-from isoem.formats.hexamers import AT_START, IN_MIDDLE
-from isoem.formats.rows import SECOND_MATE
+from isoem.formats.alignments.hexamers import AT_START, IN_MIDDLE
+from isoem.formats.alignments.rows import SECOND_MATE
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 
 _UNIT = 256  # the multiplicity of a fragment of weight 1, since read classes count in integers

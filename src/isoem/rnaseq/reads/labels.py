@@ -6,11 +6,11 @@ import zlib
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.bam_fields import tag_code
-from isoem.formats.bam_labels import FROM_NAME, NO_TAG, NO_UMI, LabelTags, find_labels
-from isoem.formats.barcodes import read_barcodes
-from isoem.formats.rows import LABEL, NO_WELL
-from isoem.formats.text import decode
+from isoem.formats.alignments.bam_fields import tag_code
+from isoem.formats.alignments.bam_labels import FROM_NAME, NO_TAG, NO_UMI, LabelTags, find_labels
+from isoem.formats.alignments.rows import LABEL, NO_WELL
+from isoem.formats.io.text import decode
+from isoem.formats.tables.barcodes import read_barcodes
 from isoem.log import Log
 
 MOST_WELLS = 1536  # those of the largest plate

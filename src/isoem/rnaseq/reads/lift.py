@@ -5,13 +5,13 @@ A read that was aligned to several isoforms of a gene lands on the same place ea
 
 import numpy as np
 
-from isoem.arrays import sort_by_key
-from isoem.bits import mix, wide
-from isoem.formats.annotation import MINUS, UNKNOWN_STRAND
-from isoem.formats.rows import INTRON_COLUMNS, REVERSE, UNMAPPED
-from isoem.jit import inline, kernel
+from isoem.formats.alignments.rows import INTRON_COLUMNS, REVERSE, UNMAPPED
+from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, alignment_hash
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.arrays import sort_by_key
+from isoem.runtime.bits import mix, wide
+from isoem.runtime.jit import inline, kernel
 
 _NOWHERE = -1  # the contig of a row that cannot be lifted
 

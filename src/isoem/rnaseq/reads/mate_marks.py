@@ -6,9 +6,9 @@ as paired, the flags settle it. For reads that were aligned one at a time, the w
 
 import numpy as np
 
-from isoem.arrays import run_starts
-from isoem.formats import bam_records
-from isoem.formats.rows import ALIGNED_ALONE, MARK_BITS, MARK_MASK, MARK_SHIFT, REVERSE, SECOND_MATE
+from isoem.formats.alignments import bam_records
+from isoem.formats.alignments.rows import ALIGNED_ALONE, MARK_BITS, MARK_MASK, MARK_SHIFT, REVERSE, SECOND_MATE
+from isoem.runtime.arrays import run_starts
 
 _LEAST_MARKED = 0.25  # of the single reads; a few names end in /1 or /2 by chance
 _MOST_OTHER_DIGITS = 0.05  # of the marked ones; where reads are numbered, /3 to /9 are as common as /1 and /2

@@ -9,11 +9,11 @@ Each row gets a sort key of three parts, so that sorting brings mates together:
 
 import numpy as np
 
-from isoem.arrays import sort_by_key
-from isoem.bits import mix
-from isoem.formats import rows as flags
-from isoem.jit import inline
+from isoem.formats.alignments import rows as flags
 from isoem.rnaseq.reads.fragments import Fragments, alignment_hash
+from isoem.runtime.arrays import sort_by_key
+from isoem.runtime.bits import mix
+from isoem.runtime.jit import inline
 
 _LINK_SHIFT = 32
 _MATE_SHIFT = 31

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from isoem.formats import rows as flags
-from isoem.jit import inline
+from isoem.formats.alignments import rows as flags
 from isoem.log import Log
+from isoem.runtime.jit import inline
 
 IN_TWO_FILES = 0  # one mate has primary records in two files
 TWICE_PRIMARY = 1  # one mate has two primary records in one file

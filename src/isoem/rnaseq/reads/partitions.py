@@ -6,7 +6,7 @@ of the fragments.
 
 import numpy as np
 
-from isoem.formats.rows import INTRON_COLUMNS, LABEL, ROW, PartitionedRows, Rows
+from isoem.formats.alignments.rows import INTRON_COLUMNS, LABEL, ROW, PartitionedRows, Rows
 from isoem.rnaseq.reads.buckets import Buckets
 
 MEMORY_BUDGET = 48 << 20  # bytes, or half a million pairs; the system caches the file of the rest about as cheaply

@@ -5,10 +5,10 @@ It is held as a cost: -log Q, in nats. Only differences between one fragment's c
 
 import numpy as np
 
-from isoem.formats import rows as flags
-from isoem.formats.mismatches import mismatch_cost
-from isoem.formats.rows import COST_UNIT
-from isoem.jit import inline
+from isoem.formats.alignments import rows as flags
+from isoem.formats.alignments.mismatches import mismatch_cost
+from isoem.formats.alignments.rows import COST_UNIT
+from isoem.runtime.jit import inline
 
 TYPICAL_MISMATCH = float(mismatch_cost(25))  # where base qualities are missing, a middling Phred score stands in
 UNKNOWN_BASE = float(np.log(4))  # a base that is compared with nothing matches one time in four

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError
-from isoem.formats import bam_records
-from isoem.formats.alignments import Header, open_alignments
-from isoem.formats.bam_writing import RecordSpool
-from isoem.formats.names import match_chromosomes, match_transcripts
-from isoem.formats.sequences import NO_BASES, Bases, Sequences
-from isoem.formats.streams import refuse_duplicate_paths, total_size
+from isoem.formats.alignments import bam_records
+from isoem.formats.alignments.bam_writing import RecordSpool
+from isoem.formats.alignments.reading import Header, open_alignments
+from isoem.formats.io.names import match_chromosomes, match_transcripts
+from isoem.formats.io.streams import refuse_duplicate_paths, total_size
+from isoem.formats.sequences.fasta import NO_BASES, Bases, Sequences
 from isoem.log import Log
 from isoem.rnaseq.reads import mate_marks
 from isoem.rnaseq.reads.labels import Labeller
 from isoem.rnaseq.reads.partitions import Partitions
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _LONG_READ = 400  # bases; single reads that are longer on average are beyond short-read machines
 _SHORTEST_LONG_READ = 160  # bases on average; up to here they are Illumina's, whatever aligned them
@@ -28,7 +28,26 @@ _LONG_READ_HEADER = re.compile(
     rb"|^@PG\t.*\b(PN|ID):(pbmm2|dorado|guppy|desalt|ultra|isoseq)"
     rb"|^@PG\t.*\bminimap2?\b.*x ?(splice(?!:sr)|map-(ont|pb|hifi)|lr:hq|cdna)"
 )
+_BOWTIE_1 = re.compile(rb"(?m)^@PG\t.*\bID:Bowtie\t.*\bCL:.*$")
+_BOWTIE_REPORTS_ALL = re.compile(rb"\s(-[a-zA-Z]*a|--all|-k\s*(?!1\b)\d+)\b")
 _MOSTLY_ONE_STRAND = 0.9  # of the paired reads; a few pairs lie on one strand in any library
+
+
+class HeaderSigns(NamedTuple):
+    """What the text of a sample's headers says of how its reads were made and aligned."""
+
+    names_long_read_tool: bool
+    bowtie_kept_one: bool  # of each read's placements
+    was_split_at_junctions: bool  # by GATK
+
+    @classmethod
+    def of(cls, text: bytes) -> "HeaderSigns":
+        bowtie = _BOWTIE_1.search(text)
+        return cls(
+            names_long_read_tool=bool(_LONG_READ_HEADER.search(text)),
+            bowtie_kept_one=bool(bowtie and not _BOWTIE_REPORTS_ALL.search(bowtie[0])),
+            was_split_at_junctions=b"SplitNCigarReads" in text,
+        )
 
 
 class InputSummary(NamedTuple):
@@ -37,6 +56,7 @@ class InputSummary(NamedTuple):
     name: str  # for messages
     header: Header  # the contigs of all its files, and their SAM headers one after another
     tallies: np.ndarray  # what the decoder counted, indexed by the constants of `bam_records`
+    signs: HeaderSigns
     sign_of_umis: str | None = None  # the value of --umi that the records seem to call for
 
     @property
@@ -54,7 +74,7 @@ class InputSummary(NamedTuple):
         error_rate = gap_rate + self.tallies[bam_records.SINGLE_MISMATCHES] / n_bases
         if gap_rate >= _MANY_GAPS and error_rate >= _MANY_ERRORS:
             return f"they have an insertion or a deletion in every {1 / gap_rate:.0f} bases"
-        if _LONG_READ_HEADER.search(self.header.text):
+        if self.signs.names_long_read_tool:
             return "the file's header names an aligner or a machine for long reads"
         return None
 
@@ -141,6 +161,7 @@ def read_alignments(
                     name=file.name if len(paths) == 1 else f"{paths[0]} and the other files",
                     header=Header(list(contig_lengths), np.array(list(contig_lengths.values())), header_text),
                     tallies=tallies,
+                    signs=HeaderSigns.of(header_text),
                 )
                 genome = _contig_bases(file.header, file.name, fasta)
                 context = bam_records.Context(contigs, genome, file_number, bool(with_hexamers))

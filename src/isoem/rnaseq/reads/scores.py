@@ -6,11 +6,11 @@ read of an unknown isoform would go to a pseudogene, or to a short isoform that 
 
 import numpy as np
 
-from isoem.arrays import run_starts
-from isoem.formats.bam_cigar import INTRON_DELETION
-from isoem.formats.bam_scores import SCORE_ORIGIN
+from isoem.formats.alignments.bam_cigar import INTRON_DELETION
+from isoem.formats.alignments.bam_scores import SCORE_ORIGIN
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import Fragments
+from isoem.runtime.arrays import run_starts
 
 NATS_PER_BASE = 0.7  # of score; about half of what errors imply, since an aligner's choices add noise of their own
 _CLEARLY_WORSE = 60  # bases of score below the best: an exon's worth

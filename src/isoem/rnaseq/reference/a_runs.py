@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, first_at_least, row_of_each
-from isoem.formats.annotation import MINUS, PLUS, Isoforms, merge_intervals, position_keys
-from isoem.formats.sequences import BASE_A, BASE_T, Bases, Sequences, base_at
-from isoem.jit import inline, kernel
+from isoem.formats.annotation.transcripts import MINUS, PLUS, Isoforms, merge_intervals, position_keys
+from isoem.formats.sequences.fasta import BASE_A, BASE_T, Bases, Sequences, base_at
 from isoem.rnaseq.reference.targets import FLANK_3_PRIME, Targets
-from isoem.workers import Workers
+from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each
+from isoem.runtime.jit import inline, kernel
+from isoem.runtime.workers import Workers
 
 RUN_SIZES = np.array([7, 9, 11, 14, 20])  # the fewest A in each kind of run; each kind primes with its own strength
 _LEAST_SCORE = 7  # shorter runs are everywhere, and hardly hold a primer

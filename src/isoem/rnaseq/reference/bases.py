@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of
-from isoem.formats.annotation import MAX_COORDINATE, Isoforms, single_exons
-from isoem.formats.sequences import NO_BASE, Bases, Sequences, spliced
-from isoem.jit import kernel
+from isoem.formats.annotation.transcripts import MAX_COORDINATE, Isoforms, single_exons
+from isoem.formats.sequences.fasta import NO_BASE, Bases, Sequences, spliced
+from isoem.runtime.arrays import bounds_of
+from isoem.runtime.jit import kernel
 
 
 class BaseSource(NamedTuple):

@@ -5,8 +5,7 @@ The line sweep tries reads on the isoforms with their flanks. A place in a flank
 
 import numpy as np
 
-from isoem.arrays import row_of_each
-from isoem.formats.annotation import (
+from isoem.formats.annotation.transcripts import (
     MAX_COORDINATE,
     MINUS,
     PLUS,
@@ -15,9 +14,10 @@ from isoem.formats.annotation import (
     exons_before_introns,
     merge_intervals,
 )
-from isoem.formats.annotation import position_keys as keys_of
+from isoem.formats.annotation.transcripts import position_keys as keys_of
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.targets import FLANK_3_PRIME, FLANK_5_PRIME, with_flanks
+from isoem.runtime.arrays import row_of_each
 
 
 def flanked(index: TranscriptIndex, is_stranded: bool, with_5_prime: bool = True) -> TranscriptIndex:

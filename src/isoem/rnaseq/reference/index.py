@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError
-from isoem.formats.alignments import Header
-from isoem.formats.annotation import Annotation, Isoforms
-from isoem.formats.genes import read_annotation
-from isoem.formats.names import match_chromosomes
-from isoem.formats.repeats import read_repeats
-from isoem.formats.sequences import Sequences
-from isoem.formats.streams import display_name
+from isoem.formats.alignments.reading import Header
+from isoem.formats.annotation.reading import read_annotation
+from isoem.formats.annotation.repeats import read_repeats
+from isoem.formats.annotation.transcripts import Annotation, Isoforms
+from isoem.formats.io.names import match_chromosomes
+from isoem.formats.io.streams import display_name
+from isoem.formats.sequences.fasta import Sequences
 from isoem.log import Log
 from isoem.rnaseq.reference.a_runs import GenomeRuns, find_a_runs
 from isoem.rnaseq.reference.bases import BaseSource
@@ -24,7 +24,7 @@ from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
 from isoem.rnaseq.reference.repeats import Intervals, repeats_on_chromosomes
 from isoem.rnaseq.reference.sequences import TargetSequences, locate_in_fasta
 from isoem.rnaseq.reference.targets import Targets, lay_out, with_flanks
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 _OPEN_FLANK = 500  # bases past an open end; a fragment whose middle is inside reaches no further
 _OPERON_GAP = 100  # bases; genes on one strand that lie closer than this are mostly transcribed together

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.aliases import transcripts_named, with_spike_ins
-from isoem.formats.alignments import Header
-from isoem.formats.annotation import (
+from isoem.formats.alignments.reading import Header
+from isoem.formats.annotation.aliases import transcripts_named, with_spike_ins
+from isoem.formats.annotation.reading import catalogue_of_headers
+from isoem.formats.annotation.transcripts import (
     PLUS,
     Annotation,
     Catalogue,
@@ -19,9 +20,8 @@ from isoem.formats.annotation import (
     annotation_of_sequences,
     single_exons,
 )
-from isoem.formats.genes import catalogue_of_headers
-from isoem.formats.names import match_chromosomes
-from isoem.formats.transcriptome import LONGEST_TRANSCRIPT, report_chromosomes
+from isoem.formats.io.names import match_chromosomes
+from isoem.formats.sequences.transcriptome import LONGEST_TRANSCRIPT, report_chromosomes
 from isoem.log import Log
 
 _CHROMOSOME_NAME = re.compile(r"(?i)chr\w{1,5}|\d{1,2}|[IVXY]+|MT")  # as in chr1, 1, IV and MT

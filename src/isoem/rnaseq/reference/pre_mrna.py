@@ -7,10 +7,10 @@ genes. `model/pre_mrna.py` limits what these targets may claim.
 
 import numpy as np
 
-from isoem.arrays import bounds_of, run_starts
-from isoem.formats.annotation import Isoforms, merge_intervals, single_exons
-from isoem.jit import kernel
+from isoem.formats.annotation.transcripts import Isoforms, merge_intervals, single_exons
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.arrays import bounds_of, run_starts
+from isoem.runtime.jit import kernel
 
 # An isoform joins a group if it and the group's leader overlap in more than this share of what they cover together.
 _LEAST_OVERLAP = 0.5

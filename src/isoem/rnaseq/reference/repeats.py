@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.errors import IsoemError, examples
-from isoem.formats.annotation import MINUS, merge_intervals
-from isoem.formats.names import match_chromosomes
-from isoem.formats.repeats import Repeats
+from isoem.formats.annotation.repeats import Repeats
+from isoem.formats.annotation.transcripts import MINUS, merge_intervals
+from isoem.formats.io.names import match_chromosomes
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 _STRIDE = 2**32  # between the sequences when they are laid on one line; no sequence is so long
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError, examples
-from isoem.formats.aliases import places_of_transcripts
-from isoem.formats.annotation import PLUS, Annotation, Isoforms, single_exons
-from isoem.formats.names import match_chromosomes
-from isoem.formats.sequences import Sequences
-from isoem.formats.transcriptome import report_chromosomes
+from isoem.formats.annotation.aliases import places_of_transcripts
+from isoem.formats.annotation.transcripts import PLUS, Annotation, Isoforms, single_exons
+from isoem.formats.io.names import match_chromosomes
+from isoem.formats.sequences.fasta import Sequences
+from isoem.formats.sequences.transcriptome import report_chromosomes
 from isoem.log import Log
 from isoem.rnaseq.reference.a_runs import ARuns, no_a_runs
 from isoem.rnaseq.reference.bases import BaseSource

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each, stable_order
-from isoem.formats.annotation import MAX_COORDINATE, Isoforms
-from isoem.formats.transcriptome import LONGEST_TRANSCRIPT
+from isoem.formats.annotation.transcripts import MAX_COORDINATE, Isoforms
+from isoem.formats.sequences.transcriptome import LONGEST_TRANSCRIPT
+from isoem.runtime.arrays import bounds_of, row_of_each, stable_order
 
 FLANK_3_PRIME = 3000  # bases past an annotated end in which a real one is looked for; few UTRs are off by more
 FLANK_5_PRIME = 300  # the same; a start further off is nearly always another exon

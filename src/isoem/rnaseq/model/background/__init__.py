@@ -1,6 +1,6 @@
 """The background of total RNA: fragments from nascent RNA and from genomic DNA, which belong to no mature isoform.
 
-    segments.py  cuts the genome at every splice site and transcript end
+    tracks.py    cuts the genome at every splice site and transcript end
     entries.py   gives each fragment one more entry: its weight if it is background, and the place that sets its level
     tally.py     counts the reads in introns and between genes, where no isoform can explain them
     dna.py       finds the even level of DNA in those counts

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
-from isoem.formats.annotation import MINUS, PLUS
-from isoem.rnaseq.model.background.segments import Stretches
+from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.rnaseq.model.background.tally import Grid
+from isoem.rnaseq.model.background.tracks import Stretches
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.arrays import row_of_each
 
 _EXON_MARGIN = 500  # bases; about the longest fragment
 _GENE_MARGIN = 3000  # bases past a gene's ends, in which its real ends and its read-through mostly lie

@@ -14,19 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.bits import PREFETCH_AHEAD, prefetch
-from isoem.formats.annotation import MINUS
+from isoem.formats.annotation.transcripts import MINUS
 from isoem.inference.classes import FragmentWeights
-from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.compatibilities import (
     CROSSES_END,
     MULTI_MAPPED,
     PAIRED,
     Compatibilities,
-    prefetch_target,
 )
-from isoem.rnaseq.model.background.segments import Line, Segments, origin_of, segment_at
+from isoem.rnaseq.model.background.tracks import GeneSegments, Line, origin_of
+from isoem.rnaseq.reference.segments import segment_at
 from isoem.rnaseq.reference.targets import Targets
+from isoem.runtime.jit import inline, kernel
 
 _NO_PLACE = -1
 _NO_PATH = -1
@@ -62,7 +61,7 @@ class _Paths(NamedTuple):
     distinct: np.ndarray  # _PATH
 
 
-def places_of(segments: Segments, rates: np.ndarray, first_item: int) -> Places:
+def places_of(segments: GeneSegments, rates: np.ndarray, first_item: int) -> Places:
     """`rates` is a guess at each isoform's abundance, and is above 0."""
     segment_use = segments.exons.sum_per_segment(rates[segments.exon_isoform], segments.n_segments)
     site_use = np.zeros(2 * segments.n_segments + 2, np.float32)
@@ -164,14 +163,8 @@ def _find_paths(found: Compatibilities, log_weights: np.ndarray, line: Line, tar
     n_paths = 0
     path = _NO_PATH
     for fragment in range(len(found.fragment)):
-        later_entry = found.entries[found.bounds[min(fragment + PREFETCH_AHEAD // 2, len(found.fragment) - 1)]]
-        later_target = targets.table[later_entry["target"]]
-        prefetch(targets.exons, later_target["last_exon"])
-        prefetch(targets.exons, (later_target["first_exon"] + later_target["last_exon"]) // 2)
-        prefetch(targets.exons, later_target["first_exon"])
         known = -1  # the fragment's last entry whose path was worked out
         for at in range(found.bounds[fragment], found.bounds[fragment + 1]):
-            prefetch_target(found.entries, at, targets.table)
             entry = found.entries[at]
             if log_weights[at] == -np.inf:
                 out.of_entry[at] = _NO_PATH
@@ -223,7 +216,6 @@ def _set_path(entry: np.void, line: Line, targets: Targets, path: np.void) -> No
 def _place_paths(paths: np.ndarray, places: Places, out: np.ndarray) -> None:
     """For each path, the place that sets the level of background on it, or _NO_PLACE if there can be none."""
     for number, path in enumerate(paths):
-        _prefetch_places(paths, number, places)
         if path["first_block_end"] == path["end"]:
             out[number] = _least_used_segment(places, path["start"], path["end"])
             continue
@@ -235,24 +227,10 @@ def _place_paths(paths: np.ndarray, places: Places, out: np.ndarray) -> None:
 
 
 @inline
-def _prefetch_places(paths: np.ndarray, number: int, places: Places) -> None:
-    """Start to load the blocks of a later path, and the segments of a sooner one. This is only for speed."""
-    line = places.line
-    later = paths[min(number + 2 * PREFETCH_AHEAD, len(paths) - 1)]
-    prefetch(line.first_in_block, later["start"] >> line.block_bits)
-    prefetch(line.first_in_block, later["last_block_start"] >> line.block_bits)
-    sooner = paths[min(number + PREFETCH_AHEAD, len(paths) - 1)]
-    for position in (sooner["start"], sooner["last_block_start"]):
-        segment = line.first_in_block[position >> line.block_bits]
-        prefetch(line.edges, segment + 2)
-        prefetch(places.segment_use, segment + 2)
-
-
-@inline
 def _least_used_segment(places: Places, start: int, end: int) -> int:
-    segment = segment_at(places.line, start)
+    segment = segment_at(places.line.segments, start)
     least = segment
-    while places.line.edges[segment + 1] < end:
+    while places.line.segments.edges[segment + 1] < end:
         segment += 1
         if places.segment_use[segment] < places.segment_use[least]:
             least = segment
@@ -262,9 +240,9 @@ def _least_used_segment(places: Places, start: int, end: int) -> int:
 @inline
 def _most_used_site(places: Places, start: int, end: int, side: int) -> int:
     """The most used site of one side (0 for introns' left ends) inside a stretch; or site 1, which no intron has."""
-    segment = segment_at(places.line, start) + 1
+    segment = segment_at(places.line.segments, start) + 1
     most = 1
-    while places.line.edges[segment] < end:
+    while places.line.segments.edges[segment] < end:
         if places.site_use[2 * segment + side] > places.site_use[most]:
             most = 2 * segment + side
         segment += 1

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.jit import kernel
-from isoem.rnaseq.model.background.nascent import Evidence, Nascent, nascent_of
-from isoem.rnaseq.model.background.segments import Segments, Stretches
+from isoem.rnaseq.model.background.nascent import Nascent, Observed, nascent_of
 from isoem.rnaseq.model.background.tally import UNIT, Counts
+from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches
+from isoem.runtime.jit import kernel
 
 _PSEUDO_FRAGMENTS = 1.0  # in each gene, shared by its isoforms, so that one without mature RNA can have nascent RNA
 _MOST_SPLICED = 0.6  # of nascent RNA's introns. A molecule that lacks more of them is counted as the isoform.
@@ -63,10 +63,12 @@ class Mature(NamedTuple):
     past_ends: np.ndarray  # per segment: the fragments a base of isoforms that run on past their annotated ends
 
 
-def levels_of(segments: Segments, mature: Mature, tallied: Counts, dna: np.ndarray, before: Nascent | None) -> Levels:
+def levels_of(
+    segments: GeneSegments, mature: Mature, tallied: Counts, dna: np.ndarray, before: Nascent | None
+) -> Levels:
     """`dna` is the fragments a base by segment."""
     n_segments = segments.n_segments
-    evidence = Evidence(
+    evidence = Observed(
         counts=tallied.in_segments / UNIT,
         at_next_site=tallied.at_next_site,
         dna=dna,
@@ -103,7 +105,7 @@ def _mature_share(spliced_share: float, ratios: np.ndarray, n_introns: np.ndarra
     return 1 - np.minimum(ratios * spliced_parts, _MOST_NASCENT)
 
 
-def _gene_of_segments(segments: Segments, intron_levels: np.ndarray, exon_levels: np.ndarray) -> np.ndarray:
+def _gene_of_segments(segments: GeneSegments, intron_levels: np.ndarray, exon_levels: np.ndarray) -> np.ndarray:
     gene = np.zeros(segments.n_segments + 1, np.int32)
     highest = np.full(len(gene), -1.0)
     _mark_highest(segments.introns, intron_levels, highest, gene)

@@ -4,8 +4,8 @@ An intron's level is u k f, in fragments a base:
 
     u  its use: the summed rates of the isoforms that have it
     k  its gene's ratio of intron to exon, whose log has a normal prior about the sample's
-    f  its own pace, with a gamma prior whose spread is learned, about the pace of the introns that share a splice site
-       with it, or else 1
+    f  its own relative retention, with a gamma prior whose spread is learned, about that of the introns that share a
+       splice site with it, or else 1
 
 So an intron that some isoform retains whole, and that has no segment to be measured in, gets its gene's level.
 """
@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.rnaseq.model.background.segments import Segments, Stretches
+from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches
 
 _ROUNDS = 12  # the levels of overlapping introns, and the priors, settle in about as many
 _USUAL_GENE_VARIANCE = 1.0  # of log k, where too few genes show it; real genes differ about threefold
 _USUAL_GENE_WEIGHT = 5  # genes' worth of trust in that
 _LEAST_GENE_VARIANCE = 0.05  # so that a gene with many introns can always go its own way
-_LEAST_PACE_VARIANCE = 0.02  # of f, since bias makes even a whole pre-mRNA uneven
-_MOST_PACE_VARIANCE = 1.0
+_LEAST_RETENTION_VARIANCE = 0.02  # of f, since bias makes even a whole pre-mRNA uneven
+_MOST_RETENTION_VARIANCE = 1.0
 _WELL_MEASURED = 5  # expected fragments, from which an intron counts in full towards the variance of f
 _OUTLIER_TIMES = 3  # what is expected, beyond chance; more is an unknown exon or a small RNA, and is cut to that
 # Standard deviations of f that an intron gets on top of its gene's level if it cannot be measured. Most annotated
@@ -35,7 +35,7 @@ _LEAST_NASCENT = 1e-5  # fragments; keeps the level above 0 in a sample without 
 _TINY = 1e-12
 
 
-class Evidence(NamedTuple):
+class Observed(NamedTuple):
     """What the levels are found from. All but the last are per segment."""
 
     counts: np.ndarray  # fragments
@@ -71,7 +71,7 @@ class _Genes(NamedTuple):
     variance: float
 
 
-def nascent_of(segments: Segments, evidence: Evidence, n_genes: int, before: Nascent | None) -> Nascent:
+def nascent_of(segments: GeneSegments, evidence: Observed, n_genes: int, before: Nascent | None) -> Nascent:
     """The nascent RNA that the evidence shows. The levels `before` say which exons are too rare to hide an intron."""
     n_segments = segments.n_segments
     is_exonic = segments.line.is_exonic
@@ -82,15 +82,15 @@ def nascent_of(segments: Segments, evidence: Evidence, n_genes: int, before: Nas
     is_in_intron = segments.introns.sum_per_segment(np.ones(len(evidence.use)), n_segments) > 0
     measured = is_in_intron & is_clear
     introns = segments.introns.among(measured)
-    sizes = np.diff(segments.line.edges)[measured]
+    sizes = np.diff(segments.line.segments.edges)[measured]
     others = (evidence.dna + mature)[measured]
     measures = _Measures(introns, sizes, evidence.counts[measured], others)
-    levels, ratios, pace_variance = _fit(segments, measures, evidence.use, n_genes)
-    return Nascent(levels, ratios, _spliced_share(segments, evidence, levels, pace_variance))
+    levels, ratios, retention_variance = _fit(segments, measures, evidence.use, n_genes)
+    return Nascent(levels, ratios, _spliced_share(segments, evidence, levels, retention_variance))
 
 
 def _fit(
-    segments: Segments, measures: _Measures, use: np.ndarray, n_genes: int
+    segments: GeneSegments, measures: _Measures, use: np.ndarray, n_genes: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The introns' levels, the genes' ratios and the variance of f that is seen, by EM over the measured segments."""
     introns, sizes, counts, others = measures
@@ -98,7 +98,7 @@ def _fit(
     exposure = use * intron_sizes  # the fragments expected of each intron at a ratio of 1
     log_mean = np.log((max((counts - others * sizes).sum(), 0) + _LEAST_NASCENT) / (exposure.sum() + 1))
     genes = _Genes(np.full(n_genes, log_mean), log_mean, _USUAL_GENE_VARIANCE)
-    pace_variance = _MOST_PACE_VARIANCE
+    retention_variance = _MOST_RETENTION_VARIANCE
     levels = use * np.exp(log_mean)
     # Only the segments with reads add to what is observed.
     with_reads = counts > 0
@@ -111,16 +111,18 @@ def _fit(
         capped = _without_outliers(counts, segment_levels * sizes)
         observed = levels * over_reads.sum_per_stretch(capped / segment_levels)
 
-        genes = _next_ratios(genes, observed, exposure, introns.gene, pace_variance)
+        genes = _next_ratios(genes, observed, exposure, introns.gene, retention_variance)
         ratio = np.exp(genes.log_ratios)[introns.gene]
         expected = exposure * ratio
-        pace_variance = _pace_variance(observed, expected, _MOST_PACE_VARIANCE)
+        retention_variance = _retention_variance(observed, expected, _MOST_RETENTION_VARIANCE)
         seen_by_rivals = segments.sum_over_rivals(observed)
-        usual_pace = (1 + pace_variance * seen_by_rivals) / (1 + pace_variance * segments.sum_over_rivals(expected))
-        pace = (1 + pace_variance * observed) / (1 / usual_pace + pace_variance * expected)
-        levels = use * ratio * pace
-    levels[intron_sizes == 0] *= 1 + _BENEFIT_OF_DOUBT * np.sqrt(pace_variance)
-    return levels, np.exp(genes.log_ratios), _pace_variance(observed, expected, 0.0)
+        usual_retention = (1 + retention_variance * seen_by_rivals) / (
+            1 + retention_variance * segments.sum_over_rivals(expected)
+        )
+        retention = (1 + retention_variance * observed) / (1 / usual_retention + retention_variance * expected)
+        levels = use * ratio * retention
+    levels[intron_sizes == 0] *= 1 + _BENEFIT_OF_DOUBT * np.sqrt(retention_variance)
+    return levels, np.exp(genes.log_ratios), _retention_variance(observed, expected, 0.0)
 
 
 def _without_outliers(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -128,12 +130,12 @@ def _without_outliers(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def _next_ratios(
-    genes: _Genes, observed: np.ndarray, exposure: np.ndarray, gene: np.ndarray, pace_variance: float
+    genes: _Genes, observed: np.ndarray, exposure: np.ndarray, gene: np.ndarray, retention_variance: float
 ) -> _Genes:
     """One Newton step for each gene's log ratio, and their new prior. The three arrays are per intron."""
     n_genes = len(genes.log_ratios)
     expected = exposure * np.exp(genes.log_ratios)[gene]
-    weight = 1 / (1 + pace_variance * expected)  # as in a negative binomial, so that no one intron decides
+    weight = 1 / (1 + retention_variance * expected)  # as in a negative binomial, so that no one intron decides
     gene_observed = np.bincount(gene, weight * _without_outliers(observed, expected), n_genes)
     gene_expected = np.bincount(gene, weight * expected, n_genes)
     precision = np.maximum(gene_expected, (gene_expected + gene_observed) / 2)  # the larger damps a step upwards
@@ -150,16 +152,16 @@ def _next_ratios(
     return _Genes(genes.mean + shift + deviation, genes.mean + shift, variance)
 
 
-def _pace_variance(observed: np.ndarray, expected: np.ndarray, guess: float) -> float:
+def _retention_variance(observed: np.ndarray, expected: np.ndarray, guess: float) -> float:
     """The variance of f, from how far introns are from their genes' levels. `guess` weighs as one intron."""
     observed = _without_outliers(observed, expected)
     scale = (expected + _WELL_MEASURED) ** -2.0
     excess = (scale * ((observed - expected) ** 2 - observed)).sum()
     weight = (scale * expected**2).sum()
-    return float(np.clip((excess + guess) / (weight + 1), _LEAST_PACE_VARIANCE, _MOST_PACE_VARIANCE))
+    return float(np.clip((excess + guess) / (weight + 1), _LEAST_RETENTION_VARIANCE, _MOST_RETENTION_VARIANCE))
 
 
-def _spliced_share(segments: Segments, evidence: Evidence, levels: np.ndarray, pace_variance: float) -> float:
+def _spliced_share(segments: GeneSegments, evidence: Observed, levels: np.ndarray, retention_variance: float) -> float:
     """The share of nascent molecules in which an intron is gone, from the fragments that hold the intron before it.
 
     Short reads never reach so far. Introns can differ in level only as far as they are gone, so the variance of f gives
@@ -173,5 +175,5 @@ def _spliced_share(segments: Segments, evidence: Evidence, levels: np.ndarray, p
     spliced = at_next_site[segment, 0]
     unspliced = at_next_site[segment, 1] * level / (level + dna[segment] + _TINY)
     weight = _MOST_PER_SITE / np.maximum(spliced + unspliced, _MOST_PER_SITE)
-    guess = pace_variance / (1 + pace_variance)
+    guess = retention_variance / (1 + retention_variance)
     return float((weight @ spliced + _GUESS_WEIGHT * guess) / (weight @ (spliced + unspliced) + _GUESS_WEIGHT))

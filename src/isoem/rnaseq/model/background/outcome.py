@@ -6,9 +6,11 @@ import numpy as np
 
 from isoem.inference import em
 from isoem.inference.classes import ReadClasses
-from isoem.jit import kernel
+from isoem.runtime.jit import kernel
 
-_EVIDENCE_CHARGE = 2.0  # nats: the log odds against a gene that does not rise above its background, with its free level
+_EXPRESSION_PENALTY = (
+    2.0  # nats: the log odds against a gene that does not rise above its background, with its free level
+)
 _MOST_LOG_ODDS = 30.0  # beyond which a chance is 1
 _LEAST_TIMES = 1.001  # the background, that a class's mass is taken to be; at 1 the gain below is 0 / 0
 _TINY = 1e-30
@@ -67,7 +69,7 @@ def expressed_chance(
     by_slot = np.zeros(len(classes.members))
     _add_to_slots(classes, gain * classes.counts / np.where(masses > 0, masses, 1), by_slot)
     evidence = np.bincount(gene[classes.members], by_slot * rates[classes.members], n_genes)
-    return 1 / (1 + np.exp(np.maximum(_EVIDENCE_CHARGE - evidence, -_MOST_LOG_ODDS)))
+    return 1 / (1 + np.exp(np.maximum(_EXPRESSION_PENALTY - evidence, -_MOST_LOG_ODDS)))
 
 
 @kernel

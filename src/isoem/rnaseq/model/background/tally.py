@@ -1,4 +1,4 @@
-"""The counts that the background's levels are learned from. The pipeline adds each batch as it assigns the fragments.
+"""The counts that the background's levels are learned from. Each chunk of the evidence adds to them.
 
 A read counts where its middle base is. The two mates of a pair, and a fragment's placements, share one fragment.
 """
@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, stable_order
-from isoem.bits import PREFETCH_AHEAD, prefetch
-from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.blocks import Read, block_end, block_size, block_start, whole_read
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.sample import Sample
-from isoem.rnaseq.model.background.segments import Line, origin_of, segment_at
-from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
+from isoem.rnaseq.model.background.tracks import Line, origin_of
+from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
+from isoem.rnaseq.reference.segments import segment_near
+from isoem.runtime.arrays import bounds_of
+from isoem.runtime.jit import inline, kernel
 
 UNIT = 240  # one fragment. Sums are whole numbers, which do not depend on their order; this has many divisors.
 _CELL_BITS = 11  # a cell is 2,048 bases
@@ -61,34 +61,19 @@ class Tally:
         self._lock = threading.Lock()
 
     def add(self, fragments: Fragments) -> None:
-        # In order along the genome, the tables are read from one end to the other, which is kind to the cache.
-        cells = np.empty(len(fragments.placements), np.int64)
-        _find_cells(fragments, self.grid, cells)
-        order = stable_order(cells)
         fragment = np.ascontiguousarray(fragments.placements["fragment"])
-        n_placements = np.bincount(fragment)[fragment][order]
+        n_placements = np.bincount(fragment)[fragment]
         with self._lock:
-            _count(fragments, order, n_placements, self._line, self.grid, self.counts)
+            _count(fragments, n_placements, self._line, self.grid, self.counts)
 
 
 @kernel
-def _find_cells(fragments: Fragments, grid: Grid, out: np.ndarray) -> None:
-    """The cell in which each placement's first read starts."""
-    for at, placement in enumerate(fragments.placements):
-        prefetch(fragments.rows, fragments.placements[min(at + 2 * PREFETCH_AHEAD, len(out) - 1)]["first"])
-        row = fragments.rows[placement["first"]]
-        out[at] = grid.cell_bounds[max(row["contig"], 0)] + (row["start"] >> grid.cell_bits)
-
-
-@kernel
-def _count(
-    fragments: Fragments, order: np.ndarray, n_placements: np.ndarray, line: Line, grid: Grid, out: Counts
-) -> None:
-    """Count the placements in `order`. `n_placements` is in that order too, and is that of each one's fragment."""
-    for step in range(len(order)):
-        prefetch_placements(fragments, order, step)
-        _prefetch_tables(fragments, order, step, line, grid, out)
-        placement = fragments.placements[order[step]]
+def _count(fragments: Fragments, n_placements: np.ndarray, line: Line, grid: Grid, out: Counts) -> None:
+    """`n_placements` is per placement, and is that of its fragment."""
+    first_segment = 0  # this and the next two are those of the placement before
+    left_segment = 0
+    right_segment = 0
+    for step, placement in enumerate(fragments.placements):
         row = fragments.rows[placement["first"]]
         contig = row["contig"]
         is_paired = placement["second"] != NO_MATE
@@ -112,29 +97,14 @@ def _count(
             continue
         origin = origin_of(line, chromosome, is_minus)
         if max(left.end, right.end) < line.chromosome_bounds[chromosome + 1] - line.chromosome_bounds[chromosome]:
-            for read in (left, right):
-                out.in_segments[segment_at(line, origin + _middle_base(read, fragments.introns))] += weight
-            if n_placements[step] == 1:
-                _count_next_site(left, right, fragments.introns, line, origin, out.at_next_site)
-
-
-@inline
-def _prefetch_tables(fragments: Fragments, order: np.ndarray, step: int, line: Line, grid: Grid, out: Counts) -> None:
-    """Start to load the block of a later placement, and the segment of a sooner one. This is only for speed."""
-    for steps_ahead in (PREFETCH_AHEAD, PREFETCH_AHEAD // 2):
-        row = fragments.rows[fragments.placements[order[min(step + steps_ahead, len(order) - 1)]]["first"]]
-        if row["contig"] >= 0 and grid.chromosome_of[row["contig"]] >= 0:
-            is_minus = read_1_is_reverse(row, grid.mates_on_one_strand) != grid.read_1_is_antisense
-            block = origin_of(line, grid.chromosome_of[row["contig"]], is_minus) + row["start"] >> line.block_bits
-            if steps_ahead == PREFETCH_AHEAD:
-                prefetch(line.first_in_block, block)
-                prefetch(
-                    out.in_cells[np.int64(is_minus)], grid.cell_bounds[row["contig"]] + (row["start"] >> grid.cell_bits)
-                )
-            elif block < len(line.first_in_block):
-                prefetch(line.edges, line.first_in_block[block] + 1)
-                prefetch(line.is_exonic, line.first_in_block[block])
-                prefetch(out.in_segments, line.first_in_block[block])
+            left_segment = segment_near(line.segments, origin + _middle_base(left, fragments.introns), left_segment)
+            right_segment = segment_near(line.segments, origin + _middle_base(right, fragments.introns), right_segment)
+            out.in_segments[left_segment] += weight
+            out.in_segments[right_segment] += weight
+            if n_placements[step] == 1 and block_size(left, fragments.introns, 0) > _LEAST_OVERHANG:
+                first_segment = segment_near(line.segments, origin + left.start + _LEAST_OVERHANG, first_segment)
+                if not line.is_exonic[first_segment]:
+                    _count_next_site(left, right, first_segment, fragments.introns, line, origin, out.at_next_site)
 
 
 @inline
@@ -148,19 +118,16 @@ def _middle_base(read: Read, introns: np.ndarray) -> int:
 
 
 @inline
-def _count_next_site(left: Read, right: Read, introns: np.ndarray, line: Line, origin: int, out: np.ndarray) -> None:
-    """If the fragment begins in an intron, count what a read shows at the far end of the exon that follows."""
-    if block_size(left, introns, 0) <= _LEAST_OVERHANG:
-        return
-    segment = segment_at(line, origin + left.start + _LEAST_OVERHANG)
-    if line.is_exonic[segment]:
-        return
+def _count_next_site(
+    left: Read, right: Read, segment: int, introns: np.ndarray, line: Line, origin: int, out: np.ndarray
+) -> None:
+    """For a fragment that begins in this segment of an intron, count what it shows at the far end of the next exon."""
     end = origin + max(left.end, right.end)
-    while not line.is_exonic[segment] and line.edges[segment + 1] < end:
+    while not line.is_exonic[segment] and line.segments.edges[segment + 1] < end:
         segment += 1
-    while line.is_exonic[segment] and line.edges[segment + 1] < end:
+    while line.is_exonic[segment] and line.segments.edges[segment + 1] < end:
         segment += 1
-        site = line.edges[segment] - origin
+        site = line.segments.edges[segment] - origin
         for read in (left, right):
             if read.start + _LEAST_OVERHANG <= site:
                 first_block_end = block_end(read, introns, 0)

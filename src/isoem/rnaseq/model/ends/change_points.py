@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, distinct, first_at_least, row_of_each
-from isoem.jit import inline, kernel
-from isoem.rnaseq.model.chains import SIDES, Chains, is_within, merged
+from isoem.rnaseq.model.chains import SIDES, Chains
 from isoem.rnaseq.model.ends.options import SAME_SITE, Reach, Sites, site_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
+from isoem.rnaseq.reference.segments import is_within, merged
+from isoem.runtime.arrays import bounds_of, distinct, first_at_least, row_of_each
+from isoem.runtime.jit import inline, kernel
 
 LEAST_GAIN = 4.0  # nats; chance gives as much in about one stretch in ten
 _SPLIT = np.dtype([("start", "i8"), ("key", "i8"), ("end", "i8")])  # of a stretch
 _WIDTHS = (50, 200, 1 << 32)  # bases on each side of a step: well within a fragment, about one, and all there are
 _OVERRUN = 8  # bases by which an aligner may run on past a splice site
+_SHOWN_DISTANCE = 50  # bases, at which run.json gives the correlation of bumps
 _TINY = 1e-12
 _MOST_WAITING = 64  # halves that are still to be split; the smaller is taken first, so this is never reached
 
@@ -47,6 +49,14 @@ class Noise(NamedTuple):
         spans = lengths / BUMP_LENGTH
         of_bumps = self.of_bumps * 2 / spans * (1 + np.expm1(-spans) / spans)
         return of_bumps + np.log1p(len(SIDES) * self.per_base / lengths)
+
+    def summary(self) -> dict[str, float]:
+        """As run.json has it."""
+        return {
+            "log_variance": round(self.of_bumps, 5),
+            "correlation": round(float(np.exp(-_SHOWN_DISTANCE / BUMP_LENGTH)), 4),
+            "base_variance": round(self.per_base, 4),
+        }
 
 
 EVEN = Noise(0.0, 0.0)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
-from isoem.formats.annotation import MINUS, Isoforms
+from isoem.formats.annotation.transcripts import MINUS, Isoforms
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.ends.options import Ends
-from isoem.rnaseq.model.protocols.interface import LibraryModel
+from isoem.rnaseq.model.library import LibraryModel
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 _LEAST_SHARE = 0.005  # of an exon's molecules; an option with less is not in use
 

@@ -11,7 +11,7 @@ priors.py       what is expected of isoforms and of their ends before the reads 
 smoothing.py    the same for the local factors
 expectation.py  the E-step
 rounds.py       one round of EM, and the penalised likelihood
-solver.py       repeats rounds up to the maximum
+solver.py       repeats rounds up to the maximum, with the longer steps of `acceleration.py`
 uncertainty.py  what the doubt about ends and factors adds to the variance of the counts
 misfit.py       how well the factors of other samples fit
 """

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from isoem.jit import inline, kernel, subroutine
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.fit.problem import BOTH_ENDS, Expectation, Parameters, Problem, room_for_expectation
+from isoem.runtime.jit import inline, kernel, subroutine
 
 TINY = 1e-100  # keeps every divisor above 0
 
@@ -130,12 +130,13 @@ def _share_fragments(problem: Problem, locus: int, out: Expectation) -> bool:
         end = np.uint64(rows.bounds[row + 1])
         mass = rows.fixed_mass[row] + TINY
         for at in range(first, end):
-            mass += mass_of(rows.entries[at], out)
+            out.in_row[at - first] = mass_of(rows.entries[at], out)
+            mass += out.in_row[at - first]
         out.mass[row] = mass
         fragments_per_mass = rows.counts[row] / mass
         for at in range(first, end):
             entry = rows.entries[at]
-            given = fragments_per_mass * mass_of(entry, out)
+            given = fragments_per_mass * out.in_row[at - first]
             if entry["kind"] == BOTH_ENDS:
                 out.given[START, entry["start"]] += given
                 out.given[END, entry["end"]] += given

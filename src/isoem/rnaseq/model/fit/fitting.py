@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.inference.doubt import Doubt, joined_doubts, within_genes
 from isoem.rnaseq.model.ends.options import NO_SITES, Sites, ends_of, joined_sites
 from isoem.rnaseq.model.ends.variants import Variants, variants_of
@@ -25,14 +24,15 @@ from isoem.rnaseq.model.fit.sample import FitSample, Molecules
 from isoem.rnaseq.model.fit.solver import MOST_ROUNDS, Fit, solve
 from isoem.rnaseq.model.fit.terms import FittedWeights, Study, Terms
 from isoem.rnaseq.model.fit.uncertainty import added_doubt
-from isoem.rnaseq.model.protocols.choice import terms_of
+from isoem.rnaseq.model.protocols import terms_of
 from isoem.rnaseq.model.stored import SharedFactors, joined_factors
-from isoem.workers import Workers
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.paging import release_pages
+from isoem.runtime.workers import Workers
 
-# In square roots of a count, by which three rounds may move it.
-_TOLERANCE = 0.01
-_LEARNING_TOLERANCE = 0.05  # what is learned averages over many loci
-_FIRST_TOLERANCE = 0.2  # of the fit that only finds a start
+# In nats, by which the last few rounds may have raised a locus's likelihood.
+_TOLERANCE = 0.003
+_LEARNING_TOLERANCE = 0.1  # what is learned averages over many loci
 _SPARE_SHARE = 0.1  # of a gene's first guess, spread over its isoforms, so that each starts with a chance
 _ANNOTATED_AT_START = 0.5  # of an exon's molecules
 
@@ -40,7 +40,7 @@ _ANNOTATED_AT_START = 0.5  # of an exon's molecules
 class Fitted(NamedTuple):
     """One sample at the maximum. Arrays are per target unless they say otherwise."""
 
-    study: Study
+    sample: FitSample
     weights: FittedWeights
     counts: np.ndarray
     lengths: np.ndarray  # effective, for EM: with the slope of the priors
@@ -100,7 +100,13 @@ def candidates(molecules: Molecules, samples: list[FitSample], workers: Workers)
         for study in [whole, *alone * (len(samples) > 1)]
         for chosen in in_batches(study.loci, with_reads, molecules)
     ]
-    return joined_sites(list(workers.map(lambda task: terms_of(samples[0].model).candidates(*task), tasks)))
+
+    def search(task: tuple[Study, np.ndarray]) -> Sites:
+        sites = terms_of(samples[0].model).candidates(*task)
+        release_pages()
+        return sites
+
+    return joined_sites(list(workers.map(search, tasks)))
 
 
 def trained(
@@ -108,9 +114,10 @@ def trained(
 ) -> Study:
     """The study of one sample, with its model learned and a guess at its background."""
     study = study_of(molecules, [sample], sites)
-    if sample.background:
-        sample.background.guess(
-            sample.counts, variants_of(study.ends, _first_shares(study.ends.option_bounds), sample.model)
+    if sample.background_reads:
+        variants = variants_of(study.ends, _first_shares(study.ends.option_bounds), sample.model)
+        study = study._replace(
+            samples=[sample._replace(background=sample.background_reads.guessed(sample.counts, variants))]
         )
     study = _learned(study, range(terms_of(sample.model).turns[1]), workers)
     # The curves are those that the sample has alone, as when the factors were learned. Only its roughness is new.
@@ -162,7 +169,7 @@ def fitted(study: Study, workers: Workers) -> Fitted:
     counts, lengths, reported_lengths, level_variances = columns
     misfits = [part.misfit for part in parts if part.misfit]
     return Fitted(
-        study=study,
+        sample=sample,
         weights=terms_of(sample.model).fitted_weights(study, shares, [part.weights for part in parts]),
         counts=counts,
         lengths=lengths,
@@ -207,11 +214,8 @@ def _fit(study: Study, chosen: np.ndarray, tolerance: float) -> tuple[Terms, Fit
     terms = terms_of(study.samples[0].model)(
         study, batch_of(study.loci, chosen, study.molecules, study.samples, study.ends)
     )
-    problem = terms.problem
-    first = solve(
-        problem._replace(priors=priors.with_free_sites(problem.priors)), _first_parameters(terms), _FIRST_TOLERANCE
-    )
-    return terms, solve(problem, first.parameters, tolerance)
+    release_pages()
+    return terms, solve(terms.problem, _first_parameters(terms), tolerance)
 
 
 def _fit_again(study: Study, before: tuple[Terms, Fit]) -> tuple[Terms, Fit]:

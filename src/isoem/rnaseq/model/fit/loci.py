@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, joint_keys, row_of_each, run_starts, stable_order, take_rows
-from isoem.rnaseq.model.chains import END, SIDES, START, keys_of, merged
+from isoem.rnaseq.evidence.paths import Paths
+from isoem.rnaseq.model.chains import END, SIDES, START, keys_of
 from isoem.rnaseq.model.ends.options import Ends
 from isoem.rnaseq.model.fit.problem import LOCUS, Layout
 from isoem.rnaseq.model.fit.sample import FitSample, Molecules
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
+from isoem.rnaseq.reference.segments import merged
+from isoem.runtime.arrays import bounds_of, joined_records, joint_keys, row_of_each, run_starts, stable_order, take_rows
+from isoem.runtime.jit import kernel
+from isoem.runtime.paging import on_disk, release_pages
 
+_VISIT = np.dtype([("locus", "i4"), ("path", "i4"), ("share", "f4"), ("is_fitted", "?")], align=True)
 _LEAST_SHARE = 1e-3  # of a fragment, that is worth counting in a locus
 _BATCH_WORK = 100_000  # fragments, or what takes as much memory: some tens of MB
 _BASES_PER_FRAGMENT = 20  # of an isoform, that take as much memory as one
@@ -31,7 +36,7 @@ class Visits(NamedTuple):
     def of(self, loci: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each visit to these loci, the locus's place among them, the path, and the share."""
         bounds, visits = take_rows(self.bounds, loci)
-        return row_of_each(bounds), self.path[visits], self.share[visits]
+        return row_of_each(bounds), self.path[visits].astype(np.int64), self.share[visits].astype(float)
 
 
 class Loci(NamedTuple):
@@ -83,24 +88,50 @@ def loci_of(molecules: Molecules, furthest: np.ndarray, samples: list[FitSample]
 
 
 def _visits(sample: FitSample, locus_of: np.ndarray, n_loci: int, n_fitted: int) -> Visits:
-    evidence = sample.evidence
-    target = evidence.entries["target"]
-    is_fitted = (target < n_fitted) & (evidence.entries["flags"] & ALLOWED_SIDES[sample.model.strandedness] != 0)
-    locus = locus_of.astype(np.int32)[target]
-    path = row_of_each(evidence.entry_bounds)
-    share = sample.posterior
-    for is_sorted in (False, True):  # most entries of a visit follow each other, and summing those first is cheaper
-        if is_sorted:
-            order = stable_order(locus)
-            locus, path, share, is_fitted = (column[order] for column in (locus, path, share, is_fitted))
-        firsts = np.flatnonzero(run_starts(locus, path))
-        locus, path = locus[firsts], path[firsts]
-        share = np.add.reduceat(share, firsts)
-        is_fitted = np.logical_or.reduceat(is_fitted, firsts)
-    is_kept = is_fitted & (share >= _LEAST_SHARE)
-    locus, path, share = locus[is_kept], path[is_kept].astype(np.int64), share[is_kept].astype(float)
-    fragments = np.bincount(locus, share * np.diff(evidence.place_bounds)[path], n_loci)
-    return Visits(bounds_of(np.bincount(locus, minlength=n_loci)), path, share, fragments)
+    paths = sample.paths
+    sides = ALLOWED_SIDES[sample.model.strandedness]
+    parts = [np.zeros(0, _VISIT)]
+    for part in paths.parts():
+        visits = np.empty(paths.entry_bounds[part[-1] + 1] - paths.entry_bounds[part[0]], _VISIT)
+        visits = visits[: _list_visits(paths, part, sample.posterior, locus_of, n_fitted, sides, visits)]
+        parts.append(visits.compress(visits["is_fitted"] & (visits["share"] >= _LEAST_SHARE)))
+        release_pages()
+    visits = joined_records(parts)
+    visits = visits.take(stable_order(visits["locus"]))
+    fragments = np.bincount(visits["locus"], visits["share"] * np.diff(paths.place_bounds)[visits["path"]], n_loci)
+    bounds = bounds_of(np.bincount(visits["locus"], minlength=n_loci))
+    return on_disk(Visits(bounds, visits["path"].copy(), visits["share"].copy(), fragments))
+
+
+@kernel
+def _list_visits(
+    paths: Paths,
+    part: np.ndarray,
+    posterior: np.ndarray,
+    locus_of: np.ndarray,
+    n_fitted: int,
+    allowed_sides: int,
+    out: np.ndarray,
+) -> int:
+    """List each of these paths once for every locus that it has entries in, and return the number of those visits."""
+    n_visits = 0
+    for path in part:
+        first = n_visits
+        for at in range(paths.entry_bounds[path], paths.entry_bounds[path + 1]):
+            entry = paths.entries[at]
+            own = n_visits - 1
+            while own >= first and out[own]["locus"] != locus_of[entry["target"]]:
+                own -= 1
+            if own < first:
+                own = n_visits
+                n_visits += 1
+                out[own]["locus"] = locus_of[entry["target"]]
+                out[own]["path"] = path
+                out[own]["share"] = 0
+                out[own]["is_fitted"] = False
+            out[own]["share"] += posterior[at]
+            out[own]["is_fitted"] |= entry["target"] < n_fitted and entry["flags"] & allowed_sides != 0
+    return n_visits
 
 
 def in_batches(loci: Loci, chosen: np.ndarray, molecules: Molecules) -> list[np.ndarray]:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.rnaseq.model.fit.expectation import expectation_of
 from isoem.rnaseq.model.fit.problem import Expectation
 from isoem.rnaseq.model.fit.solver import Fit
 from isoem.rnaseq.model.fit.terms import Terms
+from isoem.runtime.arrays import row_of_each
 
 _FEWEST_EXPECTED = 5  # fragments in a cell, the usual rule for a chi-squared
 

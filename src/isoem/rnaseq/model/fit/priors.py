@@ -17,8 +17,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from isoem.jit import inline
 from isoem.rnaseq.model.fit.problem import Layout, Priors, Problem
+from isoem.runtime.jit import inline
 
 USUAL_MOVED_SHARE = 0.2  # of the molecules, in a usual tissue under a usual annotation
 _FLAW_STRENGTH = 2.0  # with the next, a third of a gene costs 3 nats: what a bump gives by chance once in fifty
@@ -33,11 +33,6 @@ _TELLING_FRAGMENTS = 100  # of an exon's isoforms, with which it counts half tow
 
 def priors_of(on_isoforms: bool, moved_share: float, least_length: float) -> Priors:
     return Priors(bool(on_isoforms), _SITE_STRENGTH, _MOVE_SCALE * float(moved_share), float(least_length))
-
-
-def with_free_sites(priors: Priors) -> Priors:
-    """The priors for a first fit, so that no site is lost before the isoforms that need it have been found."""
-    return priors._replace(site_strength=0.0)
 
 
 @inline

@@ -117,10 +117,13 @@ class Expectation(NamedTuple):
     imputed: np.ndarray  # all that are given to it
     expected: np.ndarray
     mass: np.ndarray  # per row: the rate of its fragments
+    in_row: np.ndarray  # scratch: the same for each entry of one row
 
 
 def room_for_expectation(problem: Problem) -> Expectation:
     n_members = len(problem.layout.gene)
     per_piece = np.zeros((5, 2, len(problem.pieces.cell)))
     per_cell = np.zeros((3, 2, len(problem.cells.link)))
-    return Expectation._make([*np.zeros((2, n_members)), *per_piece, *per_cell, np.zeros(len(problem.rows.counts))])
+    per_row = np.zeros(len(problem.rows.counts))
+    in_row = np.zeros(np.diff(problem.rows.bounds).max(initial=0))
+    return Expectation._make([*np.zeros((2, n_members)), *per_piece, *per_cell, per_row, in_row])

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference.squarem import log_prior, pseudo_count
-from isoem.jit import inline, subroutine
 from isoem.rnaseq.model.chains import END
 from isoem.rnaseq.model.fit.expectation import TINY, expect, fill_ending, fill_reach, length_of, pieces_of, sum_expected
 from isoem.rnaseq.model.fit.priors import flaw_cost, option_cost, site_cost
 from isoem.rnaseq.model.fit.problem import Expectation, Parameters, Problem
 from isoem.rnaseq.model.fit.smoothing import cost_of, prior_mean, smooth
+from isoem.runtime.jit import inline, subroutine
 
 _LEAST_COUNT = 1e-9  # fragments; keeps every rate above 0
 _LEAST_SHARE = 1e-7  # the same for the options
@@ -41,14 +41,18 @@ def scratch_for(problem: Problem) -> Scratch:
     )
 
 
+@inline
+def has_factors(problem: Problem, locus: int) -> bool:
+    """Whether the locus's local factors may differ from 1."""
+    return problem.cells.smooth_variance + problem.cells.own_variance[problem.layout.loci[locus]["cell"]] > 0
+
+
 @subroutine
-def improve(
-    problem: Problem, locus: int, parameters: Parameters, now: Expectation, scratch: Scratch, with_value: bool
-) -> float:
-    """One round. With `with_value`, returns the penalised log likelihood before it."""
+def improve(problem: Problem, locus: int, parameters: Parameters, now: Expectation, scratch: Scratch) -> float:
+    """One round. Returns the penalised log likelihood before it."""
     expect(problem, locus, parameters, True, now)
     _sum_sites(problem, locus, parameters, scratch)
-    value = _value(problem, locus, parameters, now, scratch) if with_value else 0.0
+    value = _value(problem, locus, parameters, now, scratch)
     for side in range(2):
         if side == END:
             fill_reach(problem, locus, END, now)
@@ -78,7 +82,7 @@ def _value(problem: Problem, locus: int, parameters: Parameters, now: Expectatio
     for exon in range(here["exon"], after["exon"]):
         for option in range(layout.option_bounds[exon] + 1, layout.option_bounds[exon + 1]):
             value -= option_cost(priors, layout.extension[option], parameters.shares[option])[0]
-    for side in range(2):
+    for side in range(2 * has_factors(problem, locus)):
         value -= cost_of(problem.cells, here["cell"], after["cell"], parameters.log_factors[side], now.observed[side])
     return value
 
@@ -204,7 +208,7 @@ def _improve_factors(
     first = loci[locus]["cell"]
     end = loci[locus + 1]["cell"]
     cells = problem.cells
-    if not (cells.smooth_variance or cells.own_variance[first]):
+    if not has_factors(problem, locus):
         return
     sum_expected(problem, locus, side, now)
     log_factors = parameters.log_factors[side]

@@ -4,25 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.annotation import UNKNOWN_STRAND
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND
 from isoem.inference import em
 from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.rnaseq.compatibility.compatibilities import MULTI_MAPPED, PAST_END
-from isoem.rnaseq.evidence.paths import Evidence
-from isoem.rnaseq.model.background.fitting import BackgroundModel
+from isoem.rnaseq.evidence.paths import Paths
+from isoem.rnaseq.model.background.fitting import BackgroundModel, BackgroundReads
 from isoem.rnaseq.model.chains import Chains, chains_of
 from isoem.rnaseq.model.ends.options import Reach, ends_in_inner_exons, reach_of
-from isoem.rnaseq.model.protocols.interface import LibraryModel
+from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.reference.bases import BaseSource
 from isoem.rnaseq.reference.flanks import has_movable_ends
 from isoem.rnaseq.reference.index import TranscriptIndex
-from isoem.workers import Workers
+from isoem.runtime.jit import kernel
+from isoem.runtime.paging import GrowingArray, on_disk, release_pages
+from isoem.runtime.workers import Workers
 
 _ROUGH_EM = em.Settings(prior=False, tolerance=0.02)
 _PAST_END_COST = 7.0  # nats, in the first guess, so that a fragment goes past an annotated end only as a last resort
 _LEAST_RATE = 1e-12  # so that every fragment has a posterior
 _MANY_MULTI_MAPPED = 0.1  # of the fragments on an isoform without introns, from which its ends stay as annotated
-_PATHS_AT_ONCE = 1 << 17
 
 
 class Switches(NamedTuple):
@@ -53,11 +54,12 @@ class FitSample(NamedTuple):
     """One sample."""
 
     model: LibraryModel
-    evidence: Evidence
+    paths: Paths
     counts: np.ndarray  # per target: the first guess
     posterior: np.ndarray  # per entry of the paths, under that guess
     unread: np.ndarray  # per target: how surely it has a junction that no read has, from 0 to 1
-    background: BackgroundModel | None = None
+    background_reads: BackgroundReads | None = None
+    background: BackgroundModel | None = None  # at the levels of the first guess, once the ends' options are known
 
 
 def molecules_of(index: TranscriptIndex, samples: list[FitSample], switches: Switches) -> Molecules:
@@ -82,35 +84,40 @@ def molecules_of(index: TranscriptIndex, samples: list[FitSample], switches: Swi
 
 def _looks_like_pseudogene(table: np.ndarray, samples: list[FitSample]) -> np.ndarray:
     """Per target. Aligners give a processed pseudogene the reads of its parent that match it, in patches."""
-    excess = np.zeros(len(table))
-    has_no_intron = table["first_exon"] == table["last_exon"]
+    counts = np.zeros((len(table), 2), np.int64)
     for sample in samples:
-        evidence = sample.evidence
-        entry = np.flatnonzero(has_no_intron[evidence.entries["target"]])
-        entries = evidence.entries.take(entry)
-        n_fragments = np.diff(evidence.place_bounds)[np.searchsorted(evidence.entry_bounds, entry, "right") - 1]
-        is_multi_mapped = entries["flags"] & MULTI_MAPPED != 0
-        excess += np.bincount(entries["target"], n_fragments * (is_multi_mapped - _MANY_MULTI_MAPPED), len(table))
-    return excess > 0
+        _count_by_mapping(sample.paths, counts)
+        release_pages()
+    has_no_intron = table["first_exon"] == table["last_exon"]
+    return has_no_intron & (counts[:, 1] > _MANY_MULTI_MAPPED * counts.sum(axis=1))
 
 
-def with_first_guess(model: LibraryModel, evidence: Evidence, unread: np.ndarray, workers: Workers) -> FitSample:
+@kernel
+def _count_by_mapping(paths: Paths, out: np.ndarray) -> None:
+    """Add to each target's row the fragments that fit it: those with one placement, and those with more."""
+    for path in range(len(paths.well)):
+        for entry in paths.entries[paths.entry_bounds[path] : paths.entry_bounds[path + 1]]:
+            is_multi_mapped = np.int64(entry["flags"] & MULTI_MAPPED != 0)
+            out[entry["target"], is_multi_mapped] += paths.place_bounds[path + 1] - paths.place_bounds[path]
+
+
+def with_first_guess(model: LibraryModel, paths: Paths, unread: np.ndarray, workers: Workers) -> FitSample:
     """Run plain EM on the paths, each with its middle fragment for all. `unread` is per isoform."""
     table = ClassTable(len(model.sequences.table))
 
-    def weigh(first: int) -> FragmentWeights:
-        paths = np.arange(first, min(first + _PATHS_AT_ONCE, len(evidence.entry_bounds) - 1))
-        fragments = evidence.typical_fragments(paths)
-        found = evidence.compatibilities(fragments)
+    def weigh(part: np.ndarray) -> FragmentWeights:
+        fragments = paths.typical_fragments(part)
+        found = paths.compatibilities(fragments)
+        release_pages()
         weights = model.weigh_alignments(found).weights._replace(multiplicity=fragments.copies)
         weights.log_weights[found.entries["flags"] & PAST_END != 0] -= _PAST_END_COST
-        table.add(weights)
         return weights
 
-    parts = list(workers.map(weigh, range(0, len(evidence.entry_bounds) - 1, _PATHS_AT_ONCE)))
+    workers.each(lambda part: table.add(weigh(part)), paths.parts())
     estimate = em.estimate(table.classes(), model.effective_lengths(workers), _ROUGH_EM, workers)
     rates = estimate.rates + _LEAST_RATE
-    posteriors = [np.zeros(0, np.float32), *workers.map(lambda weights: em.posteriors(weights, rates), parts)]
-    return FitSample(
-        model, evidence, estimate.counts, np.concatenate(posteriors), np.pad(unread, (0, len(rates) - len(unread)))
-    )
+    posteriors = GrowingArray(np.float32)
+    for own in workers.map(lambda part: em.posteriors(weigh(part), rates), paths.parts()):
+        posteriors.append(own)
+    unread = np.pad(unread, (0, len(rates) - len(unread)))
+    return on_disk(FitSample(model, paths, estimate.counts, posteriors.whole(), unread))

@@ -6,8 +6,8 @@ other is smooth: an autoregressive process along the exons, which stands for bum
 
 import numpy as np
 
-from isoem.jit import inline, kernel, subroutine
 from isoem.rnaseq.model.fit.problem import Cells
+from isoem.runtime.jit import inline, kernel, subroutine
 
 BUMP_LENGTH = 200  # bases over which the correlation falls to 1/e; no bump can be much narrower than a fragment
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from isoem.arrays import run_starts
-from isoem.jit import inline, kernel
 from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, PAIRED
-from isoem.rnaseq.evidence.paths import Evidence, start_and_length
+from isoem.rnaseq.evidence.paths import Paths, ends_on, start_and_length
 from isoem.rnaseq.model.chains import END, START, Chains, position_at
 from isoem.rnaseq.model.ends.change_points import Tally
 from isoem.rnaseq.model.ends.options import site_keys
 from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
+from isoem.runtime.arrays import run_starts
+from isoem.runtime.jit import inline, kernel
 
 LEAVE_OUT = -1  # in the place of a fragment length: the end that a single read does not show is not counted
 
@@ -21,19 +21,19 @@ def tally_of(study: Study, chosen: np.ndarray, lengths: list[int]) -> Tally:
     all_keys = []
     all_counts = []
     for sample, visits, length in zip(study.samples, study.loci.visits, lengths, strict=True):
-        evidence = sample.evidence
+        paths = sample.paths
         locus, path, share = visits.of(chosen)
         sides = ALLOWED_SIDES[sample.model.strandedness]
         leads = np.full((len(path), 2), -1)
         _find_leads(
-            evidence, path, chosen[locus], study.loci.of_target, molecules.chains, molecules.n_isoforms, sides, leads
+            paths, path, chosen[locus], study.loci.of_target, molecules.chains, molecules.n_isoforms, sides, leads
         )
         visit = np.nonzero(leads >= 0)[0]
         leads = leads[leads >= 0]
-        n_fragments = evidence.place_bounds[path[visit] + 1] - evidence.place_bounds[path[visit]]
+        n_fragments = paths.place_bounds[path[visit] + 1] - paths.place_bounds[path[visit]]
         outward = np.empty((2, n_fragments.sum()), np.int64)
-        _fill_ends(evidence, path[visit], leads, molecules.chains, length, outward)
-        lead_entries = evidence.entries.take(leads)
+        _fill_ends(paths, path[visit], leads, molecules.chains, length, outward)
+        lead_entries = paths.entries.take(leads)
         track = molecules.chains.track[lead_entries["target"]]
         for side, flag in ((START, KNOWN_START), (END, KNOWN_END)):
             counts = share[visit] * ((lead_entries["flags"] & flag != 0) | (length != LEAVE_OUT))
@@ -47,8 +47,8 @@ def tally_of(study: Study, chosen: np.ndarray, lengths: list[int]) -> Tally:
 
 @kernel
 def _find_leads(
-    evidence: Evidence,
-    paths: np.ndarray,
+    paths: Paths,
+    path_of: np.ndarray,
     loci: np.ndarray,
     locus_of: np.ndarray,
     chains: Chains,
@@ -57,25 +57,25 @@ def _find_leads(
     out: np.ndarray,
 ) -> None:
     """For each visit and strand, its entry on an isoform with the least cost, if it has any."""
-    for visit, path in enumerate(paths):
-        for at in range(evidence.entry_bounds[path], evidence.entry_bounds[path + 1]):
-            entry = evidence.entries[at]
+    for visit, path in enumerate(path_of):
+        for at in range(paths.entry_bounds[path], paths.entry_bounds[path + 1]):
+            entry = paths.entries[at]
             target = entry["target"]
             if target < n_isoforms and locus_of[target] == loci[visit] and entry["flags"] & allowed_sides:
                 lead = out[visit, chains.track[target] % 2]
-                if lead < 0 or entry["cost"] < evidence.entries[lead]["cost"]:
+                if lead < 0 or entry["cost"] < paths.entries[lead]["cost"]:
                     out[visit, chains.track[target] % 2] = at
 
 
 @kernel
 def _fill_ends(
-    evidence: Evidence, paths: np.ndarray, leads: np.ndarray, chains: Chains, usual_length: int, out: np.ndarray
+    paths: Paths, path_of: np.ndarray, leads: np.ndarray, chains: Chains, usual_length: int, out: np.ndarray
 ) -> None:
     """The outward position just outside each end of each fragment on these paths."""
     n_fragments = 0
-    for number, path in enumerate(paths):
-        lead = evidence.entries[leads[number]]
-        for place in evidence.places[evidence.place_bounds[path] : evidence.place_bounds[path + 1]]:
+    for number, path in enumerate(path_of):
+        lead = paths.entries[leads[number]]
+        for place in paths.places[paths.place_bounds[path] : paths.place_bounds[path + 1]]:
             start, end = _ends_on(lead, place, usual_length)
             out[START, n_fragments] = -position_at(chains, lead["target"], start)
             out[END, n_fragments] = position_at(chains, lead["target"], end - 1) + 1
@@ -85,8 +85,7 @@ def _fill_ends(
 @inline
 def _ends_on(entry: np.void, place: int, usual_length: int) -> tuple[int, int]:
     shift, length = start_and_length(place)
-    start = entry["start"] + shift
-    end = entry["end"] + shift + length
+    start, end = ends_on(entry, shift, length)
     if entry["flags"] & PAIRED == KNOWN_START:
         return start, max(end, start + usual_length)
     if entry["flags"] & PAIRED == KNOWN_END:

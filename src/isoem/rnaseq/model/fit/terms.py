@@ -10,12 +10,13 @@ from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.model.ends.options import Ends, Sites
 from isoem.rnaseq.model.fit.loci import Batch, Loci
 from isoem.rnaseq.model.fit.problem import Cells, Problem
+from isoem.rnaseq.model.fit.rows import PieceEdges
 from isoem.rnaseq.model.fit.sample import FitSample, Molecules
 from isoem.rnaseq.model.fit.solver import Fit
-from isoem.rnaseq.model.protocols.interface import LibraryModel
+from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.model.weights import Weighed
-from isoem.workers import Workers
+from isoem.runtime.workers import Workers
 
 
 class Study(NamedTuple):
@@ -33,6 +34,7 @@ class FittedWeights(NamedTuple):
 
     weigh: Callable[[Compatibilities], Weighed]
     log_bias: np.ndarray  # per target: the mean of the sequence's factors in its locus, which the weights leave out
+    edges: PieceEdges | None = None  # of the pieces within which a fragment's place changes no weight
 
 
 class Terms(ABC):

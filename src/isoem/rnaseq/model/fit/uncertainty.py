@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.inference.ambiguity import EVEN_SPLIT, SPARE_FRAGMENTS, dot, invert_root
-from isoem.jit import inline, kernel, subroutine
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.fit.expectation import TINY, expectation_of, mass_of
 from isoem.rnaseq.model.fit.problem import Cells, Problem
+from isoem.rnaseq.model.fit.rounds import has_factors
 from isoem.rnaseq.model.fit.smoothing import smooth
 from isoem.rnaseq.model.fit.solver import Fit
+from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.jit import inline, kernel, subroutine
 
 _MOST_COUNTS = 48  # of a locus's members, the most abundant; the work grows with the square
 _MOST_SHARES = 24  # the same for its options
@@ -151,8 +152,7 @@ def _add_all(problem: Problem, fit: Fit, unknowns: _Unknowns, scratch: _Scratch,
     for locus in range(len(loci) - 1):
         n_counts = unknowns.n_counts[locus]
         size = unknowns.n_all[locus]
-        has_factors = problem.cells.smooth_variance > 0 or problem.cells.own_variance[loci[locus]["cell"]] > 0
-        if size < 2 or not (has_factors or size > n_counts):
+        if size < 2 or not (has_factors(problem, locus) or size > n_counts):
             continue
         _sum_information(problem, locus, fit, unknowns, scratch)
         for row in range(n_counts):
@@ -164,7 +164,7 @@ def _add_all(problem: Problem, fit: Fit, unknowns: _Unknowns, scratch: _Scratch,
                 scratch.of_counts[unknowns.of_member[member] * (n_counts + 1)] += np.exp(
                     -fit.expectation.counts[member]
                 )
-        if has_factors:
+        if has_factors(problem, locus):
             _take_out_factors(problem, locus, size, scratch)
         invert_root(scratch.information, size)
         invert_root(scratch.of_counts, n_counts)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import bounds_of, distinct, row_of_each, take_rows
 from isoem.rnaseq.model.chains import END, OUTWARD, START, keys_of, split_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.short_reads.curves import PILE
+from isoem.runtime.arrays import bounds_of, distinct, row_of_each, take_rows
 
 _NARROWEST = 24  # bases; fragment lengths vary by far more, so finer cells would tell nothing new
 _WIDEST = 128  # bases, within which the GC share of a fragment changes little

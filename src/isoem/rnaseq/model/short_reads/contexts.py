@@ -6,11 +6,11 @@ cell has, so nothing else in the model bears on it.
 
 import numpy as np
 
-from isoem.formats.sequences import NO_BASE
-from isoem.jit import kernel
+from isoem.formats.sequences.fasta import NO_BASE
 from isoem.rnaseq.model.chains import END, SIDES, START
 from isoem.rnaseq.model.fit.problem import Cells
 from isoem.rnaseq.model.fit.smoothing import unexplained
+from isoem.runtime.jit import kernel
 
 OUTSIDE = 3  # bases of the context that are outside the fragment
 INSIDE = 10  # those inside it, which cover a hexamer primer and a few more

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.arrays import row_of_each
 from isoem.rnaseq.model.chains import SIDES, START
 from isoem.rnaseq.model.fit.expectation import expectation_of
 from isoem.rnaseq.model.fit.problem import Cells, Pieces, Problem
 from isoem.rnaseq.model.fit.sample import Switches
 from isoem.rnaseq.model.fit.smoothing import unexplained
 from isoem.rnaseq.model.fit.solver import Fit
-from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
 from isoem.rnaseq.model.short_reads import curves
+from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
-from isoem.workers import Workers
+from isoem.runtime.arrays import row_of_each
+from isoem.runtime.workers import Workers
 
 _NUDGE = 0.02  # of a coefficient, by which the slopes of the cells' expected counts are measured
 _GENE_VARIANCE = 0.2**2  # of a coefficient, from gene to gene

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.jit import inline, kernel
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.fit.problem import Layout, Pieces
 from isoem.rnaseq.model.short_reads.curves import FURTHEST, N_PLACES
+from isoem.runtime.jit import inline, kernel
 
 
 class Stretches(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from isoem.arrays import bounds_of, row_of_each
 from isoem.rnaseq.model.chains import START
 from isoem.rnaseq.model.fit.sample import Molecules
+from isoem.runtime.arrays import bounds_of, row_of_each
 
 GC_OF_CODE = np.array([0, 2, 2, 0, 1], np.uint8)  # in halves; an unknown base counts as one
 _WINDOW = 200  # bases; about a fragment

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from isoem.arrays import bounds_of, joined_records, row_of_each, take_rows
-from isoem.formats.sequences import NO_BASE
-from isoem.formats.transcriptome import LONGEST_TRANSCRIPT
+from isoem.formats.sequences.fasta import NO_BASE
+from isoem.formats.sequences.transcriptome import LONGEST_TRANSCRIPT
 from isoem.rnaseq.compatibility.compatibilities import CROSSES_END, Compatibilities
 from isoem.rnaseq.model.chains import END, SIDES, START, split_keys
 from isoem.rnaseq.model.ends.change_points import EVEN, Noise, steps_down, stretches_of
@@ -22,18 +21,19 @@ from isoem.rnaseq.model.fit.rows import PieceEdges, joined_rows, kept_rows, rows
 from isoem.rnaseq.model.fit.solver import Fit
 from isoem.rnaseq.model.fit.tallies import LEAVE_OUT, tally_of
 from isoem.rnaseq.model.fit.terms import FittedWeights, Study, Terms
-from isoem.rnaseq.model.protocols.fragmented import FragmentedModel
-from isoem.rnaseq.model.protocols.interface import LibraryModel
+from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.short_reads import contexts
 from isoem.rnaseq.model.short_reads.cells import grid_of
 from isoem.rnaseq.model.short_reads.curves import CONTEXTS
 from isoem.rnaseq.model.short_reads.learning import BatchFit, learned_model
+from isoem.rnaseq.model.short_reads.locating import NO_PIECE, add_factors, located
+from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.pairs import PairFactors, Stretches, fill_near, fill_pairs
 from isoem.rnaseq.model.short_reads.promoters import GC_OF_CODE, bumps_before
-from isoem.rnaseq.model.short_reads.weighing import NO_PIECE, add_factors, located
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.model.weights import Weighed, with_fates
-from isoem.workers import Workers
+from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_rows
+from isoem.runtime.workers import Workers
 
 _SETTLED = 0.02  # nats by which a turn may still change a coefficient; the next would change it by half of that
 _LEAST_FACTOR = 1e-15  # keeps the product of two within float32
@@ -137,7 +137,7 @@ class ShortReadTerms(Terms):
             add_factors(located(found, log_weights, edges), factors, log_weights)
             return with_fates(weighed, found, model.sequences.table)
 
-        return FittedWeights(weigh, of_locus[study.loci.of_target])
+        return FittedWeights(weigh, of_locus[study.loci.of_target], edges)
 
     @cached_property
     def without_shared_factors(self) -> Problem:

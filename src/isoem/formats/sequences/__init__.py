@@ -1,0 +1,1 @@
+"""Sequences. `fasta` reads them, `transcriptome` pairs transcripts with their bases, and `tags` reads DGE tags."""

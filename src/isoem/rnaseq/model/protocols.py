@@ -1,0 +1,71 @@
+"""Which protocol a sample is of. This is the only place that lists their models."""
+
+from isoem.errors import IsoemError
+from isoem.log import Log
+from isoem.rnaseq.model.fit.terms import Terms
+from isoem.rnaseq.model.library import LibraryModel
+from isoem.rnaseq.model.long_reads.model import LongReadModel
+from isoem.rnaseq.model.long_reads.terms import LongReadTerms
+from isoem.rnaseq.model.short_reads.endseq import EndSeqModel
+from isoem.rnaseq.model.short_reads.model import FragmentedModel
+from isoem.rnaseq.model.short_reads.terms import ShortReadTerms
+from isoem.rnaseq.model.three_prime.model import ThreePrimeModel
+from isoem.rnaseq.model.three_prime.recognition import PeakedGenes
+from isoem.rnaseq.model.three_prime.terms import ThreePrimeTerms
+from isoem.rnaseq.reads.reading import InputSummary
+
+_BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, EndSeqModel)}
+_TERMS: dict[type[LibraryModel], type[Terms]] = {
+    FragmentedModel: ShortReadTerms,
+    EndSeqModel: ShortReadTerms,
+    LongReadModel: LongReadTerms,
+    ThreePrimeModel: ThreePrimeTerms,
+}
+_LONGEST_SHORT_READ = 310  # bases; short-read machines stop at about 300
+_MIXED_SHARE = 0.01  # of the reads, from which those of the other kind are no accident
+
+
+def terms_of(model: LibraryModel) -> type[Terms]:
+    return _TERMS[type(model)]
+
+
+def choose_protocol(
+    reads: InputSummary, stated: str, endseq: bool, has_fragment_mean: bool, log: Log
+) -> type[LibraryModel]:
+    """The model class for a sample. `stated` is --protocol. A given fragment length marks merged pairs."""
+    if stated == LongReadModel.name and reads.paired_share > 0.5:
+        raise IsoemError(f"{reads.name}: these are pairs of reads, and no long reads. Leave out --protocol long.")
+    protocol = _BY_NAME.get(stated) or _detected(reads, endseq, has_fragment_mean, log)
+    if (reads.paired_share if protocol is LongReadModel else reads.very_long_share) > _MIXED_SHARE:
+        log.warn(
+            f"{reads.name}: there seem to be both long and short reads, and all are counted as with --protocol "
+            f"{protocol.name}. Quantify each kind alone."
+        )
+    return protocol
+
+
+def _detected(reads: InputSummary, endseq: bool, has_fragment_mean: bool, log: Log) -> type[LibraryModel]:
+    reason = reads.sign_of_long_reads
+    if reason and not has_fragment_mean:
+        log.note(f"These are taken for long reads, since {reason}. If they are not, give --protocol fragments.")
+        return LongReadModel
+    if reads.read_length > _LONGEST_SHORT_READ and not reads.paired_share and not has_fragment_mean:
+        log.warn(
+            f"The reads have {reads.read_length} bases on average, and are taken for merged pairs. If each is a whole "
+            "molecule, as from Nanopore or PacBio, give --protocol long. Otherwise give their mean length as -m."
+        )
+    return EndSeqModel if endseq else FragmentedModel
+
+
+def with_3_prime_model(
+    protocol: type[LibraryModel], peaks: PeakedGenes, may_detect: bool, may_learn_priming: bool, log: Log
+) -> type[LibraryModel]:
+    """The protocol once the reads have been set against the annotation, which can show that they are of 3' ends."""
+    if protocol is EndSeqModel:
+        return ThreePrimeModel if may_learn_priming else protocol
+    if protocol is FragmentedModel and peaks.is_3_prime:
+        if may_detect and may_learn_priming:
+            log.note(f"This is taken for a 3' library, since {peaks}. If it is not, give --protocol fragments.")
+            return ThreePrimeModel
+        log.warn(f"If this is a 3' library such as QuantSeq, give --endseq, or TPM and UMIs go wrong: {peaks}.")
+    return protocol

@@ -1,0 +1,116 @@
+"""From a `Matched` sample to its counts: the fit of the likelihood, the read classes, and EM."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from isoem.inference import em
+from isoem.inference.classes import ReadClasses
+from isoem.inference.fixed_items import split_fixed_items
+from isoem.rnaseq.model.assignment import Weigher, assigned_paths
+from isoem.rnaseq.model.background.fitting import BackgroundModel
+from isoem.rnaseq.model.background.outcome import Background
+from isoem.rnaseq.model.ends.options import NO_SITES
+from isoem.rnaseq.model.ends.variants import Variants, as_annotated
+from isoem.rnaseq.model.fit import fitting
+from isoem.rnaseq.model.fit.fitting import Fitted
+from isoem.rnaseq.model.fit.sample import FitSample, molecules_of, with_first_guess
+from isoem.rnaseq.model.fit.terms import FittedWeights, Study
+from isoem.rnaseq.model.library import LibraryModel
+from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
+from isoem.rnaseq.model.stored import CoverageModel
+from isoem.rnaseq.model.wells import WellTally
+from isoem.rnaseq.stages.matching import Matched
+from isoem.rnaseq.stages.run import Run
+from isoem.runtime.memory import release_free_memory
+
+
+class Assigned(NamedTuple):
+    """A sample's fragments in read classes, under its final model."""
+
+    model: LibraryModel
+    fitted: Fitted | None  # None for the published model
+    variants: Variants
+    weigher: Weigher
+    classes: ReadClasses
+    lengths: np.ndarray  # effective, per target
+    fate_counts: np.ndarray  # (wells + 1, fates)
+    wells: WellTally | None
+    background: Background | None
+
+
+def guess(matched: Matched, run: Run) -> FitSample:
+    """A first guess at the counts, by plain EM."""
+    unread = matched.junctions.unread(matched.sample.index.reference.isoforms)
+    sample = with_first_guess(matched.model, matched.paths, unread, run.workers)
+    return sample._replace(background_reads=matched.background)
+
+
+def learn(matched: Matched, sample: FitSample, saved: CoverageModel | None, run: Run) -> Study:
+    """Learn the library's model, with the ends and the factors of a `saved` one if that is given."""
+    index = matched.sample.index
+    molecules = molecules_of(index, [sample], run.switches(index, type(sample.model)))
+    sample = fitting.prepared(molecules, sample, run.workers)
+    sites = (saved.sites or NO_SITES) if saved else fitting.candidates(molecules, [sample], run.workers)
+    return fitting.trained(molecules, sample, sites, saved.factors if saved else None, run.workers)
+
+
+def fit(study: Study, run: Run) -> Fitted:
+    """Fit the likelihood of every locus."""
+    fitted = fitting.fitted(study, run.workers)
+    if fitted.n_unconverged:
+        run.log.note(f"The fit of ends and coverage reached its limit of rounds in {fitted.n_unconverged:,} loci.")
+    release_free_memory()
+    return fitted
+
+
+def fit_if_asked(matched: Matched, saved: CoverageModel | None, run: Run) -> Fitted | None:
+    """The three stages above, or None for the published model."""
+    if run.options.bias == "none" and not (saved and saved.factors):
+        return None
+    return fit(learn(matched, guess(matched, run), saved, run), run)
+
+
+def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
+    """Weigh all fragments into read classes, under the fit if there is one."""
+    workers = run.workers
+    background: BackgroundModel | None = None
+    if fitted:
+        model = fitted.sample.model
+        variants = fitted.variants
+        weights = fitted.weights
+        lengths = fitted.lengths * model.length_corrections(workers)
+        counts = fitted.counts
+        background = fitted.sample.background
+    else:
+        model = matched.model
+        variants = as_annotated(model.sequences.n_isoforms)
+        weights = FittedWeights(model.weigh, np.zeros(len(model.sequences.table), np.float32))
+        lengths = model.effective_lengths(workers)
+        if matched.background:
+            counts = guess(matched, run).counts
+            background = matched.background.guessed(counts, variants)
+
+    coming_background = workers.submit(lambda: background and background.refitted(counts, variants))
+    weigher = Weigher(weights, background)
+    classes, fate_counts, wells = assigned_paths(matched.paths, matched.other_fates, weigher, workers)
+    outcome = None
+    if background := coming_background.result():
+        classes, entries = split_fixed_items(classes, background.places.first_item)
+        release_free_memory()
+        if not fitted:  # the first guess gave the isoforms all that is in their introns
+            rough = background.fit(classes, entries, lengths, counts, workers)[0]
+            counts = em.estimate(rough, lengths, em.Settings(run.options.prior), workers).counts
+            background = background.refitted(counts, variants)
+        classes, outcome = background.fit(classes, entries, lengths, counts, workers)
+    else:
+        classes = with_pre_mrna_ceilings(classes, model.sequences.intron_shares)
+    weigher = weigher._replace(background=background)
+    return Assigned(model, fitted, variants, weigher, classes, lengths, fate_counts, wells, outcome)
+
+
+def solve(assigned: Assigned, run: Run) -> em.Solution:
+    """Run EM on all read classes."""
+    start = em.start_from(assigned.fitted.counts) if assigned.fitted else None
+    estimate = em.estimate(assigned.classes, assigned.lengths, em.Settings(run.options.prior), run.workers, start)
+    return em.Solution(assigned.classes, assigned.lengths, estimate)

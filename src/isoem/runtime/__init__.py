@@ -1,0 +1,1 @@
+"""What all steps run on: compiled kernels (`jit`, `compiling`, `bits`), threads, memory, and small array tools."""
