@@ -16,6 +16,35 @@ def expectation_of(problem: Problem, parameters: Parameters, with_fragments: boo
     return out
 
 
+def expected_of(problem: Problem, parameters: Parameters, members: np.ndarray) -> np.ndarray:
+    """(2, cells): the fragments that these members are expected to give without local factors."""
+    out = np.zeros((2, len(problem.cells.link)))
+    _add_expected(problem, parameters, members, *np.empty((2, 2, len(problem.pieces.cell))), out)
+    return out
+
+
+@kernel
+def _add_expected(
+    problem: Problem,
+    parameters: Parameters,
+    members: np.ndarray,
+    ending: np.ndarray,
+    reach: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    pieces = problem.pieces
+    for member in members:
+        first = pieces.bounds[member]
+        end = pieces.bounds[member + 1]
+        for side in range(2):
+            fill_ending(problem, member, side, parameters, ending[side])
+        _gather(problem, first, end, ending[END], reach[START])
+        _scatter(problem, first, end, ending[START], reach[END])
+        for side in range(2):
+            for piece in range(np.uint64(first), np.uint64(end)):
+                out[side, pieces.cell[piece]] += parameters.rates[member] * ending[side, piece] * reach[side, piece]
+
+
 @kernel
 def _expect_all(problem: Problem, parameters: Parameters, with_fragments: bool, out: Expectation) -> None:
     for locus in range(len(problem.layout.loci) - 1):

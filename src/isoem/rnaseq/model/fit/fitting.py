@@ -26,7 +26,7 @@ from isoem.rnaseq.model.fit.terms import FittedWeights, Study, Terms
 from isoem.rnaseq.model.fit.uncertainty import added_doubt
 from isoem.rnaseq.model.protocols import terms_of
 from isoem.rnaseq.model.stored import SharedFactors, joined_factors
-from isoem.runtime.arrays import row_of_each
+from isoem.runtime.arrays import joint_keys, row_of_each
 from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
@@ -140,17 +140,21 @@ def _learned(study: Study, turns: range, workers: Workers) -> Study:
             model = replace(model, moved_share=priors.moved_share_in(fitted_shares))
         before = study.samples[0]
         study = study._replace(samples=[before._replace(model=model)])
-        if turn > 0 and protocol.has_settled(before.model, model):
+        if protocol.has_settled(before.model, model, turn):
             break
     return study
 
 
 def _deepest(study: Study, n_loci: int) -> np.ndarray:
-    """The loci to learn from, in order. The mitochondrion gives only one, as do the copies of a repeated gene."""
+    """The loci to learn from, in order. The mitochondrion gives only one a strand, as do the copies of a repeated gene."""
     loci = study.loci
     fragments = loci.visits[0].fragments
     by_depth = np.argsort(-fragments, kind="stable")[: np.count_nonzero(fragments)]
     kind = study.samples[0].model.sequences.locus[loci.targets[loci.bounds[by_depth]]]
+    if not len(kind):
+        return by_depth
+    track = study.molecules.chains.track[loci.targets[loci.bounds[by_depth]]]
+    kind = joint_keys(kind, track % 2)
     first_of_kind = np.sort(np.unique(kind, return_index=True)[1])
     return np.sort(by_depth[first_of_kind[:n_loci]])
 

@@ -65,7 +65,7 @@ class Terms(ABC):
         """The model of the study's one sample, improved by these fits. Turns under the annotated ends are below 0."""
 
     @classmethod
-    def has_settled(cls, before: LibraryModel, after: LibraryModel) -> bool:
+    def has_settled(cls, before: LibraryModel, after: LibraryModel, turn: int) -> bool:
         """Whether a turn has changed so little that the remaining ones can be left out."""
         return False
 

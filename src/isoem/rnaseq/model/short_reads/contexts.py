@@ -7,10 +7,11 @@ cell has, so nothing else in the model bears on it.
 import numpy as np
 
 from isoem.formats.sequences.fasta import NO_BASE
-from isoem.rnaseq.model.chains import END, SIDES, START
+from isoem.rnaseq.model.chains import SIDES, START
 from isoem.rnaseq.model.fit.problem import Cells
 from isoem.rnaseq.model.fit.smoothing import unexplained
 from isoem.runtime.jit import kernel
+from isoem.runtime.workers import Workers
 
 OUTSIDE = 3  # bases of the context that are outside the fragment
 INSIDE = 10  # those inside it, which cover a hexamer primer and a few more
@@ -60,14 +61,18 @@ def by_scale(means: np.ndarray, size: np.ndarray, link: np.ndarray) -> np.ndarra
     return np.array([own, logs - own])
 
 
-def learned_contexts(windows: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def learned_contexts(windows: np.ndarray, cell: np.ndarray, counts: np.ndarray, workers: Workers) -> np.ndarray:
     """The log factors. `windows` is (2, bases), by side, as are the fragments' `counts`; `cell` is per base."""
-    log_factors = NO_CONTEXTS.copy()
-    for side in (START, END):
+
+    def of_side(side: int) -> np.ndarray:
         is_used = (windows[side] != _UNKNOWN) & (np.bincount(cell, counts[side])[cell] > 0)
-        if is_used.any():
-            log_factors[side] = _fitted(windows[side, is_used], cell[is_used], counts[side, is_used])
-    return log_factors
+        return (
+            _fitted(windows[side, is_used], cell[is_used], counts[side, is_used])
+            if is_used.any()
+            else NO_CONTEXTS[side]
+        )
+
+    return np.array(list(workers.map(of_side, SIDES)))
 
 
 def both_sides(windows: np.ndarray) -> np.ndarray:
@@ -77,32 +82,51 @@ def both_sides(windows: np.ndarray) -> np.ndarray:
 def _fitted(windows: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Newton steps for one triplet after another, each shrunk by how far its values differ beyond chance."""
     log_factors = np.zeros((N_TRIPLETS, N_VALUES))
-    triplets = [_triplet(windows, k).astype(np.intp) for k in range(N_TRIPLETS)]
     in_cell = np.bincount(cell, counts)[cell]
     # Single bases have rates of their own, so a deep one says no more than a few fragments do.
     weight = 1 / (1 + in_cell / np.bincount(cell)[cell])
     weighted = weight * counts
     factor = np.ones(len(windows))
+    all_seen = [_sum_by_triplet(windows, number, weighted) for number in range(N_TRIPLETS)]
     for _ in range(_ROUNDS):
         expected = weight * in_cell * factor / np.bincount(cell, factor)[cell]
         dispersion = ((weighted - expected) ** 2).sum() / expected.sum()
-        for own, triplet in zip(log_factors, triplets, strict=True):
-            offered = np.bincount(triplet, expected, N_VALUES)
-            seen = np.bincount(triplet, weighted, N_VALUES)
+        for number, (own, seen) in enumerate(zip(log_factors, all_seen, strict=True)):
+            offered = _sum_by_triplet(windows, number, expected)
             precision = (offered + seen) / 2 / (dispersion + 1e-9) + 1e-9
             estimate = own + 2 * (seen - offered) / (seen + offered + 1e-9)
             estimate -= precision @ estimate / precision.sum()
             variance = max(precision @ estimate**2 - (offered > 0).sum(), 0) / precision.sum()
             shrunk = estimate * variance * precision / (1 + variance * precision)
-            change = np.exp(shrunk - own)[triplet]
+            _scale_by_triplet(windows, number, np.exp(shrunk - own), factor, expected)
             own[:] = shrunk
-            factor *= change
-            expected *= change
     return log_factors - np.log(factor.mean()) / N_TRIPLETS
 
 
 def _triplet(windows: np.ndarray, number: int) -> np.ndarray:
     return windows >> _TRIPLET_BITS * number & N_VALUES - 1
+
+
+def _sum_by_triplet(windows: np.ndarray, number: int, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros(N_VALUES)
+    _add_by_triplet(windows, number, values, sums)
+    return sums
+
+
+@kernel
+def _add_by_triplet(windows: np.ndarray, number: int, values: np.ndarray, out: np.ndarray) -> None:
+    for at, window in enumerate(windows):
+        out[window >> _TRIPLET_BITS * number & N_VALUES - 1] += values[at]
+
+
+@kernel
+def _scale_by_triplet(
+    windows: np.ndarray, number: int, change: np.ndarray, factor: np.ndarray, expected: np.ndarray
+) -> None:
+    for at, window in enumerate(windows):
+        own = change[window >> _TRIPLET_BITS * number & N_VALUES - 1]
+        factor[at] *= own
+        expected[at] *= own
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.rnaseq.model.chains import SIDES, START
-from isoem.rnaseq.model.fit.expectation import expectation_of
+from isoem.rnaseq.model.fit.expectation import expected_of
 from isoem.rnaseq.model.fit.problem import Cells, Pieces, Problem
 from isoem.rnaseq.model.fit.sample import Switches
 from isoem.rnaseq.model.fit.smoothing import unexplained
@@ -19,7 +19,9 @@ from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
 from isoem.runtime.arrays import row_of_each
 from isoem.runtime.workers import Workers
 
+FIRST_FULL_TURN = 2  # before it, the curves of distance have taken what they can
 _NUDGE = 0.02  # of a coefficient, by which the slopes of the cells' expected counts are measured
+_LEAST_SHARE = 0.003  # of a locus's fragments; an isoform with less bends no slope, and is left out of them
 _GENE_VARIANCE = 0.2**2  # of a coefficient, from gene to gene
 _DEGREES_OF_FREEDOM = 30  # of that spread; about one for each coefficient, so that only a far outlier loses its say
 _FREE_LEVELS = 12  # of a locus's isoforms, which nearly always hold all its fragments
@@ -32,7 +34,7 @@ class BatchFit(NamedTuple):
     problem: Problem
     cell_sizes: np.ndarray
     is_telling: np.ndarray  # (2, cells): whether its reads show all the fragments that end in it, and no others
-    pieces_under: Callable[[FragmentedModel, bool], Pieces]
+    pieces_under: Callable[[FragmentedModel, bool, np.ndarray], Pieces]
     fit: Fit
 
 
@@ -45,7 +47,7 @@ def learned_model(
     workers: Workers,
 ) -> FragmentedModel:
     """When the turn is below 0, only the roughness is learned: under the annotated ends, curves would be bent."""
-    expected = list(workers.map(lambda batch: _expected_without_factors(batch, batch.problem.pieces), batches))
+    expected = list(workers.map(lambda batch: _expected_without_factors(batch), batches))
     if switches.local_factors:
         roughness = roughness_of(_cell_counts(batches, expected), model.fragment_lengths.std_dev)
         model = replace(model, roughness=roughness)
@@ -53,6 +55,8 @@ def learned_model(
         return model
 
     is_free = np.ones(len(curves.LEVEL), bool)
+    # Relative place can mimic the curves of distance, and the ends then adapt to whichever came first.
+    is_free[curves.RELATIVE] = turn >= FIRST_FULL_TURN
     is_free[curves.GC] = has_bases
     is_free[curves.CONTEXTS] = model.contexts.any()
     is_free[curves.LENGTHS] = model.learns_lengths_from_coverage
@@ -82,9 +86,9 @@ def _observed(batch: BatchFit) -> np.ndarray:
     return batch.fit.expectation.observed * batch.is_telling
 
 
-def _expected_without_factors(batch: BatchFit, pieces: Pieces) -> np.ndarray:
+def _expected_without_factors(batch: BatchFit) -> np.ndarray:
     """(2, cells)."""
-    return expectation_of(batch.problem._replace(pieces=pieces), batch.fit.parameters.without_factors()).expected
+    return expected_of(batch.problem, batch.fit.parameters, np.arange(len(batch.problem.layout.gene)))
 
 
 def _cell_counts(batches: list[BatchFit], expected: list[np.ndarray]) -> CellCounts:
@@ -107,15 +111,12 @@ def _information(
     now = batch.fit.expectation
     weight = now.expected * _share_read(batch)
 
-    def log_ratio(other: np.ndarray) -> np.ndarray:
-        return np.log((other + _TINY) / (expected + _TINY))
-
-    slopes = []  # by coefficient: of the log of each cell's expected count
-    for number, own_model in nudged.items():
-        pieces = batch.pieces_under(own_model, number >= curves.GC[0])
-        slopes.append(log_ratio(_expected_without_factors(batch, pieces)) / _NUDGE)
+    slopes, of_main_isoforms = _slopes(batch, nudged)
     observed = _observed(batch)
-    residual = log_ratio(now.expected) + (observed - weight) / np.maximum(weight, observed / _MOST_EXCESS + _TINY)
+    residual = _log_ratio(now.expected, expected) + (observed - weight) / np.maximum(
+        weight, observed / _MOST_EXCESS + _TINY
+    )
+    weight *= of_main_isoforms / (expected + _TINY)
     side_level = np.array([[1], [-1]]) * np.ones(len(batch.cell_sizes))  # the two sides may be read unequally
     values = np.array([*slopes, residual, side_level, *_isoform_shares(batch)])
     roughness = model.roughness
@@ -124,7 +125,7 @@ def _information(
 
     bounds = problem.layout.loci["cell"]
     spans = [slice(first, end) for first, end in pairwise(bounds)]
-    products = np.array([np.einsum("isc,jsc->ij", values[:, :, span], left[:, :, span]) for span in spans])
+    products = np.array([sum(values[:, side, span] @ left[:, side, span].T for side in SIDES) for span in spans])
     n_read = np.add.reduceat(now.observed.sum(axis=0), bounds[:-1])
     products *= ((np.add.reduceat(now.imputed[START], bounds[:-1]) + _TINY) / (n_read + _TINY))[:, None, None]
     own = len(nudged) + 1
@@ -133,6 +134,25 @@ def _information(
     # Each locus has curves of its own around the library's, so none can say more than that allows.
     bounded = np.linalg.solve(np.eye(own - 1) + _GENE_VARIANCE * products[:, :-1, :-1], products[:, :-1])
     return bounded * _trust(bounded)[:, None, None]
+
+
+def _slopes(batch: BatchFit, nudged: dict[int, FragmentedModel]) -> tuple[list[np.ndarray], np.ndarray]:
+    """By coefficient, the slope of the log of what each cell expects of the main isoforms; and that count itself."""
+    problem = batch.problem
+    parameters = batch.fit.parameters
+    counts = batch.fit.expectation.counts
+    locus = row_of_each(problem.layout.loci["member"])
+    members = np.flatnonzero(counts > _LEAST_SHARE * np.bincount(locus, counts)[locus])
+    expected = expected_of(problem, parameters, members)
+    slopes = []
+    for number, model in nudged.items():
+        own = problem._replace(pieces=batch.pieces_under(model, number >= curves.GC[0], members))
+        slopes.append(_log_ratio(expected_of(own, parameters, members), expected) / _NUDGE)
+    return slopes, expected
+
+
+def _log_ratio(counts: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.log((counts + _TINY) / (others + _TINY))
 
 
 def _trust(products: np.ndarray) -> np.ndarray:

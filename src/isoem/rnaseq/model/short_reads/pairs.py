@@ -39,22 +39,25 @@ def fill_pairs(
         plain = 0.0
         with_sequence = 0.0
         for start in range(pieces.bounds[member], pieces.bounds[member + 1]):
-            start_cell = pieces.cell[start]
+            at_start = factors.of_cell[START, pieces.cell[start]]
+            first_pair = pieces.pair_bounds[start]
             # These two run from the middle of the start to that of the end.
             n_bases = (right[start] - left[start]) / 2
-            n_gc = n_bases * stretches.gc[start_cell]
-            for k in range(pieces.pair_bounds[start + 1] - pieces.pair_bounds[start]):
-                end = start + k
+            n_gc = n_bases * stretches.gc[pieces.cell[start]]
+            before = 0.0  # the fragments from the start that end before this end
+            for k in range(pieces.pair_bounds[start + 1] - first_pair):
+                end = np.uint64(start + k)
                 end_cell = pieces.cell[end]
                 half = (right[end] - left[end]) / 2 * (k > 0)
                 n_bases += half
                 n_gc += half * stretches.gc[end_cell]
-                chance = _places(factors, right[end] - left[start]) - _places(factors, right[end] - right[start])
-                chance -= _places(factors, left[end] - left[start]) - _places(factors, left[end] - right[start])
-                chance = max(chance, 0.0)
-                of_sequence = factors.of_cell[START, start_cell] * factors.of_cell[END, end_cell]
-                of_sequence *= factors.gc[int(100 * n_gc / n_bases + 0.5)]
-                pieces.pairs[pieces.pair_bounds[start] + k] = chance * of_sequence
+                so_far = _places(factors, right[end] - left[start]) - _places(factors, right[end] - right[start])
+                chance = max(so_far - before, 0.0)
+                before = so_far
+                of_sequence = (
+                    at_start * factors.of_cell[END, end_cell] * factors.gc[np.uint64(100 * n_gc / n_bases + 0.5)]
+                )
+                pieces.pairs[np.uint64(first_pair + k)] = chance * of_sequence
                 plain += chance
                 with_sequence += chance * of_sequence
                 n_bases += half
@@ -66,7 +69,7 @@ def fill_pairs(
 @inline
 def _places(factors: PairFactors, length: int) -> float:
     longest = len(factors.places) - 1
-    return factors.places[min(max(length, 0), longest)] + max(length - longest, 0)
+    return factors.places[np.uint64(min(max(length, 0), longest))] + max(length - longest, 0)
 
 
 @kernel
@@ -78,21 +81,24 @@ def fill_near(
     Each end of a fragment has the root of the factor of its `relative` place.
     """
     for member in members:
+        left = stretches.left[pieces.bounds[member] : pieces.bounds[member + 1]]
+        right = stretches.right[pieces.bounds[member] : pieces.bounds[member + 1]]
+        length = stretches.length[member]
         for side in range(2):
-            at = pieces.near_first[side, member]
             exon = layout.exon[side, member]
-            for option in range(layout.option_bounds[exon], layout.option_bounds[exon + 1]):
-                for piece in range(pieces.bounds[member], pieces.bounds[member + 1]):
-                    size = stretches.right[piece] - stretches.left[piece]
-                    inside = stretches.length[member] - stretches.right[piece] if side == END else stretches.left[piece]
-                    inside += stretches.shift[option]
-                    pieces.near[at] = (_sum_up_to(sums[side], inside + size) - _sum_up_to(sums[side], inside)) / size
-                    place = int(N_PLACES * (stretches.left[piece] + size / 2) / stretches.length[member])
-                    pieces.near[at] *= np.sqrt(relative[min(max(place, 0), N_PLACES - 1)])
-                    at += 1
+            shifts = stretches.shift[layout.option_bounds[exon] : layout.option_bounds[exon + 1]]
+            out = pieces.near[pieces.near_first[side, member] :]
+            for piece in range(len(left)):
+                size = right[piece] - left[piece]
+                place = int(N_PLACES * (left[piece] + size / 2) / length)
+                per_base = np.sqrt(relative[min(max(place, 0), N_PLACES - 1)]) / size
+                inside = length - right[piece] if side == END else left[piece]
+                for option, shift in enumerate(shifts):
+                    total = _sum_up_to(sums[side], inside + shift + size) - _sum_up_to(sums[side], inside + shift)
+                    out[np.uint64(option * len(left) + piece)] = total * per_base
 
 
 @inline
 def _sum_up_to(sums: np.ndarray, distance: int) -> float:
     beyond = max(distance - FURTHEST, 0) * (sums[FURTHEST] - sums[FURTHEST - 1])
-    return sums[min(max(distance, 0), FURTHEST)] + beyond
+    return sums[np.uint64(min(max(distance, 0), FURTHEST))] + beyond

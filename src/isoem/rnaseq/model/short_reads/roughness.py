@@ -16,6 +16,7 @@ _NORMAL_SCALE = 0.78  # the squared scale of such a t that fits a standard norma
 _FEWEST_FRAGMENTS = 4  # expected in each of two cells, from which the arcsine of their share is about normal
 _PAIRS_PER_LOCUS = 100  # at which a locus has half of its greatest weight
 _ROUNDS = 20
+_SETTLED = 0.01  # of a variance, by which a round may still change it; its standard error is more
 _STANDARD_ERRORS = 1.0  # by which each variance is lowered, so that an even library gets none
 
 
@@ -65,11 +66,12 @@ def _fitted(squares: np.ndarray, counting: np.ndarray, design: np.ndarray, line:
     noise = np.maximum(np.median(counting) - counting, 0)  # with which a gene that is deeper than most weighs no more
     variances = np.array([1.0, 0.01])  # about those of real libraries
     for _ in range(_ROUNDS):
+        before = variances.copy()
         expected = counting + (variances[:, None] * design).sum(axis=0)
         scaled = squares / (_NORMAL_SCALE * expected)
         tamed = expected * scaled * (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + scaled)
         misfit = (np.bincount(line, tamed / expected)[line] + _PAIRS_PER_LOCUS) / (n_pairs + _PAIRS_PER_LOCUS)
-        weight = 1 / (1 + n_pairs / _PAIRS_PER_LOCUS) / np.maximum(misfit, 1) ** 4
+        weight = 1 / (1 + n_pairs / _PAIRS_PER_LOCUS) / np.square(np.maximum(misfit, 1) ** 2)
         precision = weight / (expected + noise) ** 2
         information = np.einsum("ik,jk,k->ij", design, design, precision)
         score = np.einsum("ik,k->i", design, precision * (tamed - counting))
@@ -77,4 +79,6 @@ def _fitted(squares: np.ndarray, counting: np.ndarray, design: np.ndarray, line:
         for _ in range(_ROUNDS):
             for k in (0, 1):
                 variances[k] = max(score[k] - information[k, 1 - k] * variances[1 - k], 0) / information[k, k]
+        if np.allclose(variances, before, _SETTLED, 0):
+            break
     return variances

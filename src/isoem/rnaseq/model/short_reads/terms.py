@@ -25,7 +25,7 @@ from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.short_reads import contexts
 from isoem.rnaseq.model.short_reads.cells import grid_of
 from isoem.rnaseq.model.short_reads.curves import CONTEXTS
-from isoem.rnaseq.model.short_reads.learning import BatchFit, learned_model
+from isoem.rnaseq.model.short_reads.learning import FIRST_FULL_TURN, BatchFit, learned_model
 from isoem.rnaseq.model.short_reads.locating import NO_PIECE, add_factors, located
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.pairs import PairFactors, Stretches, fill_near, fill_pairs
@@ -35,7 +35,10 @@ from isoem.rnaseq.model.weights import Weighed, with_fates
 from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_rows
 from isoem.runtime.workers import Workers
 
-_SETTLED = 0.02  # nats by which a turn may still change a coefficient; the next would change it by half of that
+_SETTLED = 0.03  # nats by which a turn may still change a coefficient; the next would change it by half of that
+# Of the factors' variances, that the fit allows them. It takes the mode, which follows noise further than a mean over all
+# likely factors would, and that tips the choice between siblings that differ in little.
+_FACTOR_FREEDOM = 0.5
 _LEAST_FACTOR = 1e-15  # keeps the product of two within float32
 
 
@@ -85,7 +88,7 @@ class ShortReadTerms(Terms):
         least_length = min(model.fragment_lengths.bounded(np.zeros(1))[0] for model in models)
         priors = priors_of(study.molecules.switches.prior, fmean(model.moved_share for model in models), least_length)
         # Samples share what the model gets wrong, so many of them may bend the factors no further than one does.
-        roughness = Noise._make(variance / len(models) for variance in roughness_in(study))
+        roughness = Noise._make(_FACTOR_FREEDOM * variance / len(models) for variance in roughness_in(study))
         self.problem = Problem(layout, pieces, rows, self._cells(roughness), priors)
 
     @classmethod
@@ -108,7 +111,8 @@ class ShortReadTerms(Terms):
         if turn < 0 and has_bases and switches.contexts and not study.shared:
             windows, counts, sizes = zip(*workers.map(lambda own: own[0]._bases_and_ends(), fits), strict=True)
             cell = row_of_each(bounds_of(np.concatenate(sizes)))
-            model = replace(model, contexts=contexts.learned_contexts(np.hstack(windows), cell, np.hstack(counts)))
+            learned = contexts.learned_contexts(np.hstack(windows), cell, np.hstack(counts), workers)
+            model = replace(model, contexts=learned)
         return model
 
     def kept(self, fit: Fit) -> _Kept:
@@ -161,11 +165,17 @@ class ShortReadTerms(Terms):
     def local_factors(self, fit: Fit) -> SharedFactors:
         return SharedFactors(self.grid.track_keys, self.grid.size, fit.parameters.log_factors, roughness_in(self.study))
 
-    def pieces_under(self, model: FragmentedModel, changes_pairs: bool) -> Pieces:
-        """The tables of a study of one sample, under a model that differs in its pairs or else in its ends."""
+    def pieces_under(self, model: FragmentedModel, changes_pairs: bool, members: np.ndarray) -> Pieces:
+        """The tables of some members of one sample, under a model that differs in its pairs or else in its ends."""
+        pieces = self.problem.pieces
         if changes_pairs:
-            return self.problem.pieces._replace(pairs=self._pairs([model], self._shared)[0])
-        return self.problem.pieces._replace(near=self._near([model]))
+            pieces = pieces._replace(pairs=np.empty_like(pieces.pairs))
+            factors = self._pair_factors(0, model, self._shared)
+            fill_pairs(members, self._stretches, factors, pieces, np.empty((2, len(self.batch.target))))
+        else:
+            pieces = pieces._replace(near=np.empty_like(pieces.near))
+            fill_near(members, self._stretches, model.curves.sums, model.curves.relative, self.batch.layout, pieces)
+        return pieces
 
     @cached_property
     def _is_telling(self) -> np.ndarray:
@@ -182,10 +192,10 @@ class ShortReadTerms(Terms):
         return is_telling
 
     @classmethod
-    def has_settled(cls, before: LibraryModel, after: LibraryModel) -> bool:
+    def has_settled(cls, before: LibraryModel, after: LibraryModel, turn: int) -> bool:
         assert isinstance(before, FragmentedModel)
         assert isinstance(after, FragmentedModel)
-        return bool(np.abs(after.coefficients - before.coefficients).max() < _SETTLED)
+        return turn >= FIRST_FULL_TURN and bool(np.abs(after.coefficients - before.coefficients).max() < _SETTLED)
 
     def _cells(self, roughness: Noise) -> Cells:
         return Cells(np.log1p(roughness.per_base / self.grid.size), self.grid.link, roughness.smooth)
@@ -242,6 +252,11 @@ class ShortReadTerms(Terms):
         pairs, near = (np.empty(size, np.float32) for size in (pair_bounds[-1], near_bounds[-1]))
         return Pieces(self._bounds, self._cell, pair_bounds, pairs, near_bounds[:-1].reshape(len(SIDES), -1), near)
 
+    def _pair_factors(self, sample: int, model: FragmentedModel, shared: np.ndarray | float) -> PairFactors:
+        return PairFactors(
+            model.fragment_lengths.places, self._context_factors(sample, model) * shared, model.curves.gc
+        )
+
     def _pairs(self, models: list[FragmentedModel], shared: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The table `pairs`, and each locus's mean factor of the sequence."""
         batch = self.batch
@@ -250,10 +265,7 @@ class ShortReadTerms(Terms):
         weight = np.empty(len(batch.target))
         for number, model in enumerate(models):
             members = np.flatnonzero(batch.sample == number)
-            factors = PairFactors(
-                model.fragment_lengths.places, self._context_factors(number, model) * shared, model.curves.gc
-            )
-            fill_pairs(members, self._stretches, factors, pieces, sums)
+            fill_pairs(members, self._stretches, self._pair_factors(number, model, shared), pieces, sums)
             weight[members] = self.study.samples[number].counts[batch.target[members]] + 1
         plain, with_sequence = sums + _LEAST_FACTOR
         return pieces.pairs, np.bincount(batch.locus, weight * with_sequence / plain) / np.bincount(batch.locus, weight)
