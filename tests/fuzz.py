@@ -14,15 +14,21 @@ import tempfile
 import traceback
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
 
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
+import numpy as np
 import toy
 from formats.test_annotation_inputs import bed, genepred, gff3
 
 from isoem.cli import dgeem, isoem
 from isoem.cli.running import run
+from isoem.formats.io.archives import zstd
 
 WORDS = [b"\xff\xff\xff\x7f", b"\xff\xff\xff\xff", b"\0\0\0\x80", b"\0\0\0\0", b"\1\0\0\0", b"\xff\xff\0\0"]
 TOKENS = [
@@ -65,8 +71,16 @@ def mutated(data, rng, is_text):
     return bytes(data)
 
 
-def cases(folder):
-    """Each is a name, the clean content, a command, and its arguments with None for the mutated file."""
+class Case(NamedTuple):
+    name: str
+    clean: bytes
+    module: ModuleType  # of the command
+    arguments: list  # with None for the mutated file
+    write: Callable = Path.write_bytes
+
+
+def input_cases(folder):
+    """Those of the files that users give."""
 
     def saved(name, content):
         (folder / name).write_text(content)
@@ -86,7 +100,7 @@ def cases(folder):
     repeats = saved("repeats.bed", "chr1\t150\t300\nchr2\t1200\t1300\n")
     as_bam, as_annotation = ["quantify", None, "-G", gtf], ["quantify", bam, "-G", None, "-g", genome]
     as_tags = ["quantify", None, "--transcripts", fasta, "--enzyme", "CATG", "--max-mismatches", 2]
-    return [
+    cases = [
         ("bam", gzip.decompress(bam.read_bytes()), isoem, as_bam),
         ("bam with all", gzip.decompress(bam.read_bytes()), isoem, [*as_bam, "-g", genome, "-b", "-r", repeats]),
         ("bam on transcripts", gzip.decompress(on_transcripts.read_bytes()), isoem, as_bam),
@@ -101,6 +115,35 @@ def cases(folder):
         ("tag table", "".join(f"{tag}\t{n}\n" for tag, n in Counter(tags).items()).encode(), dgeem, as_tags),
         ("transcripts", fasta.read_bytes(), dgeem, ["quantify", fastq, "--transcripts", None]),
     ]
+    return [Case(*case) for case in cases]
+
+
+def evidence_cases(folder):
+    """The stored evidence as it is, and its summary and the parts of its chunk under whole checksums."""
+    sample, sheet, gtf = folder / "sample", folder / "samples.tsv", folder / "genes.gtf"
+    sheet.write_text("a\tsample\nb\tclean.bam\n")
+    run(isoem.command, ["quantify", str(folder / "clean.bam"), "-G", str(gtf), "-o", str(sample), "--quiet"])
+    file = sample / "evidence.npz"
+    clean = file.read_bytes()
+    with np.load(file) as stored:
+        arrays = dict(stored)
+    parts = [zstd.decompress(part) for part in np.split(arrays["parts"], arrays["part_bounds"][1:-1])]
+
+    def write_summary(_, text):
+        np.savez(file, **arrays | {"summary": np.frombuffer(zstd.compress(text), np.uint8)})
+
+    def write_parts(_, data):
+        bounds = np.cumsum([0, *map(len, parts[:-1])]).tolist()
+        packed = [zstd.compress(data[first:end]) for first, end in pairwise([*bounds, None])]
+        part_bounds = np.cumsum([0, *map(len, packed)])
+        np.savez(file, **arrays | {"parts": np.frombuffer(b"".join(packed), np.uint8), "part_bounds": part_bounds})
+
+    joint = ["joint", sheet, "-G", gtf, "-o", folder / "study"]
+    return [
+        Case("binary evidence", clean, isoem, joint, lambda _, data: file.write_bytes(data)),
+        Case("binary parts of evidence", b"".join(parts), isoem, joint, write_parts),
+        Case("summary of evidence", zstd.decompress(arrays["summary"]), isoem, joint, write_summary),
+    ]
 
 
 def outcome(module, arguments):
@@ -111,6 +154,8 @@ def outcome(module, arguments):
     except Exception:
         return traceback.format_exc()
     printed, errors = out.buffer.getvalue(), messages.getvalue().count("Error: ")
+    if status == 0 and arguments[0] == "joint":
+        printed = (arguments[-1] / "a" / "isoforms.tsv").read_bytes()
     if status == 0 and printed and b"\tNA\t" not in printed:
         return "result"
     return "refusal" if status == 1 and errors == 1 and not printed else f"status {status}: {messages.getvalue()}"
@@ -121,13 +166,11 @@ def main(rounds, first_seed=0):
     tally = Counter()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "mutated"
-        for name, clean, module, arguments in cases(Path(folder)):
+        for name, clean, module, arguments, write in input_cases(Path(folder)) + evidence_cases(Path(folder)):
             for seed in range(first_seed, first_seed + rounds):
                 faulthandler.dump_traceback_later(900 if seed == first_seed else 120, exit=True)  # a hang
-                is_text = not name.startswith(("bam", "bgzf"))
-                path.write_bytes(
-                    clean if seed == first_seed else mutated(clean, random.Random(f"{name} {seed}"), is_text)
-                )
+                is_text = not name.startswith(("bam", "bgzf", "binary"))
+                write(path, clean if seed == first_seed else mutated(clean, random.Random(f"{name} {seed}"), is_text))
                 found = outcome(module, [path if argument is None else argument for argument in arguments])
                 if found != "result" and (found != "refusal" or seed == first_seed):
                     print(f"{name}, seed {seed}: {found[-900:]}", flush=True)

@@ -184,8 +184,10 @@ def merge(folders: tuple[str, ...], output: str, quiet: bool) -> None:
 def joint(sheet: str, output: str, quiet: bool, java_layout: bool, **flags: Any) -> None:
     """Quantify many samples with a coverage pattern learned from all.
 
-    SHEET is a table with the columns `sample` and `alignments`. Paths are relative to it, and a sample may have
-    several rows.
+    SHEET is a table with the columns `sample` and `alignments`. A row names a file of alignments, a pipe, or the
+    output folder of `isoem quantify`. Paths are relative to the sheet, and a sample may have several files.
+
+    Run again with the same -o, it reads only the samples that are new or have changed.
 
     \b
     Example:

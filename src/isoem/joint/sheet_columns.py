@@ -5,16 +5,18 @@ Besides our own sheet, those of nf-core and Snakemake are known. `sheet` reads t
 
 import os
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from isoem.errors import IsoemError, examples
 from isoem.formats.io.text import Text
 from isoem.formats.tables.factors import SAMPLE_TITLES, SHOWN_TITLES, TITLE_ROWS
 from isoem.formats.tables.reading import Row, column_key, find_column, with_row_names_titled
+from isoem.results.folder import read_manifest
 
 ALIGN_FIRST = "Align the reads first, and list the BAM files in a column titled 'alignments'."
 # Column titles as `column_key` spells them, in order of preference
-_FILE_TITLES = ("alignments", "alignment", "bam", "file", "path", "bamfile", "bampath", "cram", "sam")
+_FILE_TITLES = ("alignments", "alignment", "bam", "file", "path", "bamfile", "bampath", "cram", "sam", "folder")
 _NF_CORE_TITLES = ("genomebam", "transcriptomebam")
 
 _ALIGNMENT_FILE = re.compile(r"(?i).*\.(bam|cram|sam)(\.\w+)?")
@@ -113,9 +115,11 @@ def _titled_sheet(text: Text, rows: list[Row], sample_column: int, file_columns:
 
 
 def _untitled_sheet(text: Text, rows: list[Row]) -> Sheet:
-    """A sheet without a header: a sample and its file in each row, in either order."""
+    """A sheet without a header: a sample and its file or folder in each row, in either order."""
     first = rows[0]
     is_file = [_is_file(text, first.cell(column)) for column in range(2)]
+    if not any(is_file):
+        is_file = [bool(read_manifest(Path(text.name).parent / first.cell(column))) for column in range(2)]
     if not any(is_file) and not _lists_files(first.cells):
         raise _unknown_columns(text, rows)
     file_column = 0 if is_file == [True, False] else 1

@@ -99,7 +99,7 @@ def _of_folder(name: str, paths: list[str], run: Run) -> Source:
         raise IsoemError(
             f"{folder}: it has no {MANIFEST} of isoem quantify. Name alignments, or the folder of one sample."
         )
-    if EVIDENCE_FILE not in manifest["files"]:
+    if not (folder / EVIDENCE_FILE).is_file():
         raise IsoemError(
             f"{folder}: it has no {EVIDENCE_FILE}, as from an older release or a baseline. Quantify the sample again."
         )

@@ -166,11 +166,9 @@ class OutputFolder:
             journal = self._staging / _JOURNAL
             journal.write_text(json.dumps({_OLD: earlier, _NEW: self._staged_names}))
             try:
-                _move_all_or_none(_moves_left(self.path, self._staging, earlier, self._staged_names))
+                _swap(self.path, self._staging, earlier, self._staged_names)
             finally:
                 journal.unlink()
-            earlier_subfolders = {self.path / folder for name in earlier for folder in Path(name).parents[:-1]}
-            _remove_if_empty(sorted(earlier_subfolders, reverse=True))  # each before its parent
 
     def _earlier_files(self) -> list[str]:
         """The names of the earlier run's files that are still in the folder, run.json first.
@@ -330,15 +328,17 @@ def _finish_commit(folder: Path, staging: Path) -> None:
     journal = staging / _JOURNAL
     with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         names = json.loads(journal.read_text())
-        _move_all_or_none(_moves_left(folder, staging, _within_folder(names[_OLD]), _within_folder(names[_NEW])))
+        _swap(folder, staging, _within_folder(names[_OLD]), _within_folder(names[_NEW]))
     journal.unlink(missing_ok=True)
 
 
-def _moves_left(folder: Path, staging: Path, old: list[str], new: list[str]) -> list[tuple[Path, Path]]:
-    """The renames of a commit that are yet to be made: first the old files out, and then the new ones in."""
+def _swap(folder: Path, staging: Path, old: list[str], new: list[str]) -> None:
+    """Make the renames of a commit that are yet to be made: first the old files out, and then the new ones in."""
     moves_out = [(folder / name, staging / _OLD / name) for name in old if not os.path.lexists(staging / _OLD / name)]
     moves_in = [(staging / _NEW / name, folder / name) for name in new]
-    return [(source, destination) for source, destination in moves_out + moves_in if os.path.lexists(source)]
+    _move_all_or_none([move for move in moves_out + moves_in if os.path.lexists(move[0])])
+    old_subfolders = {folder / inner for name in old for inner in Path(name).parents[:-1]}
+    _remove_if_empty(sorted(old_subfolders, reverse=True))  # each before its parent
 
 
 def _move_all_or_none(moves: list[tuple[Path, Path]]) -> None:

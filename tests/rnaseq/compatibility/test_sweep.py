@@ -8,28 +8,31 @@ import pytest
 import toy
 
 from isoem.log import Log
-from isoem.rnaseq.compatibility import compatibilities, sweep, training_sample
-from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNOWN_START, SENSE
+from isoem.rnaseq.compatibility import compatibilities, sweep
+from isoem.rnaseq.compatibility.compatibilities import ANTISENSE, KNOWN_END, KNOWN_START, SENSE, TURNED
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.reads import buckets
-from isoem.rnaseq.steps import index_builder, read_sample
+from isoem.rnaseq.stages.reading import read_sample
+from isoem.rnaseq.stages.run import Run
 from isoem.runtime.workers import Workers
 
 
 def swept(bench, records, transcripts, sizes=toy.SIZES, **settings):
     """Each fragment's entries, as a sorted list of sorted lists."""
     options = Options(gtf=str(bench.gtf(transcripts)), unspliced=False, **settings)
-    paths = [str(bench.bam(records, sizes))]
-    log = Log()
     found = []
-    with Workers(1) as workers, read_sample(paths, index_builder(options, workers, log), options, workers, log) as run:
-        index = run.sample.index
-        ids = [index.reference.catalogue.transcript_ids[i] for i in index.molecules.transcript]
-        for batch in run.sample.partitions.batches():
-            for part in run.sample.sweep_batch(batch).parts:
-                for first, end in pairwise(part.bounds):
-                    entries = part.entries[first:end].tolist()
-                    found.append(sorted((ids[t], a, b, round(cost, 2), flags) for t, a, b, cost, flags in entries))
+    with Workers(1) as workers:
+        run = Run(options, workers, Log())
+        with read_sample([str(bench.bam(records, sizes))], run.index_builder(), run) as reading:
+            rows = reading.rows
+            index = rows.sample.index
+            ids = [index.reference.catalogue.transcript_ids[i] for i in index.molecules.transcript]
+            parts = [
+                part for batch in rows.partitions.batches() for part in rows.sample.swept(rows.fragments(batch)).parts
+            ]
+    for part in parts:
+        for first, end in pairwise(part.bounds):
+            entries = part.entries[first:end].tolist()
+            found.append(sorted((ids[t], a, b, round(cost, 2), flags & ~TURNED) for t, a, b, cost, flags in entries))
     return sorted(found)
 
 
@@ -93,18 +96,6 @@ def test_against_brute_force(bench, monkeypatch, seed, most_candidates):
         expected += [sorted(filter(None, hits))] if any(hits) else []
     assert len(expected) > 200
     assert swept(bench, records, transcripts) == sorted(expected)
-
-
-@pytest.mark.parametrize("learned_from", [1, 700, 10**6])
-def test_batches_that_were_swept_for_learning_count_once_and_whole(bench, bam, monkeypatch, learned_from):
-    flags = ["-m", 200, "-d", 30, "--bias", "none", "--library", "unstranded"]
-    expected = bench.quantify(bam, *flags)
-    monkeypatch.setattr(buckets, "BATCH_ROWS", 1000)
-    monkeypatch.setattr(sweep, "MOST_CANDIDATES", 500)
-    monkeypatch.setattr(training_sample, "ENOUGH_FRAGMENTS", learned_from)
-    result = bench.quantify(bam, *flags, "-t", 2)
-    assert result.tables == expected.tables
-    assert result.fates == expected.fates
 
 
 SPLICED = toy.Transcript("spliced", "G", [(100, 200), (300, 400)])

@@ -7,17 +7,16 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import toy
+from stages import stages_of
 
 from isoem.inference import em
 from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.inference.fixed_items import split_fixed_items
-from isoem.log import Log
 from isoem.rnaseq.model.background.entries import places_of, with_background
 from isoem.rnaseq.model.background.nascent import Observed, nascent_of
 from isoem.rnaseq.model.background.tally import UNIT, Tally
 from isoem.rnaseq.model.background.tracks import gene_segments
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.steps import index_builder, read_sample
 from isoem.runtime.workers import Workers
 
 GENE = toy.Transcript("t", "g", [(100, 400), (1000, 1060), (2000, 2300), (3000, 3300)])
@@ -26,12 +25,9 @@ SKIPS = toy.Transcript("skips", "g", [(100, 400), (2000, 2300), (3000, 3300)])
 
 @contextmanager
 def opened(bench, records, transcripts):
-    """A trained pipeline, and the segments of its isoforms on one track."""
+    """The first stages of a sample, and the segments of its isoforms on one track."""
     options = Options(gtf=str(bench.gtf(transcripts)), bias="none", fragment_mean=200, fragment_std_dev=50)
-    paths = [str(bench.bam(records))]
-    log = Log(silent=True)
-    with Workers(1) as workers, read_sample(paths, index_builder(options, workers, log), options, workers, log) as run:
-        run.train()
+    with stages_of(bench.bam(records), options) as run:
         index = run.sample.index
         gene = index.reference.catalogue.gene[index.molecules.transcript[: index.sequences.n_isoforms]]
         yield run, gene_segments(index.targets, gene, is_stranded=False)
@@ -44,8 +40,8 @@ def read(name, *blocks):
 
 def tallied(run, segments):
     tally = Tally(run.sample, segments.line, "unstranded")
-    for batch in run.sample.partitions.batches():
-        tally.add(run.sample.sweep_batch(batch).fragments)
+    for own in run.swept():
+        tally.add(own.fragments)
     return tally.counts
 
 
@@ -93,7 +89,7 @@ def test_the_place_of_a_path(bench, blocks, place):
     with opened(bench, [read("r", *blocks)], [GENE, SKIPS]) as (run, segments):
         targets = run.sample.index.targets
         places = places_of(segments, np.ones(2), len(targets.table))
-        [found] = [part for batch in run.sample.partitions.batches() for part in run.sample.sweep_batch(batch).parts]
+        [found] = [part for own in run.swept() for part in own.parts]
         weights, no_bias = run.model.weigh(found).weights, np.zeros(len(targets.table), np.float32)
         items = with_background(
             found, weights, places, targets, run.model.tables.log_probability, no_bias

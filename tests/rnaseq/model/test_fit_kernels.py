@@ -3,17 +3,18 @@
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 import toy
 from scipy import optimize
+from stages import stages_of
 
 from isoem.inference.doubt import Doubt, within_genes
-from isoem.log import Log
 from isoem.rnaseq.model.chains import END, START, split_keys
 from isoem.rnaseq.model.ends.change_points import EVEN, Noise, Tally, steps_down
 from isoem.rnaseq.model.ends.options import NO_SITES, Sites, ends_of, site_keys
-from isoem.rnaseq.model.fit import fitting
+from isoem.rnaseq.model.fit import acceleration, fitting
 from isoem.rnaseq.model.fit.expectation import expectation_of
 from isoem.rnaseq.model.fit.loci import batch_of
 from isoem.rnaseq.model.fit.problem import BOTH_ENDS, Cells, Parameters
@@ -26,8 +27,7 @@ from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
 from isoem.rnaseq.model.short_reads.terms import ShortReadTerms
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.steps import index_builder, read_sample
-from isoem.runtime.workers import Workers
+from isoem.rnaseq.stages.estimating import guess
 
 GENE = [
     toy.Transcript("a_whole", "g", [(500, 800), (1000, 1150), (1500, 2100)]),
@@ -47,11 +47,9 @@ def collected(bench, transcripts, records):
         prior=False,
         library="reverse",
     )
-    paths, log = [str(bench.bam(records))], Log(silent=True)
-    with Workers(1) as workers, read_sample(paths, index_builder(options, workers, log), options, workers, log) as run:
-        run.train()
-        sample = run.collect()
-        yield molecules_of(run.sample.index, [sample], run.switches), sample
+    with stages_of(bench.bam(records), options) as stages:
+        sample, index = guess(stages.matched, stages.run), stages.sample.index
+        yield molecules_of(index, [sample], stages.run.switches(index, type(sample.model))), sample
 
 
 def terms_of(bench, transcripts, paired=True, sites=NO_SITES, **learned):
@@ -168,6 +166,35 @@ def test_the_solver_against_a_general_optimiser(bench, paired):
     assert fit.parameters.rates == pytest.approx(best.rates, rel=0.003)
     assert fit.parameters.log_factors == pytest.approx(best.log_factors, abs=0.005)
     assert fit.expectation.counts.sum() == pytest.approx(problem.rows.counts.sum())
+
+
+@numba.njit
+def fill_step_after(points, trail, step):
+    for number in range(len(points) - 1):
+        acceleration.remember(trail, number, points[number], points[number + 1])
+    acceleration.fill_step(trail, len(points) - 1, step)
+
+
+def step_after(rounds, start, n_rounds):
+    """Where some rounds of a linear map lead, and where a long step after them does."""
+    points = np.array([np.linalg.matrix_power(rounds, n) @ start for n in range(n_rounds + 1)])
+    fill_step_after(points, acceleration.trail_for(len(start)), step := np.zeros(len(start)))
+    return points[-1], points[-1] + step
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_long_step_reaches_the_fixed_point_of_slow_linear_rounds(seed):
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    before, after = step_after(axes * [0.99, 0.6, 0.1] @ axes.T, axes @ [5.0, 3.0, -4.0], 5)
+    assert np.linalg.norm(before) > 4
+    assert after == pytest.approx(np.zeros(3), abs=1e-3)
+
+
+def test_a_long_step_leads_away_from_a_saddle():
+    before, after = step_after(np.diag([1.1, 0.5]), np.ones(2), 4)
+    assert after[0] > 1.5 * before[0]
+    assert after[1] == pytest.approx(0, abs=1e-6)
 
 
 def test_the_added_doubt_against_the_inverse_of_the_whole_information(bench):
