@@ -151,7 +151,7 @@ run_options = option_group(
 def command_log(quiet: bool, threads: int | None = 1) -> Iterator[Log]:
     """The log of a command, which also tells the user when numba has to compile.
 
-    A command that runs the RNA-Seq pipeline gives its `threads`, on which that is then compiled.
+    A command that quantifies RNA-Seq gives its `threads`, on which the kernels are then compiled.
     """
     from isoem.runtime.compiling import with_helpers
     from isoem.runtime.jit import announcing

@@ -7,7 +7,7 @@ that do the work release the GIL.
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -106,11 +106,6 @@ class Workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-    def map_sparingly(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """As `map`, but one item a thread at a time, for a caller that may stop early."""
-        for first in range(0, len(items), self.threads):
-            yield from list(self.map(task, items[first : first + self.threads]))
 
     def ahead(self, items: Iterator[Item]) -> Iterator[Item]:
         """Yield the items, made on a thread of their own while the caller works on earlier ones. None ends them."""

@@ -133,7 +133,12 @@ def test_the_share_outside_repeats_against_the_sum_over_every_fragment():
     for target, size in enumerate(sizes):
         start, end = np.triu_indices(size + 1, 1)
         start, end = start[end - start < 400], end[end - start < 400]
-        kept = mask.kept_share(np.full(len(start), target), start, end)
+        is_repeat = np.zeros(size, bool)
+        for first, last in {0: [(100, 180)], 2: [(0, 90), (700, 1000)]}.get(target, []):
+            is_repeat[first:last] = True
+        before, read = np.r_[0, np.cumsum(is_repeat)], np.minimum(50, end - start)
+        keeps_first, keeps_last = before[start + read] - before[start] <= 20, before[end] - before[end - read] <= 20
+        kept = 0.5 * (keeps_first & keeps_last) + 0.5 * keeps_first
         assert found[target] == pytest.approx(np.average(kept, weights=lengths.probability[end - start]), rel=0.01)
 
 

@@ -25,7 +25,6 @@ def fitted():
 def test_the_simulated_model_is_found_again(fitted):
     assert fitted.at_tail.sum() == pytest.approx(0.8, abs=0.02)
     assert fitted.gets_so_far[[300, 900, 2000]] == pytest.approx(np.exp(-np.array([300, 900, 2000]) / 900), rel=0.05)
-    assert (fitted.pile_edge(is_5_prime=True), fitted.pile_edge(is_5_prime=False)) == (10, 0)
     spans, is_whole = simulated(1)
     assert fitted.chances_at_ends(spans)[0].mean() == pytest.approx(is_whole.mean(), abs=0.01)
 

@@ -1,4 +1,4 @@
-"""The third stage: which targets each fragment is compatible with, and where on them it lies.
+"""Which targets each fragment is compatible with, and where on them it lies.
 
     sweep (the exons under each placement) ► fitting (by a rule: short_reads or long_reads) ► compatibilities
 

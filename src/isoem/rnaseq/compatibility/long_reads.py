@@ -2,7 +2,7 @@
 
 A long read is too noisy to follow base by base. From a block in its middle, its introns are walked outward to both
 sides, and each must be the target's next. A splice site may be off, at the cost that the sample's own reads show
-(`model/junction_offsets.py`). Where the read's ends lie on the target is left to `model/read_ends.py`.
+(`junction_offsets.py`). Where the read's ends lie on the target is left to `read_ends.py`.
 """
 
 import numpy as np

@@ -1,8 +1,14 @@
-"""The fourth stage: the model of a library. It says what each compatibility weighs, and each target's effective length.
+"""The model of a library: what each compatibility weighs, and each target's effective length.
 
-protocols/        one module for each kind of library; `protocols/interface.py` says what each must answer
-weights.py        a short-read fragment's weight, Q · F · O · B
-training.py       explaining the training sample under a model, by EM
-assignment.py     weighing all fragments into read classes
-strandedness.py, fragment_lengths.py, pre_mrna.py, bias/, coverage/    the model's parts
+docs/method.md has its formula, and docs/architecture.md the module of each term.
+
+library.py          what a protocol must answer; `protocols.py` lists them and picks a sample's
+short_reads/, long_reads/, three_prime/    each protocol, with all that is its own
+whole_molecules.py  what the last two share in the fit
+fit/                the likelihood of a locus as arrays, and its maximum
+ends/               where molecules may really begin and end
+background/         nascent RNA and DNA in short reads; `pre_mrna.py` is for the other protocols
+weights.py          the published weight of a fragment: its alignment, its length and its strand
+assignment.py       weighs all paths into read classes
+stored.py           the file of a study's ends and local factors
 """

@@ -1,4 +1,4 @@
-"""Warnings for alignments that cannot give a right answer, however they are counted. The pipeline calls them."""
+"""Warnings for alignments that cannot give a right answer, however they are counted. `qc.py` calls them."""
 
 from isoem.formats.alignments import bam_records
 from isoem.log import Log

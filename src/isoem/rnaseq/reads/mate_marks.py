@@ -1,7 +1,7 @@
 """Deciding whether names that differ only in a mark such as /1 and /2 are mates, for `grouping.py`.
 
-The decoder (`formats/read_names.py`) gives them one hash, with the mark in bits of its own. In records that are flagged
-as paired, the flags settle it. For reads that were aligned one at a time, the whole sample's names do.
+The decoder (`alignments/read_names.py`) gives them one hash, with the mark in bits of its own. In records that are
+flagged as paired, the flags settle it. For reads that were aligned one at a time, the whole sample's names do.
 """
 
 import numpy as np

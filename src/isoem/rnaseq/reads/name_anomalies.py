@@ -1,4 +1,4 @@
-"""Signs that read names are not the names of fragments. `grouping.py` counts them, and the pipeline warns."""
+"""Signs that read names are not the names of fragments. `grouping.py` counts them, and `reporting/qc.py` warns."""
 
 import numpy as np
 

@@ -1,7 +1,6 @@
 """Rows held by a hash of the read name, so that a batch has whole fragments whatever the order of the input.
 
-`reading.py` adds the rows, and each pass over the sample loads them again, batch by batch. Any batch is a random sample
-of the fragments.
+`reading.py` adds the rows, and they are loaded batch by batch on their way into the evidence.
 """
 
 import numpy as np

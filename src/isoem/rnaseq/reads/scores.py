@@ -1,4 +1,4 @@
-"""The costs of a long read's placements, from their scores (`formats/bam_scores.py`), in the place of `quality.py`'s.
+"""The costs of a long read's placements, from their scores (`bam_scores.py`), in the place of `quality.py`'s.
 
 A placement that is clearly worse than the read's best is dropped, even if the best then fits no isoform. Otherwise a
 read of an unknown isoform would go to a pseudogene, or to a short isoform that matches a part of it.

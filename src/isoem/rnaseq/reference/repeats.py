@@ -50,14 +50,6 @@ class RepeatMask(NamedTuple):
     paired_share: float  # of the fragments
     sense_share: float  # of the single reads, which then lie at their fragment's 5' end
 
-    def kept_share(self, target: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """The chance that each of these fragments is not dropped."""
-        size = np.minimum(self.read_length, end - start)
-        keeps_first = self.repeats.bases_within(target, start, start + size) <= self.threshold
-        keeps_last = self.repeats.bases_within(target, end - size, end) <= self.threshold
-        if_single = self.sense_share * keeps_first + (1 - self.sense_share) * keeps_last
-        return self.paired_share * (keeps_first & keeps_last) + (1 - self.paired_share) * if_single
-
 
 def intervals_of(sequence: np.ndarray, start: np.ndarray, end: np.ndarray, n_sequences: int) -> Intervals:
     """The union of the given intervals."""

@@ -1,1 +1,1 @@
-"""The last stage: the tables, curves and warnings of a solved sample. Nothing here changes the pool's estimates."""
+"""The tables, curves and warnings of a solved sample. Nothing here changes the pool's estimates."""

@@ -146,7 +146,7 @@ def _learned(study: Study, turns: range, workers: Workers) -> Study:
 
 
 def _deepest(study: Study, n_loci: int) -> np.ndarray:
-    """The loci to learn from, in order. The mitochondrion gives only one a strand, as do the copies of a repeated gene."""
+    """The loci to learn from, in order. The mitochondrion gives only one a strand, as does a repeated gene."""
     loci = study.loci
     fragments = loci.visits[0].fragments
     by_depth = np.argsort(-fragments, kind="stable")[: np.count_nonzero(fragments)]

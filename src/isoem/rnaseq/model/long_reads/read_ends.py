@@ -31,8 +31,6 @@ _GUESS_WEIGHT = 20  # reads' worth of trust in the offsets
 _RATE_GUESS_WEIGHT = 2  # stops' worth of trust in each rate
 _TAILED = 0.1  # of the reads of unspliced RNA; most are of nascent molecules, and begin anywhere
 _ROUNDS = 15  # of EM, to part reads at an end from those that stop near it by chance
-_PILE = 50  # bases to either side of an end, within which its reads pile up
-_PILE_EDGE = 0.1  # the quantile of that pile at which its outer edge is seen
 
 
 class Spans(NamedTuple):
@@ -72,12 +70,6 @@ class ReadEnds(NamedTuple):
         reaches, stops = self.chances_of_5_prime(spans.from_5_prime, spans.size)
         at_tail, anywhere = self.chances_of_3_prime(spans.from_3_prime, spans.length)
         return reaches / (reaches + stops), at_tail / (at_tail + anywhere)
-
-    def pile_edge(self, is_5_prime: bool) -> int:
-        """The offset at which the reads that pile up at an end are seen to thin out."""
-        is_near = np.abs(_OFFSETS) <= _PILE
-        so_far = np.cumsum((self.at_5_prime if is_5_prime else self.at_tail)[is_near])
-        return max(int(_OFFSETS[is_near][np.searchsorted(so_far, _PILE_EDGE * so_far[-1])]), 0)
 
 
 def guessed_read_ends() -> ReadEnds:

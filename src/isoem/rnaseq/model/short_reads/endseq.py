@@ -1,6 +1,6 @@
 """The published `--endseq`: a 3' library is modelled as a fragmented one, without length normalisation.
 
-It serves `--bias none`, and the coverage models that were learned under it. Otherwise `three_prime.py` takes its place.
+It serves `--bias none`, and the coverage models that were learned under it. Otherwise `three_prime/` takes its place.
 """
 
 from dataclasses import dataclass

@@ -36,8 +36,8 @@ from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_ro
 from isoem.runtime.workers import Workers
 
 _SETTLED = 0.03  # nats by which a turn may still change a coefficient; the next would change it by half of that
-# Of the factors' variances, that the fit allows them. It takes the mode, which follows noise further than a mean over all
-# likely factors would, and that tips the choice between siblings that differ in little.
+# Of the factors' variances, that the fit allows them. It takes the mode, which follows noise further than a mean over
+# all likely factors would, and that tips the choice between siblings that differ in little.
 _FACTOR_FREEDOM = 0.5
 _LEAST_FACTOR = 1e-15  # keeps the product of two within float32
 
