@@ -2,7 +2,7 @@
 """Time isoem beside those of its peers that are installed. The commands take turns, after one run that compiles.
 
 If FOLDER does not exist, it is filled with a sample from `isoem simulate`: 20,000 invented genes, with the moved ends,
-pre-mRNA, DNA and decay that make a real sample slow. That takes a few minutes and 3 GB of disk.
+pre-mRNA, DNA, decay and uneven coverage that make a real sample slow. That takes a few minutes and 3 GB of disk.
 
 A folder of your own needs sorted.bam, genome.bam (in the aligner's order), ref/genes.gtf and ref/genome.fa, of a paired
 and reverse-stranded library. `salmon-transcripts` also needs transcriptome.bam and ref/transcripts.fa. The tag runs
@@ -21,7 +21,7 @@ from timing import THREADS, measure, side_by_side, step
 from usage import parser_of
 
 N_GENES = 20_000
-SAMPLE = "--moved-ends 0.5 --unspliced 0.2 --spliced-introns 0.5 --dna 0.02 --decay 3000"
+SAMPLE = "--moved-ends 0.5 --unspliced 0.2 --spliced-introns 0.5 --dna 0.02 --decay 3000 --spikes 0.8 --bumps 0.25"
 QUANTIFY = "isoem quantify -t {threads} -G ref/genes.gtf -o {out}/isoem"
 COUNT = "featureCounts -T {threads} -p --countReadPairs -s 2 -a ref/genes.gtf -o {out}/counts.txt"
 SALMON = "salmon --no-version-check quant -p {threads} -l A -o {out}/salmon"

@@ -68,6 +68,8 @@ def _share_option(name: str, meaning: str) -> Any:
     metavar="N",
     help="3' bias: coverage falls to 1/e this many bases from the end.",
 )
+@option("--spikes", type=NumberRange(0, 1), default=0, metavar="SD", help="Of single bases' log rates. [default: 0]")
+@option("--bumps", type=NumberRange(0, 1), default=0, metavar="SD", help="Of smooth log coverage. [default: 0]")
 @_share_option("--moved-ends", "Of first and last exons that end elsewhere than annotated.")
 @_share_option("--unspliced", "Of the RNA's fragments that come from pre-mRNA.")
 @_share_option("--spliced-introns", "Of its introns that pre-mRNA has already lost.")

@@ -2,6 +2,7 @@
 
 abundances      how much of each transcript there is
 molecules       what a real sample holds beside its annotation: other ends, pre-mRNA and DNA
+coverage        the spikes and bumps that make some fragments likelier than others
 libraries       molecules -> fragments or tags, by the protocol
 sequencer       fragments -> reads with errors
 fastq_records   reads -> FASTQ

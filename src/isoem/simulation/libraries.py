@@ -13,15 +13,18 @@ import numpy as np
 from isoem.dge.enzymes import enzyme_of
 from isoem.dge.sites import find_sites
 from isoem.errors import IsoemError
+from isoem.formats.annotation.transcripts import Isoforms
 from isoem.formats.sequences.transcriptome import Transcriptome
 from isoem.rnaseq.model.short_reads.fragment_lengths import normal_lengths
 from isoem.rnaseq.model.strandedness import SENSE_SHARE
 from isoem.runtime.workers import Workers
+from isoem.simulation.coverage import chosen_by_rate, fill_log_rates
 from isoem.simulation.molecules import dna_strands, pre_mrnas, with_moved_ends
 from isoem.simulation.sequencer import Molecules
 
 _LEAST_FITTING_SHARE = 1e-3  # of the drawn fragments; if fewer fit their molecules, drawing again would take too long
 _SPARE_DRAWS = 1000  # fragments drawn beyond those wanted, since some will not fit; a round figure
+_CANDIDATES = 8  # even fragments for each uneven one; more take longer, and fewer give more duplicates
 
 
 class Fragments(NamedTuple):
@@ -67,6 +70,8 @@ class RnaSeq:
     fragment_std_dev: float
     polya: int  # the length of the tail
     decay: float | None  # the distance from the 3' end over which coverage falls by a factor of e
+    spikes: float  # the standard deviation of the log of a base's rate of beginning a fragment, and of ending one
+    bumps: float  # that of the log of a rate that varies smoothly along the genome
     moved_ends: float  # the share of first and last exons that end elsewhere than annotated
     unspliced: float  # the share of the RNA's fragments that come from pre-mRNA
     spliced_introns: float  # the share of its introns that pre-mRNA has lost
@@ -79,20 +84,20 @@ class RnaSeq:
         molecules = reference.isoforms
         if self.moved_ends:
             molecules = with_moved_ends(molecules, reference.bases.lengths, self.moved_ends, rng)
-        draw = self._sampler(molecules.lengths + self.polya, frequency, self.decay)
+        draw = self._sampler(molecules, frequency, self.polya, self.decay)
         if self.unspliced:
             nascent, parent = pre_mrnas(molecules, self.spliced_introns, rng)
             has_introns = nascent.lengths > molecules.lengths[parent]
             nascent_frequency = frequency[parent] * has_introns
             if not nascent_frequency.any():
                 raise IsoemError("--unspliced needs expressed transcripts with introns. Give -G and --genome.")
-            draw_nascent = self._sampler(nascent.lengths, nascent_frequency)
+            draw_nascent = self._sampler(nascent, nascent_frequency)
             draw = _mixed_sampler(draw, draw_nascent, self.unspliced, first_added=len(molecules.strand))
             molecules = molecules.joined(nascent)
         n_rnas = len(molecules.strand)
         if self.dna:
             strands = dna_strands(reference.bases.lengths)
-            draw_dna = self._sampler(strands.lengths, np.ones(len(strands.strand)))
+            draw_dna = self._sampler(strands, np.ones(len(strands.strand)))
             draw = _mixed_sampler(draw, draw_dna, self.dna, first_added=n_rnas)
             molecules = molecules.joined(strands)
         return Library(
@@ -104,8 +109,20 @@ class RnaSeq:
             paired=self.paired,
         )
 
-    def _sampler(self, lengths: np.ndarray, frequency: np.ndarray, decay: float | None = None) -> Sampler:
-        return _fragment_sampler(lengths, frequency, self.fragment_mean, self.fragment_std_dev, decay)
+    def _sampler(
+        self, molecules: Isoforms, frequency: np.ndarray, tail: int = 0, decay: float | None = None
+    ) -> Sampler:
+        """A sampler of one kind of molecule. With spikes or bumps, it chooses among evenly drawn candidates."""
+        lengths = molecules.lengths
+        draw_even = _fragment_sampler(lengths + tail, frequency, self.fragment_mean, self.fragment_std_dev, decay)
+
+        def draw_uneven(n: int, rng: np.random.Generator) -> Fragments:
+            candidates = draw_even(_CANDIDATES * n + _SPARE_DRAWS, rng)
+            log_rates = np.empty(len(candidates.molecule))
+            fill_log_rates(molecules, lengths, candidates, self.spikes, self.bumps, log_rates)
+            return candidates.take(chosen_by_rate(log_rates, n, rng))
+
+        return draw_uneven if self.spikes or self.bumps else draw_even
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,7 @@ _FRAGMENT_STREAM = 1  # part of each chunk's seed, or the first chunk would have
 
 _COMPRESSION_LEVEL = 1  # a low one, for speed
 _TPM_DECIMALS = 9
+_LISTED_IF_SET = ("spikes", "bumps")  # in run.json, which for an even sample does not depend on these options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,11 +91,12 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
         pre_mrna_counts = counts[len(frequency) : library.n_rnas]
         truth = _truth_table(reference.catalogue, reference.isoforms.transcript, frequency, mature_counts)
         folder.write("truth.tsv", truth)
+        options = asdict(settings) | asdict(protocol)
         run = {
             "program": "dgeem" if isinstance(protocol, Dge) else "isoem",
             "command": "simulate",
             "version": __version__,
-            "settings": asdict(settings) | asdict(protocol),
+            "settings": {name: value for name, value in options.items() if value or name not in _LISTED_IF_SET},
             "unspliced_fragments": int(pre_mrna_counts.sum()),
             "dna_fragments": int(counts[library.n_rnas :].sum()),
         }
@@ -112,6 +114,9 @@ def _check_options(settings: Settings, protocol: RnaSeq | Dge) -> None:
         raise IsoemError(
             f"{option} needs the bases around the genes. Give -G and --genome in the place of --transcripts."
         )
+    if settings.transcripts and (protocol.spikes or protocol.bumps):
+        option = "--spikes" if protocol.spikes else "--bumps"
+        raise IsoemError(f"{option} lie along the genome. Give -G and --genome in the place of --transcripts.")
     if protocol.spliced_introns and not protocol.unspliced:
         raise IsoemError("--spliced-introns describes the pre-mRNA, and there is none. Add --unspliced, such as 0.2.")
 
