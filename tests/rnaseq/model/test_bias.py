@@ -9,7 +9,9 @@ import toy
 from conftest import read_tsv
 
 from isoem.formats.annotation.transcripts import single_exons
+from isoem.rnaseq.model.short_reads import curves
 from isoem.rnaseq.model.short_reads.fragment_lengths import normal_lengths
+from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.repeat_shares import shares_outside_repeats
 from isoem.rnaseq.reference.repeats import RepeatMask, intervals_of
 from isoem.rnaseq.reference.targets import lay_out
@@ -95,6 +97,21 @@ def test_a_relative_shape_does_not_tilt_long_against_short_transcripts(bench):
     result = bench.quantify(bam, gtf=GENES)
     assert "bias_relative" in {row["curve"] for row in read_tsv(result.folder / "curves.tsv")}
     assert error_of(result) < 0.07
+
+
+def test_the_curves_do_not_depend_on_where_the_turns_begin(bench, monkeypatch):
+    """A fall from both ends is a factor on length that no coverage shows, so only the prior can take it back."""
+    bam, train = library(bench, None), FragmentedModel.train.__func__
+    expected = bench.quantify(bam, gtf=GENES)
+
+    def train_with_falls(*arguments):
+        trained = train(*arguments)
+        coefficients = curves.LEVEL.copy()
+        coefficients[np.concatenate(curves.FAR)] = np.tile([-0.1, -0.1, -0.2, -0.4, -0.8, 0, 0], 2)
+        return trained._replace(model=trained.model.with_coefficients(coefficients))
+
+    monkeypatch.setattr(FragmentedModel, "train", classmethod(train_with_falls))
+    assert bench.quantify(bam, gtf=GENES).tpm == pytest.approx(expected.tpm, rel=0.02)
 
 
 @pytest.mark.parametrize(("shape", "n"), [(None, 25_000), ("decay", 300)])

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from isoem.inference.ambiguity import dot
 from isoem.rnaseq.model.chains import SIDES, START
 from isoem.rnaseq.model.fit.expectation import expected_of
 from isoem.rnaseq.model.fit.problem import Cells, Pieces, Problem
@@ -17,15 +17,17 @@ from isoem.rnaseq.model.short_reads import curves
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
 from isoem.runtime.arrays import row_of_each
+from isoem.runtime.jit import kernel
 from isoem.runtime.workers import Workers
 
-FIRST_FULL_TURN = 2  # before it, the curves of distance have taken what they can
 _NUDGE = 0.02  # of a coefficient, by which the slopes of the cells' expected counts are measured
 _LEAST_SHARE = 0.003  # of a locus's fragments; an isoform with less bends no slope, and is left out of them
 _GENE_VARIANCE = 0.2**2  # of a coefficient, from gene to gene
 _DEGREES_OF_FREEDOM = 30  # of that spread; about one for each coefficient, so that only a far outlier loses its say
 _FREE_LEVELS = 12  # of a locus's isoforms, which nearly always hold all its fragments
-_LEVEL_VARIANCE = 1.0  # of the log of an isoform's level; wide, and only there for those that cannot be told apart
+# Of the log of an isoform's level. It only keeps apart those that are alike: any less would hold the levels, and with
+# them the curves that trade against them, where the last turn left them.
+_LEVEL_VARIANCE = 1e3
 _MOST_EXCESS = 20  # times its expected fragments, beyond which a cell's are of something that the model lacks
 _TINY = 1e-9  # fragments
 
@@ -47,7 +49,7 @@ def learned_model(
     workers: Workers,
 ) -> FragmentedModel:
     """When the turn is below 0, only the roughness is learned: under the annotated ends, curves would be bent."""
-    expected = list(workers.map(lambda batch: _expected_without_factors(batch), batches))
+    expected = list(workers.map(_expected_without_factors, batches))
     if switches.local_factors:
         roughness = roughness_of(_cell_counts(batches, expected), model.fragment_lengths.std_dev)
         model = replace(model, roughness=roughness)
@@ -55,8 +57,6 @@ def learned_model(
         return model
 
     is_free = np.ones(len(curves.LEVEL), bool)
-    # Relative place can mimic the curves of distance, and the ends then adapt to whichever came first.
-    is_free[curves.RELATIVE] = turn >= FIRST_FULL_TURN
     is_free[curves.GC] = has_bases
     is_free[curves.CONTEXTS] = model.contexts.any()
     is_free[curves.LENGTHS] = model.learns_lengths_from_coverage
@@ -124,8 +124,8 @@ def _information(
     left = np.stack([unexplained(cells, weight[side], weight[side] * values[:, side]) for side in SIDES], axis=1)
 
     bounds = problem.layout.loci["cell"]
-    spans = [slice(first, end) for first, end in pairwise(bounds)]
-    products = np.array([sum(values[:, side, span] @ left[:, side, span].T for side in SIDES) for span in spans])
+    products = np.empty((len(bounds) - 1, len(values), len(values)))
+    _fill_products(values, left, bounds.copy(), products)
     n_read = np.add.reduceat(now.observed.sum(axis=0), bounds[:-1])
     products *= ((np.add.reduceat(now.imputed[START], bounds[:-1]) + _TINY) / (n_read + _TINY))[:, None, None]
     own = len(nudged) + 1
@@ -134,6 +134,18 @@ def _information(
     # Each locus has curves of its own around the library's, so none can say more than that allows.
     bounded = np.linalg.solve(np.eye(own - 1) + _GENE_VARIANCE * products[:, :-1, :-1], products[:, :-1])
     return bounded * _trust(bounded)[:, None, None]
+
+
+@kernel
+def _fill_products(values: np.ndarray, left: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
+    """For each locus, the sums over its cells of each of the `values` times what is `left` of each. It is symmetric."""
+    for locus in range(len(out)):
+        for row in range(len(values)):
+            for column in range(row + 1):
+                total = 0.0
+                for side in range(2):
+                    total += dot(values[row, side], left[column, side], bounds[locus], bounds[locus + 1])
+                out[locus, row, column] = out[locus, column, row] = total
 
 
 def _slopes(batch: BatchFit, nudged: dict[int, FragmentedModel]) -> tuple[list[np.ndarray], np.ndarray]:
