@@ -124,7 +124,7 @@ class Samples:
             matched = self._matched(reads, index, run)
             model = matched.model
             if self._options.bias != "none" and index.sequences.n_isoforms > 0:
-                model = learn(matched, guess(matched, run), None, run).samples[0].model
+                model = learn(matched, guess(matched, run), run).samples[0].model
             assert isinstance(model, FragmentedModel)
             own_probability = model.fragment_lengths.probability[:FURTHEST]
             probability[: len(own_probability)] += own_probability / len(self.all)

@@ -3,7 +3,6 @@
 It moves counts among the targets of a gene, and leaves each gene's sum as it is.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +34,6 @@ class Doubt(NamedTuple):
 
 
 NO_DOUBT = Doubt(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-
-
-def joined_doubts(parts: Sequence[Doubt]) -> Doubt:
-    return Doubt._make(map(np.concatenate, zip(NO_DOUBT, *parts, strict=True)))
 
 
 def within_genes(doubt: Doubt, counts: np.ndarray, gene: np.ndarray) -> Doubt:

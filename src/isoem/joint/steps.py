@@ -5,7 +5,6 @@ factors are fitted to all samples together, a batch of loci at a time. Each is t
 `--coverage-model` would.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,12 +23,12 @@ from isoem.results.merging import MATRIX_FILES, matrix_files
 from isoem.results.writing import EVIDENCE_FILE, MAIN_FILES, result_files
 from isoem.rnaseq.model import stored
 from isoem.rnaseq.model.ends.change_points import EVEN
+from isoem.rnaseq.model.ends.options import Sites, joined_sites
 from isoem.rnaseq.model.fit import fitting
-from isoem.rnaseq.model.fit.sample import FitSample, molecules_of
-from isoem.rnaseq.model.fit.terms import Study
+from isoem.rnaseq.model.fit.sample import FitSample, Switches, molecules_of
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.reference.index import IndexBuilder
-from isoem.rnaseq.stages.estimating import assign, fit, guess, learn, solve
+from isoem.rnaseq.stages.estimating import adopt, assign, fit, guess, learn, solve
 from isoem.rnaseq.stages.matching import MapsByKind, Matched, index_for, match, train
 from isoem.rnaseq.stages.results import results
 from isoem.rnaseq.stages.run import Protocol, Run
@@ -47,7 +46,8 @@ class _Sample(NamedTuple):
     source: Source
     run: Run  # with its own log
     matched: Matched
-    guess: FitSample
+    learned: FitSample
+    sites: Sites  # the real ends that it suggests alone
 
 
 def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bool, log: Log) -> None:
@@ -64,7 +64,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         samples = _matched_samples(files, store, run)
         keys = {name: sample.source.key for name, sample in samples.items() if sample.source.key}
         first = next(iter(samples.values())).matched
-        model, learned = _shared_model(list(samples.values()), run)
+        model = _shared_model(list(samples.values()), run)
         if not first.model.has_coverage_model:
             kind = "Long reads" if first.model.has_long_reads else "3' libraries"
             log.note(f"{kind} need no model of coverage, so the samples share only their transcripts' ends.")
@@ -74,9 +74,11 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         runs = []
         misfits = MisfitSums()
         dispersions = {}
-        for (name, paths), study in zip(files.items(), learned, strict=True):
-            source, own_run, matched, _ = samples.pop(name)  # so that only one sample's fit is held at a time
-            fitted = fit(study, own_run)
+        for name, paths in files.items():
+            source, own_run, matched, learned, _ = samples.pop(name)  # so that only one sample's fit is held at a time
+            if run.options.bias == "none":  # its roughness was learned only for the shared factors
+                learned = learned._replace(model=matched.model)
+            fitted = fit(adopt(matched, learned, model, own_run), own_run)
             if roughness := fitted.sample.model.local_roughness:
                 dispersions[name] = roughness.of_bumps
                 _warn_if_odd(name, dispersions[name], model, own_run.log, log)
@@ -98,7 +100,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
 
 
 def _matched_samples(files: dict[str, list[str]], store: Store, run: Run) -> dict[str, _Sample]:
-    """Take each sample as far as a first guess. What is large waits on disk."""
+    """Take each sample as far as its learned model. What is large waits on disk."""
     builder = run.index_builder()
     builder.annotation.result()  # so that each sample's log starts with the annotation's warnings
     runs = {name: run._replace(log=run.log.for_sample(name)) for name in files}
@@ -123,7 +125,8 @@ def _matched_samples(files: dict[str, list[str]], store: Store, run: Run) -> dic
                 "it again."
             )
         matched = match(evidence, train(evidence, index, protocol, own_run, maps), own_run)
-        samples[name] = _Sample(source, own_run, matched, guess(matched, own_run))
+        study = learn(matched, guess(matched, own_run), own_run, _switches(matched, run))
+        samples[name] = _Sample(source, own_run, matched, study.samples[0], study.sites)
     return samples
 
 
@@ -139,25 +142,27 @@ def _with_the_studys_rule(
     return store.source_of(name, paths, builder, run._replace(options=replace(run.options, same_molecule=rule)))
 
 
-def _shared_model(samples: list[_Sample], run: Run) -> tuple[stored.CoverageModel, Iterator[Study]]:
-    """The real ends and the local factors of all samples together, and each sample's study under those."""
+def _switches(matched: Matched, run: Run) -> Switches:
+    """A coverage model is what the user asks for here, so it is learned even without any other bias."""
+    index = matched.sample.index
+    has_factors = bool(run.options.gtf) and index.reference.is_mostly_on_genome
+    return run.switches(index, type(matched.model))._replace(local_factors=has_factors)
+
+
+def _shared_model(samples: list[_Sample], run: Run) -> stored.CoverageModel:
+    """The real ends and the local factors of all samples together."""
     options, workers, log = run
     log.say("Fitting the samples together")
-    index = samples[0].matched.sample.index
-    reference = index.reference
-    own_switches = run.switches(index, type(samples[0].matched.model))
-    # A coverage model is what the user asks for here, so it is learned even without any other bias.
-    switches = own_switches._replace(local_factors=bool(options.gtf) and reference.is_mostly_on_genome)
-    molecules = molecules_of(index, [sample.guess for sample in samples], switches)
-    learned = [fitting.prepared(molecules, sample.guess, workers) for sample in samples]
-    sites = fitting.candidates(molecules, learned, workers)
-    learned = [fitting.trained(molecules, sample, sites, None, workers).samples[0] for sample in learned]
+    first = samples[0].matched
+    reference = first.sample.index.reference
+    learned = [sample.learned for sample in samples]
+    molecules = molecules_of(first.sample.index, learned, _switches(first, run))
+    sites = joined_sites([fitting.candidates(molecules, learned, workers), *(sample.sites for sample in samples)])
     sites, factors = fitting.shared_by(fitting.study_of(molecules, learned, sites), workers)
-    looked_for = sites if switches.real_ends else None
-    model = stored.CoverageModel(
+    looked_for = sites if molecules.switches.real_ends else None
+    return stored.CoverageModel(
         stored.FILE_NAME, reference.digest, reference.chromosomes, factors, looked_for, options.coverage_settings
     )
-    return model, (learn(sample.matched, sample.guess, model, sample.run) for sample in samples)
 
 
 def _coverage_summary(

@@ -17,7 +17,7 @@ from isoem.rnaseq.stages.matching import index_for, match, train
 from isoem.rnaseq.stages.reading import evidence_of, read_sample
 from isoem.rnaseq.stages.results import results
 from isoem.rnaseq.stages.run import Run
-from isoem.runtime.paging import moved_to_disk
+from isoem.runtime.paging import on_disk
 from isoem.runtime.workers import Workers
 
 
@@ -37,7 +37,7 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
             workers.aside(held.pop_all().close)  # frees the rows, which takes a while for a large file
 
         matched = match(evidence, train(evidence, index_for(evidence, builder, protocol, run), protocol, run), run)
-        stored = moved_to_disk(evidence_bytes(evidence))
+        stored = on_disk(evidence_bytes(evidence))
         del evidence
         assigned = assign(matched, fit_if_asked(matched, saved, run), run)
         solution = solve(assigned, run)

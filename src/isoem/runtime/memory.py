@@ -22,9 +22,3 @@ def reuse_memory() -> None:
         mallopt(_ARENA_MAX, 1)
         mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED)
         mallopt(_TRIM_THRESHOLD, _MOST_KEPT)
-
-
-def release_free_memory() -> None:
-    """Give the heap's free pages back to the system, before a stage that needs arrays of other sizes."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)

@@ -9,13 +9,15 @@ import os
 import tempfile
 import threading
 import weakref
+from contextlib import suppress
 from typing import IO, Any, TypeVar
 
 import numpy as np
 
-Bundle = TypeVar("Bundle", bound=Any)  # a named tuple or a dict
+Value = TypeVar("Value", bound=Any)
 
 SMALL = 1 << 18  # bytes in an array that is not worth moving to disk
+_MOST_LOADED = 48 << 20  # bytes of them that may stay in memory: about what a few batches read
 
 # Python's own mappings each keep a file open, and a study would have more of those than a cluster allows.
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -25,18 +27,21 @@ _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _mappings: weakref.WeakValueDictionary[int, ctypes.Array] = weakref.WeakValueDictionary()  # by address
 _lock = threading.Lock()
+_after_release = [0]  # the `_mapped_bytes` that were left, which are of libraries
 
 
 class GrowingArray:
     """An array that is written part after part."""
 
-    def __init__(self, dtype: np.dtype | type) -> None:
-        self._dtype = np.dtype(dtype)
+    def __init__(self, like: np.ndarray) -> None:
+        """It begins empty, with the type of `like` and the shape of its rows."""
+        self._dtype = like.dtype
+        self._row_shape = like.shape[1:]
         self._bytes = bytearray()  # while they are few
         self._file: IO[bytes] | None = None
 
     def append(self, values: np.ndarray) -> None:
-        data = np.ascontiguousarray(values, self._dtype).view(np.uint8).data
+        data = np.ascontiguousarray(values, self._dtype).ravel().view(np.uint8).data
         if not self._file and len(self._bytes) + len(data) <= SMALL:
             self._bytes += data
             return
@@ -47,34 +52,72 @@ class GrowingArray:
 
     def whole(self) -> np.ndarray:
         """All that was appended. Nothing can be added afterwards."""
-        if not self._file:
-            return np.frombuffer(self._bytes, self._dtype)
-        with self._file:
-            return np.frombuffer(_mapped(self._file), self._dtype)  # type: ignore[call-overload]
+        data: Any = self._bytes
+        if self._file:
+            with self._file:
+                data = _mapped(self._file)
+        return np.frombuffer(data, self._dtype).reshape(-1, *self._row_shape)
 
 
-def on_disk(arrays: Bundle) -> Bundle:
-    """A named tuple or a dict, with its large arrays moved to temporary files."""
-    if isinstance(arrays, dict):
-        return {name: moved_to_disk(own) for name, own in arrays.items()}  # type: ignore[return-value]
-    return arrays._make(map(moved_to_disk, arrays))
+class GrowingTuple:
+    """The same for each array of a named tuple. Its first part gives their types."""
+
+    def __init__(self) -> None:
+        self._make: Any = None
+        self._columns: list[GrowingArray] = []
+
+    def append(self, part: Any) -> None:
+        if not self._columns:
+            self._make = part._make
+            self._columns = list(map(GrowingArray, part))
+        for column, values in zip(self._columns, part, strict=True):
+            column.append(values)
+
+    def whole(self) -> Any:
+        """None if nothing was appended."""
+        return self._make and self._make(column.whole() for column in self._columns)
+
+
+def on_disk(value: Value) -> Value:
+    """The same value with its large arrays in temporary files. It may be an array, or a named tuple or dict of such."""
+    moved: Any = value
+    if isinstance(value, dict):
+        moved = {name: on_disk(own) for name, own in value.items()}
+    elif isinstance(value, tuple) and hasattr(value, "_make"):
+        moved = value._make(map(on_disk, value))
+    elif isinstance(value, np.ndarray) and value.nbytes > SMALL and value.ctypes.data not in _mappings:
+        array = GrowingArray(value)
+        array.append(value)
+        moved = array.whole()
+    return moved
 
 
 def release_pages() -> None:
-    """Let go of all that has been read of the arrays on disk. They stay as they are, and load again when needed."""
+    """Let go of what has been read of the arrays on disk, if that is much. They load again when needed."""
+    if not 0 < _mapped_bytes() < _after_release[0] + _MOST_LOADED:
+        _release_all()
+
+
+def release_free_memory() -> None:
+    """Give back those pages and the heap's free ones, before a stage that needs other arrays."""
+    _release_all()
+    with suppress(AttributeError):  # only glibc can
+        _libc.malloc_trim(0)
+
+
+def _release_all() -> None:
     with _lock:
         mappings = list(_mappings.items())
     for address, mapping in mappings:
         _libc.madvise(address, len(mapping), mmap.MADV_DONTNEED)
+    _after_release[0] = _mapped_bytes()
 
 
-def moved_to_disk(value: Any) -> Any:
-    """A large array in a temporary file, or any other value as it is."""
-    if not isinstance(value, np.ndarray) or value.nbytes <= SMALL or value.ctypes.data in _mappings:
-        return value
-    array = GrowingArray(value.dtype)
-    array.append(value.ravel())
-    return array.whole().reshape(value.shape)
+def _mapped_bytes() -> int:
+    """Those of all files that the process has in memory, or 0 where the system does not say."""
+    with suppress(OSError), open("/proc/self/statm") as sizes:
+        return int(sizes.read().split()[2]) * mmap.PAGESIZE
+    return 0
 
 
 def _mapped(file: IO[bytes]) -> ctypes.Array:

@@ -16,7 +16,7 @@ from isoem.rnaseq.evidence.shapes import Weighted
 from isoem.runtime.arrays import bounds_of, joined_records, numbered, take_rows
 from isoem.runtime.bits import mix, wide
 from isoem.runtime.jit import inline, kernel
-from isoem.runtime.paging import GrowingArray
+from isoem.runtime.paging import GrowingTuple
 
 _BITS = 16  # of a place, for each of its two numbers; the rest of them belongs to the path
 _MASK = (1 << _BITS) - 1
@@ -25,7 +25,6 @@ _PLACE_BITS = 2 * _BITS
 _ROOM = 2 << STRETCH_BITS  # bases by which the fragments of a route may differ in start or length
 _COST_STEPS = 256  # to a nat, so that rounding changes a weight by under 0.2%
 _NO_PATH = -1
-_DTYPES: tuple[np.dtype | type, ...] = (np.int64, ENTRY, np.int64, np.uint32, np.int32, np.int32)  # of `Paths`
 _ENTRIES_PER_PART = 1 << 19  # and as many fragments: some tens of MB for a thread to work on
 
 
@@ -72,6 +71,15 @@ class Paths(NamedTuple):
             end = min(len(self.well), *map(int, ends))
             yield np.arange(first, end)
             first = end
+
+
+_NO_PATHS = Paths(
+    np.zeros(1, np.int64),
+    np.zeros(0, ENTRY),
+    np.zeros(1, np.int64),
+    np.zeros(0, np.uint32),
+    *np.zeros((2, 0), np.int32),
+)
 
 
 @inline
@@ -134,20 +142,17 @@ def paths_of(weighted: Weighted, routes: Routes, swept: Iterable[Compatibilities
 
 def joined_paths(parts: Iterable[Paths]) -> Paths:
     """The paths of all chunks, on disk if they are many."""
-    columns = [GrowingArray(dtype) for dtype in _DTYPES]
+    whole = GrowingTuple()
+    whole.append(_NO_PATHS)
     n_entries = 0
     n_places = 0
     for part in parts:
-        shifted = part._replace(
-            entry_bounds=part.entry_bounds[:-1] + n_entries, place_bounds=part.place_bounds[:-1] + n_places
+        whole.append(
+            part._replace(entry_bounds=part.entry_bounds[1:] + n_entries, place_bounds=part.place_bounds[1:] + n_places)
         )
-        for column, values in zip(columns, shifted, strict=True):
-            column.append(values)
         n_entries += len(part.entries)
         n_places += len(part.places)
-    for name, total in (("entry_bounds", n_entries), ("place_bounds", n_places)):
-        columns[Paths._fields.index(name)].append(np.array([total]))
-    return Paths._make(column.whole() for column in columns)
+    return whole.whole()
 
 
 def _split(found: Compatibilities, route: np.ndarray, kinds: np.ndarray) -> _Split:

@@ -14,6 +14,7 @@ from isoem.rnaseq.evidence.paths import Paths, joined_paths, paths_of
 from isoem.rnaseq.evidence.routes import RouteMap, routes_of
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.reads.fragments import Fragments
+from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
 TRAINING_FRAGMENTS = 400_000  # they give the mean length to a tenth of a base
@@ -56,6 +57,7 @@ def swept_evidence(
         first = routes.first_fragment
         n_unfit = np.bincount(routes.route) * is_first[first]
         unfit = fates.count_by_well(fragments.fates[first], fragments.wells[first], n_unfit, len(other_fates))
+        release_pages()
         return SweptEvidence(paths_of(weighted, routes, parts), unfit)
 
     def all_paths() -> Iterator[Paths]:

@@ -7,7 +7,7 @@ each option. One more piece for each member holds what a molecule yields under e
 from abc import abstractmethod
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class WholeMoleculeTerms(Terms):
         """The shares are all that is needed."""
 
     @classmethod
-    def fitted_weights(cls, study: Study, shares: np.ndarray, kept: list[Any]) -> FittedWeights:
+    def fitted_weights(cls, study: Study, shares: np.ndarray, kept: None) -> FittedWeights:
         model = _models_of(study)[0]
         ends = study.ends
 

@@ -11,6 +11,7 @@ import numpy as np
 from isoem.formats.annotation.transcripts import MAX_COORDINATE, Isoforms
 from isoem.formats.sequences.transcriptome import LONGEST_TRANSCRIPT
 from isoem.runtime.arrays import bounds_of, row_of_each, stable_order
+from isoem.runtime.paging import on_disk
 
 FLANK_3_PRIME = 3000  # bases past an annotated end in which a real one is looked for; few UTRs are off by more
 FLANK_5_PRIME = 300  # the same; a start further off is nearly always another exon
@@ -87,7 +88,7 @@ def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targe
     starts = np.repeat(line_bounds[molecules.chromosome], np.diff(bounds))
     starts += molecules.exon_start
     order = stable_order(starts)
-    return Targets(
+    targets = Targets(
         table=table,
         exons=exons,
         line_bounds=line_bounds,
@@ -95,6 +96,7 @@ def lay_out(molecules: Isoforms, n_chromosomes: int, tails: np.ndarray) -> Targe
         sweep_starts=starts[order],
         sweep_sizes=sizes[order],
     )
+    return on_disk(targets)
 
 
 def with_flanks(targets: Targets, molecules: Isoforms, left: np.ndarray, right: np.ndarray) -> Targets:

@@ -14,7 +14,7 @@ from isoem.rnaseq.model.ends.options import NO_SITES
 from isoem.rnaseq.model.ends.variants import Variants, as_annotated
 from isoem.rnaseq.model.fit import fitting
 from isoem.rnaseq.model.fit.fitting import Fitted
-from isoem.rnaseq.model.fit.sample import FitSample, molecules_of, with_first_guess
+from isoem.rnaseq.model.fit.sample import FitSample, Molecules, Switches, molecules_of, with_first_guess
 from isoem.rnaseq.model.fit.terms import FittedWeights, Study
 from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
@@ -22,7 +22,7 @@ from isoem.rnaseq.model.stored import CoverageModel
 from isoem.rnaseq.model.wells import WellTally
 from isoem.rnaseq.stages.matching import Matched
 from isoem.rnaseq.stages.run import Run
-from isoem.runtime.memory import release_free_memory
+from isoem.runtime.paging import release_free_memory
 
 
 class Assigned(NamedTuple):
@@ -43,16 +43,24 @@ def guess(matched: Matched, run: Run) -> FitSample:
     """A first guess at the counts, by plain EM."""
     unread = matched.junctions.unread(matched.sample.index.reference.isoforms)
     sample = with_first_guess(matched.model, matched.paths, unread, run.workers)
+    release_free_memory()
     return sample._replace(background_reads=matched.background)
 
 
-def learn(matched: Matched, sample: FitSample, saved: CoverageModel | None, run: Run) -> Study:
-    """Learn the library's model, with the ends and the factors of a `saved` one if that is given."""
+def learn(matched: Matched, sample: FitSample, run: Run, switches: Switches | None = None) -> Study:
+    """Learn the library's model, and look for real ends. `switches` are in the place of those of the options."""
+    return fitting.learned(_molecules(matched, sample, run, switches), sample, run.workers)
+
+
+def adopt(matched: Matched, sample: FitSample, saved: CoverageModel, run: Run) -> Study:
+    """Give a sample whose model is learned the ends and the local factors of a study."""
+    molecules = _molecules(matched, sample, run)
+    return fitting.adopted(molecules, sample, saved.sites or NO_SITES, saved.factors, run.workers)
+
+
+def _molecules(matched: Matched, sample: FitSample, run: Run, switches: Switches | None = None) -> Molecules:
     index = matched.sample.index
-    molecules = molecules_of(index, [sample], run.switches(index, type(sample.model)))
-    sample = fitting.prepared(molecules, sample, run.workers)
-    sites = (saved.sites or NO_SITES) if saved else fitting.candidates(molecules, [sample], run.workers)
-    return fitting.trained(molecules, sample, sites, saved.factors if saved else None, run.workers)
+    return molecules_of(index, [sample], switches or run.switches(index, type(sample.model)))
 
 
 def fit(study: Study, run: Run) -> Fitted:
@@ -65,10 +73,13 @@ def fit(study: Study, run: Run) -> Fitted:
 
 
 def fit_if_asked(matched: Matched, saved: CoverageModel | None, run: Run) -> Fitted | None:
-    """The three stages above, or None for the published model."""
+    """The stages above, or None for the published model."""
     if run.options.bias == "none" and not (saved and saved.factors):
         return None
-    return fit(learn(matched, guess(matched, run), saved, run), run)
+    study = learn(matched, guess(matched, run), run)
+    if saved:
+        study = adopt(matched, study.samples[0], saved, run)
+    return fit(study, run)
 
 
 def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
@@ -94,6 +105,7 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
     coming_background = workers.submit(lambda: background and background.refitted(counts, variants))
     weigher = Weigher(weights, background)
     classes, fate_counts, wells = assigned_paths(matched.paths, matched.other_fates, weigher, workers)
+    release_free_memory()
     outcome = None
     if background := coming_background.result():
         classes, entries = split_fixed_items(classes, background.places.first_item)
@@ -106,6 +118,7 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
     else:
         classes = with_pre_mrna_ceilings(classes, model.sequences.intron_shares)
     weigher = weigher._replace(background=background)
+    release_free_memory()
     return Assigned(model, fitted, variants, weigher, classes, lengths, fate_counts, wells, outcome)
 
 

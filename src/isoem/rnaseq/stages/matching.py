@@ -27,8 +27,7 @@ from isoem.rnaseq.reporting import qc
 from isoem.rnaseq.reporting.depths import DepthTally, Points, ReadProfile, points_of
 from isoem.rnaseq.stages.run import Protocol, Run
 from isoem.rnaseq.umis.counting import Copies
-from isoem.runtime.memory import release_free_memory
-from isoem.runtime.paging import on_disk
+from isoem.runtime.paging import on_disk, release_free_memory
 
 
 class Maps(NamedTuple):
@@ -92,6 +91,7 @@ def train(
     kind = (strandedness.type != "unstranded", strandedness.tells_genes_apart)
     if kind not in known:
         known[kind] = _maps(index, protocol, *kind, run)
+        release_free_memory()
     sample = replace(sample, index=index._replace(swept_targets=known[kind].flanked.swept_targets))
     settings = TrainingSettings(options.fragment_mean, options.fragment_std_dev, options.bias != "none")
     sequences = _sequences_for_model(sample, strandedness)
@@ -144,10 +144,10 @@ def with_flanks(index: TranscriptIndex, protocol: Protocol, tells_genes_apart: b
 
 def _maps(index: TranscriptIndex, protocol: Protocol, is_stranded: bool, tells_genes_apart: bool, run: Run) -> Maps:
     workers = run.workers
-    introns = workers.submit(lambda: annotated_introns(index.reference.isoforms))
-    points = workers.submit(lambda: points_of(index, is_stranded))
+    introns = workers.submit(lambda: on_disk(annotated_introns(index.reference.isoforms)))
+    points = workers.submit(lambda: on_disk(points_of(index, is_stranded)))
     swept = with_flanks(index, protocol, tells_genes_apart, run)
-    routes = workers.submit(lambda: route_map(swept))
+    routes = workers.submit(lambda: on_disk(route_map(swept)))
     background = None
     if run.options.unspliced and not index.reference.on_transcripts and not protocol.counts_molecules:
         background = background_segments(swept, is_stranded)

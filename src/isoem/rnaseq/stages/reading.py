@@ -20,7 +20,7 @@ from isoem.rnaseq.reference.index import IndexBuilder, TranscriptIndex
 from isoem.rnaseq.stages.matching import strandedness_of, with_flanks
 from isoem.rnaseq.stages.run import Protocol, Run
 from isoem.rnaseq.umis.counting import ByGene, Copies, find_copies
-from isoem.runtime.memory import release_free_memory
+from isoem.runtime.paging import release_free_memory
 
 _BATCHES_FOR_STRAND = 2  # of rows, from which the strandedness is told before copies are known
 

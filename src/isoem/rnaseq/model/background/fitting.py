@@ -50,7 +50,7 @@ class BackgroundReads:
         """The levels that go with these counts of the targets, and with these ends."""
         mature = _mature(self, counts, variants)
         levels = levels_of(self.segments, mature, self.counts, _dna_densities(self), before and before.nascent)
-        return on_disk(levels._replace(nascent=on_disk(levels.nascent))), mature
+        return on_disk(levels), mature
 
     def guessed(self, counts: np.ndarray, variants: Variants) -> "BackgroundModel":
         """The background under a first guess at those."""
@@ -61,7 +61,8 @@ class BackgroundReads:
 def background_segments(index: TranscriptIndex, is_stranded: bool) -> GeneSegments:
     """`index` has its flanks."""
     gene = index.reference.catalogue.gene[index.reference.isoforms.transcript]
-    return gene_segments(index.targets._replace(line_bounds=index.swept_targets.line_bounds), gene, is_stranded)
+    targets = index.targets._replace(line_bounds=index.swept_targets.line_bounds)
+    return on_disk(gene_segments(targets, gene, is_stranded))
 
 
 def background_reads(

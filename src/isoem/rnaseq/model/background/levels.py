@@ -35,7 +35,7 @@ class Levels(NamedTuple):
     in_introns: np.ndarray
     in_exons: np.ndarray
     sites: np.ndarray  # those that introns have, ascending
-    at_sites: np.ndarray
+    at_sites: np.ndarray  # per one of those, and then a 0
     gene: np.ndarray
     mature_share: np.ndarray  # per isoform, of its fragments: those that are no spliced part of nascent RNA
     nascent: Nascent
@@ -44,7 +44,7 @@ class Levels(NamedTuple):
         site = places - len(self.dna)
         is_segment = site < 0
         segment = np.where(is_segment, places, site // 2 - site % 2)  # a site has the gene on its intron's side
-        at_sites = np.append(self.at_sites, 0)[np.searchsorted(self.sites, site)]
+        at_sites = self.at_sites[np.searchsorted(self.sites, site)]
         dna, in_introns, in_exons = (own.take(segment, mode="clip").astype(float) * is_segment for own in self[:3])
         return Shares(dna, np.where(is_segment, in_introns, at_sites), in_exons, self.gene[segment])
 
@@ -87,7 +87,7 @@ def levels_of(
         in_introns=segments.introns.sum_per_segment(nascent.levels, n_segments).astype(np.float32),
         in_exons=segments.exons.sum_per_segment(exon_levels, n_segments).astype(np.float32),
         sites=segments.sites,
-        at_sites=nascent.spliced_share * segments.sum_per_site(nascent.levels, segments.sites),
+        at_sites=np.append(nascent.spliced_share * segments.sum_per_site(nascent.levels, segments.sites), 0),
         gene=_gene_of_segments(segments, nascent.levels, exon_levels),
         mature_share=_mature_share(nascent.spliced_share, ratios, n_introns),
         nascent=nascent,

@@ -55,7 +55,7 @@ class Ends(NamedTuple):
         return self.option_bounds[np.searchsorted(self.option_bounds, option)] != option
 
 
-def site_keys(track: np.ndarray, side: int, outward: np.ndarray) -> np.ndarray:
+def site_keys(track: np.ndarray, side: np.ndarray | int, outward: np.ndarray) -> np.ndarray:
     return keys_of(len(SIDES) * track + side, outward)
 
 

@@ -19,7 +19,8 @@ def expectation_of(problem: Problem, parameters: Parameters, with_fragments: boo
 def expected_of(problem: Problem, parameters: Parameters, members: np.ndarray) -> np.ndarray:
     """(2, cells): the fragments that these members are expected to give without local factors."""
     out = np.zeros((2, len(problem.cells.link)))
-    _add_expected(problem, parameters, members, *np.empty((2, 2, len(problem.pieces.cell))), out)
+    ending, reach = np.empty((2, 2, len(problem.pieces.cell)))
+    _add_expected(problem, parameters, members, ending, reach, out)
     return out
 
 

@@ -1,9 +1,9 @@
 """The flow of the fit.
 
-1. `prepared` learns roughly what holds for the whole library, on the deepest loci and under the annotated ends.
-2. `candidates` looks for real ends.
-3. `trained` learns the library's model again, by turns with the fit of those loci, now with all their ends.
-4. `fitted` fits every locus of one sample. `shared_by` does so for many samples together.
+`learned` finds what holds for a whole library, on its deepest loci: first roughly and under the annotated ends, and
+then, once there are `candidates` for real ends, by turns with the fit of those loci. `fitted` then fits every locus.
+
+For a study, `shared_by` fits all samples together, and `adopted` gives what they share to one sample.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.inference.doubt import Doubt, joined_doubts, within_genes
+from isoem.inference.doubt import NO_DOUBT, Doubt, within_genes
 from isoem.rnaseq.model.ends.options import NO_SITES, Sites, ends_of, joined_sites
 from isoem.rnaseq.model.ends.variants import Variants, variants_of
 from isoem.rnaseq.model.fit import priors
@@ -27,10 +27,10 @@ from isoem.rnaseq.model.fit.uncertainty import added_doubt
 from isoem.rnaseq.model.protocols import terms_of
 from isoem.rnaseq.model.stored import SharedFactors, joined_factors
 from isoem.runtime.arrays import joint_keys, row_of_each
-from isoem.runtime.paging import release_pages
+from isoem.runtime.paging import GrowingTuple, on_disk, release_free_memory, release_pages
 from isoem.runtime.workers import Workers
 
-# In nats, by which the last few rounds may have raised a locus's likelihood.
+# In nats a sample, by which the last few rounds may have raised a locus's likelihood.
 _TOLERANCE = 0.003
 _LEARNING_TOLERANCE = 0.1  # what is learned averages over many loci
 _SPARE_SHARE = 0.1  # of a gene's first guess, spread over its isoforms, so that each starts with a chance
@@ -60,15 +60,15 @@ class _Part(NamedTuple):
     columns: np.ndarray  # the first four arrays of `Fitted`
     option: np.ndarray
     shares: np.ndarray
-    weights: Any
+    kept: Any  # see `Terms.kept`
     doubt: Doubt
     misfit: Misfit | None
     n_unconverged: int
 
 
 def study_of(molecules: Molecules, samples: list[FitSample], sites: Sites) -> Study:
-    ends = ends_of(molecules.reach, sites)
-    return Study(molecules, samples, ends, _loci(molecules, samples, ends.furthest))
+    ends = on_disk(ends_of(molecules.reach, sites))
+    return Study(molecules, samples, on_disk(sites), ends, _loci(molecules, samples, ends.furthest))
 
 
 def _loci(molecules: Molecules, samples: list[FitSample], furthest: np.ndarray) -> Loci:
@@ -76,55 +76,50 @@ def _loci(molecules: Molecules, samples: list[FitSample], furthest: np.ndarray) 
     return loci_of(molecules, furthest, samples, len(molecules.gene) if fits_all else molecules.n_isoforms)
 
 
-def prepared(molecules: Molecules, sample: FitSample, workers: Workers) -> FitSample:
-    n_turns = terms_of(sample.model).turns[0]
-    if not n_turns:
-        return sample
-    study = study_of(molecules, [sample._replace(background=None)], NO_SITES)
-    return sample._replace(model=_learned(study, range(-n_turns, 0), workers).samples[0].model)
+def learned(molecules: Molecules, sample: FitSample, workers: Workers) -> Study:
+    """The study of one sample, with its model learned, its candidates for ends, and a guess at its background."""
+    n_first_turns, n_turns = terms_of(sample.model).turns
+    if n_first_turns:
+        sample = _after_turns(study_of(molecules, [sample], NO_SITES), range(-n_first_turns, 0), workers).samples[0]
+    study = study_of(molecules, [sample], candidates(molecules, [sample], workers))
+    return _after_turns(_with_background(study), range(n_turns), workers)
+
+
+def adopted(
+    molecules: Molecules, sample: FitSample, sites: Sites, shared: SharedFactors | None, workers: Workers
+) -> Study:
+    """The study of one `learned` sample under the ends and factors of many. Only its roughness is learned anew."""
+    study = _with_background(study_of(molecules, [sample], sites))
+    return _after_turns(study._replace(shared=shared), range(-1, 0), workers) if shared else study
 
 
 def candidates(molecules: Molecules, samples: list[FitSample], workers: Workers) -> Sites:
-    """What all samples suggest together, and what each does alone."""
+    """The real ends that these samples suggest together."""
     if not molecules.switches.real_ends:
         return NO_SITES
     loci = _loci(molecules, samples, molecules.reach.outward)
-    whole = Study(molecules, samples, ends_of(molecules.reach, NO_SITES), loci)
-    alone = [
-        whole._replace(samples=[sample], loci=loci._replace(visits=[visits]))
-        for sample, visits in zip(samples, loci.visits, strict=True)
-    ]
+    study = Study(molecules, samples, NO_SITES, ends_of(molecules.reach, NO_SITES), loci)
     with_reads = np.flatnonzero(sum(visits.fragments for visits in loci.visits))
-    tasks = [
-        (study, chosen)
-        for study in [whole, *alone * (len(samples) > 1)]
-        for chosen in in_batches(study.loci, with_reads, molecules)
-    ]
 
-    def search(task: tuple[Study, np.ndarray]) -> Sites:
-        sites = terms_of(samples[0].model).candidates(*task)
+    def search(chosen: np.ndarray) -> Sites:
         release_pages()
-        return sites
+        return terms_of(samples[0].model).candidates(study, chosen)
 
-    return joined_sites(list(workers.map(search, tasks)))
-
-
-def trained(
-    molecules: Molecules, sample: FitSample, sites: Sites, shared: SharedFactors | None, workers: Workers
-) -> Study:
-    """The study of one sample, with its model learned and a guess at its background."""
-    study = study_of(molecules, [sample], sites)
-    if sample.background_reads:
-        variants = variants_of(study.ends, _first_shares(study.ends.option_bounds), sample.model)
-        study = study._replace(
-            samples=[sample._replace(background=sample.background_reads.guessed(sample.counts, variants))]
-        )
-    study = _learned(study, range(terms_of(sample.model).turns[1]), workers)
-    # The curves are those that the sample has alone, as when the factors were learned. Only its roughness is new.
-    return _learned(study._replace(shared=shared), range(-1, 0), workers) if shared else study
+    return joined_sites(list(workers.map(search, in_batches(loci, with_reads, molecules))))
 
 
-def _learned(study: Study, turns: range, workers: Workers) -> Study:
+def _with_background(study: Study) -> Study:
+    sample = study.samples[0]
+    if not sample.background_reads:
+        return study
+    variants = variants_of(study.ends, _first_shares(study.ends.option_bounds), sample.model)
+    return study._replace(
+        samples=[sample._replace(background=sample.background_reads.guessed(sample.counts, variants))]
+    )
+
+
+def _after_turns(study: Study, turns: range, workers: Workers) -> Study:
+    """The study with its one sample's model improved, by turns with the fit of its deepest loci."""
     switches = study.molecules.switches
     if not (switches.bias or switches.local_factors):
         return study
@@ -140,8 +135,10 @@ def _learned(study: Study, turns: range, workers: Workers) -> Study:
             model = replace(model, moved_share=priors.moved_share_in(fitted_shares))
         before = study.samples[0]
         study = study._replace(samples=[before._replace(model=model)])
-        if protocol.has_settled(before.model, model, turn):
+        if turn > 0 and protocol.has_settled(before.model, model):
             break
+    del fits
+    release_free_memory()
     return study
 
 
@@ -162,28 +159,35 @@ def _deepest(study: Study, n_loci: int) -> np.ndarray:
 def fitted(study: Study, workers: Workers) -> Fitted:
     """Fit every locus of a study of one sample."""
     sample = study.samples[0]
-    parts = list(workers.map(lambda chosen: _part_of(*_fit(study, chosen, _TOLERANCE)), _all_batches(study)))
     plain = sample.model.effective_lengths(workers)
     columns = np.array([sample.counts, plain, plain, np.zeros(len(plain))])
     shares = np.zeros(len(study.ends.shift))
     shares[study.ends.option_bounds[:-1]] = 1
-    for part in parts:
+    kept = GrowingTuple()
+    doubt = GrowingTuple()
+    misfits = []
+    n_unconverged = 0
+    for part in workers.map(lambda chosen: _part_of(*_fit(study, chosen, _TOLERANCE)), _all_batches(study)):
         columns[:, part.target] = part.columns
         shares[part.option] = part.shares
+        if part.kept:
+            kept.append(part.kept)
+        doubt.append(part.doubt)
+        misfits += [part.misfit] if part.misfit else []
+        n_unconverged += part.n_unconverged
     counts, lengths, reported_lengths, level_variances = columns
-    misfits = [part.misfit for part in parts if part.misfit]
     return Fitted(
         sample=sample,
-        weights=terms_of(sample.model).fitted_weights(study, shares, [part.weights for part in parts]),
+        weights=terms_of(sample.model).fitted_weights(study, shares, kept.whole()),
         counts=counts,
         lengths=lengths,
         reported_lengths=reported_lengths,
         level_variances=level_variances,
         shares=shares,
         variants=variants_of(study.ends, shares, sample.model),
-        doubt=joined_doubts([part.doubt for part in parts]),
+        doubt=doubt.whole() or NO_DOUBT,
         misfit=Misfit._make(map(np.concatenate, zip(*misfits, strict=True))) if misfits else None,
-        n_unconverged=sum(part.n_unconverged for part in parts),
+        n_unconverged=n_unconverged,
     )
 
 
@@ -192,7 +196,7 @@ def shared_by(study: Study, workers: Workers) -> tuple[Sites, SharedFactors | No
     ends = study.ends
 
     def fit_batch(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, SharedFactors | None]:
-        terms, fit = _fit(study, chosen, _TOLERANCE)
+        terms, fit = _fit(study, chosen, _TOLERANCE * len(study.samples))
         layout = terms.problem.layout
         is_moved = ends.are_moved(terms.batch.option)
         exon_counts = layout.per_exon(fit.expectation.counts)
@@ -275,7 +279,7 @@ def _part_of(terms: Terms, fit: Fit) -> _Part:
         ),
         option=batch.option,
         shares=fit.parameters.shares,
-        weights=terms.kept(fit),
+        kept=terms.kept(fit),
         doubt=doubt._replace(row=batch.target[doubt.row], column=batch.target[doubt.column]),
         misfit=misfit_of(terms, fit, even) if terms.study.shared else None,
         n_unconverged=int((fit.rounds >= MOST_ROUNDS).sum()),

@@ -139,7 +139,9 @@ def in_batches(loci: Loci, chosen: np.ndarray, molecules: Molecules) -> list[np.
     bases = np.bincount(loci.of_target[loci.targets], molecules.chains.lengths[loci.targets], len(loci.bounds) - 1)
     work = sum(visits.fragments + bases / _BASES_PER_FRAGMENT for visits in loci.visits)
     work_before = np.cumsum(np.r_[0, np.asarray(work)[chosen]])[:-1]
-    return np.split(chosen, np.flatnonzero(run_starts(work_before // _BATCH_WORK)))[1:]
+    # Each sample costs each batch some time, so with many samples there must not be as many more batches.
+    batch_work = _BATCH_WORK * np.sqrt(len(loci.visits))
+    return np.split(chosen, np.flatnonzero(run_starts(work_before // batch_work)))[1:]
 
 
 def batch_of(loci: Loci, chosen: np.ndarray, molecules: Molecules, samples: list[FitSample], ends: Ends) -> Batch:

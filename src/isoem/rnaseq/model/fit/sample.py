@@ -79,7 +79,8 @@ def molecules_of(index: TranscriptIndex, samples: list[FitSample], switches: Swi
     gene[n_isoforms:] = len(catalogue.gene_ids) + np.arange(len(gene) - n_isoforms)
     is_stranded = all(model.strandedness != "unstranded" for model in models)
     inner_ends = ends_in_inner_exons(chains, n_isoforms)
-    return Molecules(chains, reach, gene, inner_ends, n_isoforms, is_stranded, index.base_source, switches)
+    molecules = on_disk(Molecules(chains, reach, gene, inner_ends, n_isoforms, is_stranded, None, switches))
+    return molecules._replace(base_source=index.base_source)
 
 
 def _looks_like_pseudogene(table: np.ndarray, samples: list[FitSample]) -> np.ndarray:
@@ -116,7 +117,7 @@ def with_first_guess(model: LibraryModel, paths: Paths, unread: np.ndarray, work
     workers.each(lambda part: table.add(weigh(part)), paths.parts())
     estimate = em.estimate(table.classes(), model.effective_lengths(workers), _ROUGH_EM, workers)
     rates = estimate.rates + _LEAST_RATE
-    posteriors = GrowingArray(np.float32)
+    posteriors = GrowingArray(np.zeros(0, np.float32))
     for own in workers.map(lambda part: em.posteriors(weigh(part), rates), paths.parts()):
         posteriors.append(own)
     unread = np.pad(unread, (0, len(rates) - len(unread)))

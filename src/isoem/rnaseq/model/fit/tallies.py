@@ -4,22 +4,24 @@ import numpy as np
 
 from isoem.rnaseq.compatibility.compatibilities import KNOWN_END, KNOWN_START, PAIRED
 from isoem.rnaseq.evidence.paths import Paths, ends_on, start_and_length
-from isoem.rnaseq.model.chains import END, START, Chains, position_at
+from isoem.rnaseq.model.chains import END, START, Chains, position_at, split_keys
 from isoem.rnaseq.model.ends.change_points import Tally
 from isoem.rnaseq.model.ends.options import site_keys
 from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
-from isoem.runtime.arrays import run_starts
+from isoem.runtime.arrays import distinct, run_starts
 from isoem.runtime.jit import inline, kernel
 
 LEAVE_OUT = -1  # in the place of a fragment length: the end that a single read does not show is not counted
+_COUNT_BITS = 9  # which leaves a key room for the half a million tracks that no batch has
+_WHOLE = 1 << _COUNT_BITS - 1  # a fragment
 
 
 def tally_of(study: Study, chosen: np.ndarray, lengths: list[int]) -> Tally:
     """The ends in the chosen loci, over all samples. A single read's fragment is taken to have its sample's length."""
     molecules = study.molecules
-    all_keys = []
-    all_counts = []
+    tracks = distinct(molecules.chains.track[study.loci.targets_of(chosen)[0]])
+    parts = []  # of the ends' keys on those tracks, each with its count in the bits below
     for sample, visits, length in zip(study.samples, study.loci.visits, lengths, strict=True):
         paths = sample.paths
         locus, path, share = visits.of(chosen)
@@ -34,15 +36,18 @@ def tally_of(study: Study, chosen: np.ndarray, lengths: list[int]) -> Tally:
         outward = np.empty((2, n_fragments.sum()), np.int64)
         _fill_ends(paths, path[visit], leads, molecules.chains, length, outward)
         lead_entries = paths.entries.take(leads)
-        track = molecules.chains.track[lead_entries["target"]]
+        track = np.searchsorted(tracks, molecules.chains.track[lead_entries["target"]])
         for side, flag in ((START, KNOWN_START), (END, KNOWN_END)):
-            counts = share[visit] * ((lead_entries["flags"] & flag != 0) | (length != LEAVE_OUT))
-            all_keys.append(np.repeat(site_keys(track, side, np.zeros_like(track)), n_fragments) + outward[side])
-            all_counts.append(np.repeat(counts, n_fragments))
-    keys = np.concatenate(all_keys)
-    order = np.argsort(keys, kind="stable")
-    firsts = np.flatnonzero(run_starts(keys[order]))
-    return Tally(keys[order[firsts]], np.add.reduceat(np.concatenate(all_counts)[order], firsts))
+            is_counted = (lead_entries["flags"] & flag != 0) | (length != LEAVE_OUT)
+            counts = np.round(_WHOLE * share[visit] * is_counted).astype(np.int64)
+            origins = site_keys(track, side, np.zeros_like(track)) << _COUNT_BITS | counts
+            parts.append(np.repeat(origins, n_fragments) + (outward[side] << _COUNT_BITS))
+    ends = np.concatenate(parts)
+    ends.sort()
+    firsts = np.flatnonzero(run_starts(ends >> _COUNT_BITS))
+    line, position = split_keys(ends[firsts] >> _COUNT_BITS)
+    keys = site_keys(tracks[line >> 1], line & 1, position)
+    return Tally(keys, np.add.reduceat(ends & (1 << _COUNT_BITS) - 1, firsts) / _WHOLE)
 
 
 @kernel

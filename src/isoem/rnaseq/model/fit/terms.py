@@ -24,6 +24,7 @@ class Study(NamedTuple):
 
     molecules: Molecules
     samples: list[FitSample]
+    sites: Sites  # the candidates, of which the `ends` have the clearest
     ends: Ends
     loci: Loci
     shared: SharedFactors | None = None  # local factors that other samples have shown
@@ -65,18 +66,18 @@ class Terms(ABC):
         """The model of the study's one sample, improved by these fits. Turns under the annotated ends are below 0."""
 
     @classmethod
-    def has_settled(cls, before: LibraryModel, after: LibraryModel, turn: int) -> bool:
+    def has_settled(cls, before: LibraryModel, after: LibraryModel) -> bool:
         """Whether a turn has changed so little that the remaining ones can be left out."""
         return False
 
     @abstractmethod
     def kept(self, fit: Fit) -> Any:
-        """What `fitted_weights` needs of this batch."""
+        """What `fitted_weights` needs of this batch, as a named tuple of arrays, or None."""
 
     @classmethod
     @abstractmethod
-    def fitted_weights(cls, study: Study, shares: np.ndarray, kept: list[Any]) -> FittedWeights:
-        """The weights of the study's one sample. `shares` is per option."""
+    def fitted_weights(cls, study: Study, shares: np.ndarray, kept: Any) -> FittedWeights:
+        """The weights of the study's one sample. `shares` is per option, and `kept` has all batches' end to end."""
 
     @property
     def without_shared_factors(self) -> Problem:

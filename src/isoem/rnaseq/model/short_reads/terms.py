@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from statistics import fmean
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.short_reads import contexts
 from isoem.rnaseq.model.short_reads.cells import grid_of
 from isoem.rnaseq.model.short_reads.curves import CONTEXTS
-from isoem.rnaseq.model.short_reads.learning import FIRST_FULL_TURN, BatchFit, learned_model
+from isoem.rnaseq.model.short_reads.learning import BatchFit, learned_model
 from isoem.rnaseq.model.short_reads.locating import NO_PIECE, add_factors, located
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.pairs import PairFactors, Stretches, fill_near, fill_pairs
@@ -127,18 +127,16 @@ class ShortReadTerms(Terms):
         return _Kept(self.batch.target, np.diff(self._bounds), log_bias, stretches.left, stretches.right, factors.T)
 
     @classmethod
-    def fitted_weights(cls, study: Study, shares: np.ndarray, kept: list[Any]) -> FittedWeights:
+    def fitted_weights(cls, study: Study, shares: np.ndarray, kept: _Kept) -> FittedWeights:
         model = study.samples[0].model
-        whole = _Kept._make(map(np.concatenate, zip(*kept, strict=True)))
-        factors = np.ascontiguousarray(whole.factors)
-        edges = _edges_of(whole.target, bounds_of(whole.n_pieces), whole.left, whole.right, len(study.molecules.gene))
+        edges = _edges_of(kept.target, bounds_of(kept.n_pieces), kept.left, kept.right, len(study.molecules.gene))
         of_locus = np.zeros(len(study.loci.bounds) - 1, np.float32)
-        of_locus[study.loci.of_target[whole.target]] = whole.log_bias
+        of_locus[study.loci.of_target[kept.target]] = kept.log_bias
 
         def weigh(found: Compatibilities) -> Weighed:
             weighed = model.weigh_alignments(found)
             log_weights = weighed.weights.log_weights
-            add_factors(located(found, log_weights, edges), factors, log_weights)
+            add_factors(located(found, log_weights, edges), kept.factors, log_weights)
             return with_fates(weighed, found, model.sequences.table)
 
         return FittedWeights(weigh, of_locus[study.loci.of_target], edges)
@@ -192,10 +190,10 @@ class ShortReadTerms(Terms):
         return is_telling
 
     @classmethod
-    def has_settled(cls, before: LibraryModel, after: LibraryModel, turn: int) -> bool:
+    def has_settled(cls, before: LibraryModel, after: LibraryModel) -> bool:
         assert isinstance(before, FragmentedModel)
         assert isinstance(after, FragmentedModel)
-        return turn >= FIRST_FULL_TURN and bool(np.abs(after.coefficients - before.coefficients).max() < _SETTLED)
+        return bool(np.abs(after.coefficients - before.coefficients).max() < _SETTLED)
 
     def _cells(self, roughness: Noise) -> Cells:
         return Cells(np.log1p(roughness.per_base / self.grid.size), self.grid.link, roughness.smooth)
