@@ -155,7 +155,7 @@ def test_refusals_leave_no_file(bench, fragments):
 
 
 def test_quantification_does_not_import_assembly():
-    code = "import sys, isoem.api, isoem.rnaseq.pipeline; print([name for name in sys.modules if 'assembly' in name])"
+    code = "import sys, isoem.api, isoem.rnaseq.steps; print([name for name in sys.modules if 'assembly' in name])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 

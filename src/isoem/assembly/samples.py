@@ -123,7 +123,7 @@ class Samples:
             run = self._run(own_strandedness)
             matched = self._matched(reads, index, run)
             model = matched.model
-            if self._options.bias != "none" and index.sequences.n_isoforms > 0:
+            if self._options.bias != "none":
                 model = learn(matched, guess(matched, run), run).samples[0].model
             assert isinstance(model, FragmentedModel)
             own_probability = model.fragment_lengths.probability[:FURTHEST]

@@ -134,6 +134,8 @@ def _chooser(method: str, samples: Samples, built: BuiltGraph, workers: Workers)
         choose_among = lasso.choose
     else:
         draft = select(built.graph, best_path, samples.sizes, workers, keep_known=True).isoforms
+        if not len(draft.strand):  # no locus is long enough for a transcript, so there is no library to learn
+            return best_path
         library = samples.library(extended(samples.empty, draft), built.strandedness, built.graph.segments.dispersion)
         choose_among = partial(cem.choose, library=library, tuning=Tuning())
 
