@@ -199,3 +199,8 @@ def test_a_sample_that_fits_no_transcript(bench, bam):
     stray = [toy.Record("r", 0, "chr2", toy.SIZES["chr2"] - 60, "50M")]
     assert "none of its reads fits" in assemble(bench, bam, stray, "--library", "reverse")[2].stderr
     assert "no aligned reads" in bench.isoem("assemble", bam, bench.bam([])).error
+
+
+def test_reads_that_each_map_very_many_times_are_too_few(bench):
+    everywhere = [toy.Record("r", 256 * (k > 0), "chr1", 9 + 60 * k, "50M") for k in range(70)]
+    assert "too few reads" in bench.isoem("assemble", bench.bam(everywhere)).error

@@ -14,19 +14,10 @@ import numpy as np
 
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.segments import Segments
-from isoem.assembly.survey import (
-    POSITION_BITS,
-    TRACK,
-    TRIM,
-    UNIT,
-    core_block,
-    placed_reads,
-    placement_weights,
-    union_of,
-)
+from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, placement_weights, union_of
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
-from isoem.rnaseq.reads.fragments import Fragments, prefetch_placements
+from isoem.rnaseq.reads.fragments import Fragments
 from isoem.runtime.arrays import bounds_of, row_of_each, run_starts, stable_order, take_rows
 from isoem.runtime.bits import mix
 from isoem.runtime.jit import inline, kernel
@@ -189,22 +180,20 @@ def read_classes_of(
     segments: Segments,
     junctions: Junctions,
 ) -> SegmentReads:
-    """The read classes and coverage of one batch. Placements with a junction that was judged false are left out."""
+    """The read classes and coverage of one chunk. Placements with a junction that was judged false are left out."""
     out = SegmentReads(
         read_classes=np.empty(len(fragments.placements), READ_CLASS),
         bases=np.zeros(len(segments.start), np.int64),
         crossing=np.zeros(len(segments.start), np.int64),
     )
     tracks = np.array(_TRACKS[library])
-    rows = fragments.rows[fragments.placements["first"]]
-    genome_order = stable_order(chromosome_of[rows["contig"]].astype(np.int64) << POSITION_BITS | rows["start"])
     weights = placement_weights(fragments)
-    n_written = _thread(fragments, genome_order, weights, chromosome_of, tracks, geometry, segments, junctions, out)
+    n_written = _thread(fragments, weights, chromosome_of, tracks, geometry, segments, junctions, out)
     return out._replace(read_classes=_merged(out.read_classes[:n_written]))
 
 
 def joined(parts: Iterable[SegmentReads]) -> SegmentReads:
-    """The sum of one or more batches or samples."""
+    """The sum of one or more chunks or samples."""
     waiting: list[np.ndarray] = []
     bases = np.zeros(1, np.int64)  # the first sum broadcasts these to one per segment
     crossing = np.zeros(1, np.int64)
@@ -231,7 +220,6 @@ def _merged(classes: np.ndarray) -> np.ndarray:
 @kernel
 def _thread(
     fragments: Fragments,
-    order: np.ndarray,
     weights: np.ndarray,
     chromosome_of: np.ndarray,
     tracks: np.ndarray,
@@ -243,10 +231,7 @@ def _thread(
     """Add each usable placement to the coverage in `out`, and write a read class for it. Returns their number."""
     n_written = 0
     introns = fragments.introns
-    for step in range(len(order)):
-        prefetch_placements(fragments, order, step)  # for speed: the rows lie scattered in memory
-        index = order[step]
-        placement = fragments.placements[index]
+    for index, placement in enumerate(fragments.placements):
         weight = weights[index]
         left, right, is_reverse = placed_reads(fragments, index, geometry)
         contig = fragments.rows[placement["first"]]["contig"]

@@ -1,8 +1,8 @@
-"""The samples of an assembly: read once, and then quantified against any set of isoforms."""
+"""The samples of an assembly: each read once into its evidence, and then quantified against any set of isoforms."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from isoem.assembly.survey import TRIM
 from isoem.errors import IsoemError
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation, catalogue_of, single_exons
 from isoem.formats.io.names import match_chromosomes
-from isoem.formats.io.streams import refuse_duplicate_paths
+from isoem.formats.io.streams import display_name, refuse_duplicate_paths
 from isoem.formats.sequences.transcriptome import genome_bases
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
-from isoem.rnaseq.compatibility.sample import HeldRows
+from isoem.rnaseq.compatibility.sample import HeldRows, Sample
 from isoem.rnaseq.evidence.evidence import Evidence
 from isoem.rnaseq.evidence.sweeping import training_sample
 from isoem.rnaseq.model.chains import END
@@ -24,9 +24,8 @@ from isoem.rnaseq.model.short_reads.curves import FURTHEST
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.reads import partitions
 from isoem.rnaseq.reads.fragments import Fragments
-from isoem.rnaseq.reads.grouping import group_fragments
+from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.rnaseq.reference.matching import Reference
@@ -41,20 +40,23 @@ _LEVEL_NEAR_END = 300  # bases; so near, a draft's ends say more than the librar
 _SHORTEST_EFFECTIVE = 0.25  # of the mean fragment length, so that a very short path cannot explain reads cheaply
 _SLIGHT_DECAY = 0.01  # a 3' bias with a smaller range is taken for none
 
+Found = TypeVar("Found")
+
 
 class Reads(NamedTuple):
     """One sample's alignments."""
 
-    input: InputSummary
-    partitions: partitions.Partitions
-    chromosome_of: np.ndarray  # for each contig of its header
+    evidence: Evidence
+    sample: Sample  # set against the chromosomes, and no isoforms
 
-    @property
-    def geometry(self) -> Geometry:
-        return Geometry(self.input.has_mates_on_one_strand, most_stray=TRIM)
-
-    def fragments(self, batch: range) -> Fragments:
-        return group_fragments(self.partitions.load(batch), False, self.input.name, self.input.single_reads_are_mates)
+    def map(self, look: Callable[[Fragments, np.ndarray, Geometry], Found], workers: Workers) -> Iterator[Found]:
+        """What `look` finds in each chunk, from its fragments, the chromosome of each contig, and the geometry."""
+        evidence, sample = self
+        geometry = sample.geometry._replace(most_stray=TRIM)
+        return workers.map(
+            lambda chunk: look(evidence.fragments(chunk, sample).fragments, sample.chromosome_of, geometry),
+            evidence.reads.chunks,
+        )
 
 
 class Expression(NamedTuple):
@@ -68,50 +70,53 @@ class Expression(NamedTuple):
 class Samples:
     """All samples, on one list of chromosomes: the annotation's, and then by name those that only alignments have."""
 
-    def __init__(self, paths: list[str], options: Options, held: ExitStack, workers: Workers, log: Log) -> None:
-        """Read one file a sample. Their rows are kept until `held` is closed."""
+    def __init__(self, paths: list[str], options: Options, workers: Workers, log: Log) -> None:
+        """Read one file a sample."""
         refuse_duplicate_paths(paths)
         self._builder = Run(options, workers, log).index_builder()
         self._options = options
         self._workers = workers
-        self._evidence_of: dict[str, Evidence] = {}  # by the name of the file
-        fasta = self._builder.fasta
-        stores = [held.enter_context(partitions.Partitions(partitions.MEMORY_BUDGET // len(paths))) for _ in paths]
-        inputs = [
-            read_alignments([path], fasta, store, workers, log) for path, store in zip(paths, stores, strict=True)
-        ]
-        annotation = self._builder.annotation.result()
+        sizes: dict[str, int] = {}
+        self.all = [self._read(path, sizes, display_name(paths[0]), log) for path in paths]
 
-        sizes = dict.fromkeys(annotation.chromosomes if annotation else [], 0)
-        for summary in inputs:
-            if summary.sign_of_long_reads:
-                raise IsoemError(f"{summary.name}: these are long reads. Assemble them with a tool made for them.")
-            if annotation and self._builder.reference_for(summary.header, summary.name, log).on_transcripts:
-                raise IsoemError(f"{summary.name}: the reads are aligned to transcripts. Align them to the genome.")
-            _add_chromosomes(summary, sizes, inputs[0].name)
         chromosomes = list(sizes)
-
         self.sizes = np.array(list(sizes.values()))  # of the chromosomes
         self.empty = _empty_annotation(chromosomes)
-        self.known = (annotation or self.empty)._replace(chromosomes=chromosomes)
-        self.all = [
-            Reads(summary, store, match_chromosomes(summary.header.names, chromosomes))
-            for summary, store in zip(inputs, stores, strict=True)
-        ]
-        genome = genome_bases(fasta, self.known, inputs[0].name, Log()) if fasta else None
+        self.known = (self._builder.annotation.result() or self.empty)._replace(chromosomes=chromosomes)
+        fasta = self._builder.fasta
+        genome = genome_bases(fasta, self.known, display_name(paths[0]), Log()) if fasta else None
         self.guides = Guides(
             self.known.isoforms.take(np.flatnonzero(self.known.isoforms.strand != UNKNOWN_STRAND)), genome
         )
+
+    def _read(self, path: str, sizes: dict[str, int], first_source: str, log: Log) -> Reads:
+        """The one pass over a file. Its chromosomes are added to `sizes`."""
+        run = self._run(None)
+        with Partitions() as rows:
+            summary = read_alignments([path], self._builder.fasta, rows, self._workers, log)
+            if summary.sign_of_long_reads:
+                raise IsoemError(f"{summary.name}: these are long reads. Assemble them with a tool made for them.")
+            annotation = self._builder.annotation.result()  # not sooner, so that both are read at once
+            if annotation and not sizes:
+                sizes |= dict.fromkeys(annotation.chromosomes, 0)
+            if annotation and self._builder.reference_for(summary.header, summary.name, log).on_transcripts:
+                raise IsoemError(f"{summary.name}: the reads are aligned to transcripts. Align them to the genome.")
+            _add_chromosomes(summary, sizes, first_source)
+            index = self._index(_empty_annotation(list(sizes)), with_bases=False)
+            index = index.for_contigs(match_chromosomes(summary.header.names, list(sizes)))
+            sample = run.sample(summary, index, FragmentedModel, Geometry())
+            evidence = evidence_of(Reading(HeldRows(sample, rows)), run)
+        if not evidence.reads.n_fragments:
+            raise IsoemError(f"{summary.name}: there are no aligned reads. Check the alignment step.")
+        return Reads(evidence, sample)
 
     def strandedness_by_known(self, reads: Reads) -> str | None:
         """The strandedness that the reads in known exons show, if there are enough of them."""
         if not len(self.guides.known.strand):
             return None
-        run = self._run(None)
-        index = self._index(self.known, with_bases=False).for_contigs(reads.chromosome_of)
-        sample = run.sample(reads.input, index, FragmentedModel, Geometry())
-        parts = training_sample(self._evidence(reads, index), sample, self._workers)
-        found = strandedness_of(parts, index, FragmentedModel, run)
+        index = self._index(self.known, with_bases=False).for_contigs(reads.sample.chromosome_of)
+        parts = training_sample(reads.evidence, replace(reads.sample, index=index), self._workers)
+        found = strandedness_of(parts, index, FragmentedModel, self._run(None))
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
     def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> PathModel:
@@ -121,7 +126,7 @@ class Samples:
         decay = np.zeros(FURTHEST)  # by distance from the 3' end
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
             run = self._run(own_strandedness)
-            matched = self._matched(reads, index, run)
+            matched = _matched(reads, index, run)
             model = matched.model
             if self._options.bias != "none":
                 model = learn(matched, guess(matched, run), run).samples[0].model
@@ -145,11 +150,11 @@ class Samples:
         sums = np.zeros((len(Expression._fields), len(annotation.catalogue.gene)))
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
             run = self._run(own_strandedness)
-            matched = self._matched(reads, index, run)
+            matched = _matched(reads, index, run)
             assigned = assign(matched, fit_if_asked(matched, None, run), run)
             solution = solve(assigned, run)
             if solution.estimate.counts[: index.sequences.n_isoforms].sum() < 1:
-                log.warn(f"{reads.input.name}: none of its reads fits a transcript. Check the sample.")
+                log.warn(f"{reads.sample.input.name}: none of its reads fits a transcript. Check the sample.")
                 continue
             table = results(matched, assigned, solution, [], run).isoforms
             sums += np.array([table.count, table.tpm, table.fpkm])
@@ -166,18 +171,10 @@ class Samples:
         options = replace(self._options, library=strandedness, gtf=None)  # so that the ends stay as they are
         return Run(options, self._workers, Log(silent=True))
 
-    def _evidence(self, reads: Reads, index: TranscriptIndex) -> Evidence:
-        """It is collected once, since it serves any set of isoforms."""
-        if reads.input.name not in self._evidence_of:
-            run = self._run(None)
-            rows = HeldRows(run.sample(reads.input, index, FragmentedModel, Geometry()), reads.partitions)
-            self._evidence_of[reads.input.name] = evidence_of(Reading(rows), run)
-        return self._evidence_of[reads.input.name]
 
-    def _matched(self, reads: Reads, index: TranscriptIndex, run: Run) -> Matched:
-        index = index.for_contigs(reads.chromosome_of)
-        evidence = self._evidence(reads, index)
-        return match(evidence, train(evidence, index, FragmentedModel, run), run)
+def _matched(reads: Reads, index: TranscriptIndex, run: Run) -> Matched:
+    index = index.for_contigs(reads.sample.chromosome_of)
+    return match(reads.evidence, train(reads.evidence, index, FragmentedModel, run), run)
 
 
 def _add_chromosomes(summary: InputSummary, sizes: dict[str, int], first_source: str) -> None:

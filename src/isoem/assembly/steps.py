@@ -1,7 +1,6 @@
 """The steps of `isoem assemble`: build the splice graph, choose paths through it, and keep those that are expressed."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from isoem.assembly.naming import extended, gtf_lines
 from isoem.assembly.paths import MOST_PATHS, candidates
 from isoem.assembly.samples import Expression, Reads, Samples
 from isoem.assembly.segments import segments_of
-from isoem.assembly.selection import Selection, best_path, select, without_strandless_copies
+from isoem.assembly.selection import Chooser, Selection, best_path, select, without_strandless_copies
 from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError, examples
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation, Isoforms
@@ -29,8 +28,6 @@ _LEAST_SHARE = 0.005  # of its gene's TPM
 _LEAST_DENSITY = 0.007  # fragments a base, times the root of its introns, since each is a chance to go wrong
 _LEAST_SINGLE_DENSITY = 0.03  # fragments a base, for one without introns, which no junction vouches for
 
-Chooser = Callable[[Locus], tuple[np.ndarray, bool]]  # a locus's chosen paths, and whether its candidates were capped
-
 
 class BuiltGraph(NamedTuple):
     """The splice graph of all samples, and what was learned of each on the way."""
@@ -42,8 +39,8 @@ class BuiltGraph(NamedTuple):
 
 def assemble(paths: list[str], options: Options, method: str, log: Log) -> Iterator[bytes]:
     """The bytes of the GTF with the known and the new transcripts. Each path is one sample."""
-    with Workers(options.threads) as workers, ExitStack() as held:
-        samples = Samples(paths, options, held, workers, log)
+    with Workers(options.threads) as workers:
+        samples = Samples(paths, options, workers, log)
         built = _build_graph(samples, options.library, method == "isp", workers, log)
         chosen = select(built.graph, _chooser(method, samples, built, workers), samples.sizes, workers)
         annotation, expression = _well_expressed(samples, chosen.isoforms, built.strandedness, log)
@@ -53,7 +50,7 @@ def assemble(paths: list[str], options: Options, method: str, log: Log) -> Itera
 
 
 def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers: Workers, log: Log) -> BuiltGraph:
-    """Two passes over the reads: the first finds junctions and segments, and the second threads reads through them."""
+    """Two passes over the evidence: one finds junctions and segments, and the next threads reads through them."""
     whole, strandedness = _survey_all(samples, stated, workers, log)
     is_stranded = "unstranded" not in strandedness
     if not is_stranded:
@@ -68,13 +65,8 @@ def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers
     by_sample = []
 
     def thread_sample(reads: Reads, own_strandedness: str) -> graph.SegmentReads:
-        def thread_batch(batch: range) -> graph.SegmentReads:
-            fragments = reads.fragments(batch)
-            return graph.read_classes_of(
-                fragments, reads.chromosome_of, reads.geometry, own_strandedness, segments, junctions
-            )
-
-        threaded = graph.joined(workers.map(thread_batch, reads.partitions.batches()))
+        thread = partial(graph.read_classes_of, library=own_strandedness, segments=segments, junctions=junctions)
+        threaded = graph.joined(reads.map(thread, workers))
         if per_sample:
             by_sample.append(threaded.bases.astype(np.float32) / survey.UNIT)
         return threaded
@@ -94,12 +86,11 @@ def _survey_all(samples: Samples, stated: str | None, workers: Workers, log: Log
     undecided = []
     strandedness = []
     for reads in samples.all:
-        found = survey.joined(workers.map(partial(_survey_batch, reads), reads.partitions.batches()))
-        if not len(found.covered.start):
-            raise IsoemError(f"{reads.input.name}: there are no aligned reads. Check the alignment step.")
+        found = survey.joined(reads.map(survey.survey_of, workers))
+        summary = reads.sample.input
         own = (
             stated
-            or library_type(found.junctions, reads.input.splice_hints, samples.guides, reads.input.name, log)
+            or library_type(found.junctions, summary.splice_hints, samples.guides, summary.name, log)
             or samples.strandedness_by_known(reads)
         )
         strandedness.append(own)
@@ -112,10 +103,6 @@ def _survey_all(samples: Samples, stated: str | None, workers: Workers, log: Log
     surveys = decided + [survey.on_tracks(found, usual) for found in undecided]
     whole = survey.joined(surveys) if undecided else surveys[0]
     return whole, [own or usual for own in strandedness]
-
-
-def _survey_batch(reads: Reads, batch: range) -> survey.Survey:
-    return survey.survey_of(reads.fragments(batch), reads.chromosome_of, reads.geometry)
 
 
 def _chooser(method: str, samples: Samples, built: BuiltGraph, workers: Workers) -> Chooser:
@@ -153,7 +140,8 @@ def _well_expressed(
     n_known = len(samples.known.catalogue.transcript_ids)
     new = without_strandless_copies(new, samples.known.isoforms)
     new = _without_wrapped_copies(new, samples.known, samples.sizes)
-    too_few = IsoemError(f"{samples.all[0].input.name}: no transcript could be assembled. There are too few reads.")
+    source = samples.all[0].sample.input.name
+    too_few = IsoemError(f"{source}: no transcript could be assembled. There are too few reads.")
     if not n_known + len(new.strand):
         raise too_few
     annotation = extended(samples.known, new)

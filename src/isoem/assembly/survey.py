@@ -1,6 +1,6 @@
 """The first pass over the fragments: what they cover, where they begin and end, and their junctions.
 
-`steps` surveys each batch of fragments and joins the results. `junctions` and `segments` then read the joined survey.
+`steps` surveys each chunk of the evidence and joins the results, which `junctions` and `segments` then read.
 Coordinates are places, as the package's docstring defines them.
 """
 
@@ -13,7 +13,7 @@ from isoem.formats.alignments import rows as flags
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_start
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.short_reads import read_of
-from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, prefetch_placements
+from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.runtime.arrays import run_starts, stable_order
 from isoem.runtime.jit import inline, kernel
 
@@ -64,7 +64,7 @@ class PlacedReads(NamedTuple):
 
 
 def survey_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometry) -> Survey:
-    """The survey of one batch. `chromosome_of` has the chromosome of each contig of the alignments' header.
+    """The survey of one chunk. `chromosome_of` has the chromosome of each contig of the alignments' header.
 
     The library type is not known yet, so the track is 1 where read 1 is reverse. `on_tracks` converts it.
     """
@@ -74,9 +74,8 @@ def survey_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometr
     blocks = np.empty((2 * len(placements) + n_introns, _SUMS), np.int64)
     ends = np.empty((len(placements), _SUMS + 1), np.int64)
     junctions = np.empty((n_introns, _SUMS + N_JUNCTION_SUMS), np.int64)
-    order = np.arange(len(placements))
     n_ends, n_blocks, n_junctions = _survey(
-        fragments, order, placement_weights(fragments), chromosome_of, geometry, blocks, ends, junctions
+        fragments, placement_weights(fragments), chromosome_of, geometry, blocks, ends, junctions
     )
     blocks = blocks[:n_blocks]
     ends = ends[:n_ends]
@@ -190,7 +189,6 @@ def core_block(read: Read, introns: np.ndarray, block: int) -> tuple[int, int]:
 @kernel
 def _survey(
     fragments: Fragments,
-    order: np.ndarray,
     weights: np.ndarray,
     chromosome_of: np.ndarray,
     geometry: Geometry,
@@ -205,9 +203,7 @@ def _survey(
     n_ends = 0
     n_blocks = 0
     n_junctions = 0
-    for index in order:
-        prefetch_placements(fragments, order, index)  # for speed: the rows lie scattered in memory
-        weight = weights[index]
+    for index, weight in enumerate(weights):
         if not weight:
             continue
         placed = placed_reads(fragments, index, geometry)
