@@ -14,7 +14,7 @@ import numpy as np
 
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.segments import Segments
-from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, placement_weights, union_of
+from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, union_of, weighed
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
 from isoem.rnaseq.reads.fragments import Fragments
@@ -187,7 +187,7 @@ def read_classes_of(
         crossing=np.zeros(len(segments.start), np.int64),
     )
     tracks = np.array(_TRACKS[library])
-    weights = placement_weights(fragments)
+    fragments, weights = weighed(fragments)
     n_written = _thread(fragments, weights, chromosome_of, tracks, geometry, segments, junctions, out)
     return out._replace(read_classes=_merged(out.read_classes[:n_written]))
 
@@ -236,7 +236,7 @@ def _thread(
         left, right, is_reverse = placed_reads(fragments, index, geometry)
         contig = fragments.rows[placement["first"]]["contig"]
         origin = (2 * chromosome_of[contig] + tracks[np.int64(is_reverse)]) * TRACK
-        if not weight or _has_false_junction(left, introns, origin, junctions):
+        if _has_false_junction(left, introns, origin, junctions):
             continue
         if _has_false_junction(right, introns, origin, junctions):
             continue

@@ -7,18 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.survey import (
-    ANCHORED,
-    N_JUNCTION_SUMS,
-    POSITION_BITS,
-    TAGGED_MINUS,
-    TAGGED_PLUS,
-    TRACK,
-    UNIT,
-    WEIGHT,
-    IntervalSums,
-    summed,
-)
+from isoem.assembly.survey import ANCHORED, POSITION_BITS, TAGGED, TRACK, UNIT, WEIGHT, IntervalSums, summed
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms, exons_before_introns
 from isoem.formats.sequences.fasta import Bases, base_at
 from isoem.log import Log
@@ -157,9 +146,8 @@ def _known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
     exon_before = exons_before_introns(isoform_of_exon)
     isoform = isoform_of_exon[exon_before]
     origin = origins_of(known, stranded)[isoform]
-    values = np.zeros((len(isoform), N_JUNCTION_SUMS), np.int64)
-    values[known.strand[isoform] == PLUS, TAGGED_PLUS] = _ANNOTATED_TAGS
-    values[known.strand[isoform] == MINUS, TAGGED_MINUS] = _ANNOTATED_TAGS
+    values = np.zeros((len(isoform), TAGGED + 1), np.int64)
+    values[:, TAGGED] = known.strand[isoform].astype(np.int64) * _ANNOTATED_TAGS
     start = origin + known.exon_end[exon_before]
     end = origin + known.exon_start[exon_before + 1]
     return summed([IntervalSums(start, end, values)])
@@ -182,9 +170,7 @@ def _strands(found: IntervalSums, guides: Guides) -> np.ndarray:
     """The strand of each junction on track 0: by the annotation, or else the aligner's tags, or else the motif."""
     known = _known_introns(guides.known, stranded=False)
     known_row = _find_rows(known, found.start, found.end)
-    not_known = np.zeros((1, N_JUNCTION_SUMS), np.int64)  # row -1 picks it
-    sums = found.values + np.r_[known.values, not_known][known_row]
-    strand = np.sign(sums[:, TAGGED_PLUS] - sums[:, TAGGED_MINUS])
+    strand = np.sign(found.values[:, TAGGED] + np.append(known.values[:, TAGGED], 0)[known_row])  # row -1 picks the 0
     if guides.genome is None:
         return strand
     return np.where(strand != UNKNOWN_STRAND, strand, _motif_strands(found, guides.genome))

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.alignments import rows as flags
+from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_start
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.short_reads import read_of
+from isoem.rnaseq.evidence.junctions import crossings
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.runtime.arrays import run_starts, stable_order
 from isoem.runtime.jit import inline, kernel
@@ -25,14 +26,7 @@ POSITION_BITS = 31  # enough for any position or length, where one is packed int
 # The columns of a junction's sums.
 WEIGHT = 0  # of its reads, where a fragment is UNIT
 ANCHORED = 1  # reads that map once and have _ANCHOR bases on each side
-TAGGED_PLUS = 2  # reads whose XS or ts tag puts the transcript on the plus strand
-TAGGED_MINUS = 3
-N_JUNCTION_SUMS = 4
-
-# The columns of the tables that the kernel fills.
-_START = 0
-_END = 1
-_SUMS = 2  # the first of the sums
+TAGGED = 2  # the sum of the strands in its reads' XS or ts tags, where plus is 1 and minus -1
 
 _ANCHOR = 12  # aligned bases on each side of a junction, from which a read counts as well anchored
 _MERGE_EVERY = 8  # surveys that may wait to be merged, which bounds the memory that they take
@@ -52,7 +46,7 @@ class Survey(NamedTuple):
     covered: IntervalSums  # stretches under reads, which neither overlap nor touch; they have no sums
     left_ends: IntervalSums  # of fragments, as intervals of no length; the one sum is WEIGHT
     right_ends: IntervalSums
-    junctions: IntervalSums  # introns, with the N_JUNCTION_SUMS columns above
+    junctions: IntervalSums  # introns, with the three sums above
 
 
 class PlacedReads(NamedTuple):
@@ -68,34 +62,44 @@ def survey_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometr
 
     The library type is not known yet, so the track is 1 where read 1 is reverse. `on_tracks` converts it.
     """
-    placements = fragments.placements
-    introns_of_row = np.append(fragments.rows["n_introns"].astype(np.int64), 0)  # NO_MATE picks the added 0
-    n_introns = int(introns_of_row[placements["first"]].sum() + introns_of_row[placements["second"]].sum())
-    blocks = np.empty((2 * len(placements) + n_introns, _SUMS), np.int64)
-    ends = np.empty((len(placements), _SUMS + 1), np.int64)
-    junctions = np.empty((n_introns, _SUMS + N_JUNCTION_SUMS), np.int64)
-    n_ends, n_blocks, n_junctions = _survey(
-        fragments, placement_weights(fragments), chromosome_of, geometry, blocks, ends, junctions
-    )
-    blocks = blocks[:n_blocks]
-    ends = ends[:n_ends]
-    junctions = junctions[:n_junctions]
+    fragments, weights = weighed(fragments)
+    blocks = np.empty((2, len(fragments.rows) + len(fragments.introns)), np.int64)
+    ends = np.empty((2, len(weights)), np.int64)
+    start, end = blocks[:, : _list_cores(fragments, chromosome_of, geometry, blocks, ends)]
+    left, right = ends
     unsorted = Survey(
-        covered=IntervalSums(blocks[:, _START], blocks[:, _END], blocks[:, _SUMS:]),
-        left_ends=IntervalSums(ends[:, _START], ends[:, _START], ends[:, _SUMS:]),
-        right_ends=IntervalSums(ends[:, _END], ends[:, _END], ends[:, _SUMS:]),
-        junctions=IntervalSums(junctions[:, _START], junctions[:, _END], junctions[:, _SUMS:]),
+        covered=IntervalSums(start, end, np.empty((len(start), 0), np.int64)),
+        left_ends=IntervalSums(left, left, weights[:, None]),
+        right_ends=IntervalSums(right, right, weights[:, None]),
+        junctions=_junctions_in_cores(fragments, chromosome_of, left // TRACK * TRACK, weights),
     )
     return joined([unsorted])
 
 
-def placement_weights(fragments: Fragments) -> np.ndarray:
-    """The weight of each placement: an equal share of UNIT, rounded down, so 0 past UNIT placements of a fragment.
+def _junctions_in_cores(
+    fragments: Fragments, chromosome_of: np.ndarray, origins: np.ndarray, weights: np.ndarray
+) -> IntervalSums:
+    """A row for each intron in each read's core. `origins` (places of position 0) and `weights` are by placement."""
+    placement_of_row = np.full(len(fragments.rows) + 1, -1)  # NO_MATE picks the added one; the evidence shares no rows
+    for mate in ("first", "second"):
+        placement_of_row[fragments.placements[mate]] = np.arange(len(weights))
+    crossed = crossings(fragments, placement_of_row >= 0, chromosome_of, TRIM)
+    _, start, end, row, anchor = crossed[crossed[:, -1] > TRIM].T
+    origin = origins[placement_of_row[row]]
+    weight = weights[placement_of_row[row]]
+    flags = fragments.rows["flags"][row]
+    tag = np.sign(flags & FROM_PLUS).astype(np.int64) - np.sign(flags & FROM_MINUS)
+    return IntervalSums(origin + start, origin + end, np.c_[weight, (weight == UNIT) & (anchor >= _ANCHOR), tag])
+
+
+def weighed(fragments: Fragments) -> tuple[Fragments, np.ndarray]:
+    """The fragments with up to UNIT placements, and each placement's weight: an equal share of UNIT, rounded down.
 
     Weights are integers because these add up the same in any order.
     """
     fragment = fragments.placements["fragment"]
-    return UNIT // np.bincount(fragment)[fragment]
+    weights = UNIT // np.bincount(fragment)[fragment]
+    return fragments._replace(placements=fragments.placements.compress(weights > 0)), weights[weights > 0]
 
 
 def joined(parts: Iterable[Survey]) -> Survey:
@@ -187,72 +191,24 @@ def core_block(read: Read, introns: np.ndarray, block: int) -> tuple[int, int]:
 
 
 @kernel
-def _survey(
-    fragments: Fragments,
-    weights: np.ndarray,
-    chromosome_of: np.ndarray,
-    geometry: Geometry,
-    blocks: np.ndarray,
-    ends: np.ndarray,
-    junctions: np.ndarray,
-) -> tuple[int, int, int]:
-    """Write a row of `ends` per placement, and of `blocks` and `junctions` for each one in a read's core.
-
-    Returns the numbers of rows written to `ends`, `blocks` and `junctions`.
-    """
-    n_ends = 0
-    n_blocks = 0
-    n_junctions = 0
-    for index, weight in enumerate(weights):
-        if not weight:
-            continue
-        placed = placed_reads(fragments, index, geometry)
-        placement = fragments.placements[index]
-        row = fragments.rows[placement["first"]]
-        is_pair = placement["second"] != NO_MATE
-        mate_flags = fragments.rows[placement["second"]]["flags"] if is_pair else 0
-        pair_flags = row["flags"] | mate_flags
-        origin = (2 * chromosome_of[row["contig"]] + placed.is_reverse) * TRACK
-
-        ends[n_ends, _START] = origin + placed.left.core_start
-        ends[n_ends, _END] = origin + max(placed.left.core_end, placed.right.core_end)
-        ends[n_ends, _SUMS + WEIGHT] = weight
-        n_ends += 1
-        for mate in range(1 + is_pair):
-            read = placed.right if mate else placed.left
-            n_blocks = _add_blocks(read, fragments.introns, origin, blocks, n_blocks)
-            n_junctions = _add_junctions(read, fragments.introns, origin, weight, pair_flags, junctions, n_junctions)
-    return n_ends, n_blocks, n_junctions
-
-
-@inline
-def _add_blocks(read: Read, introns: np.ndarray, origin: int, out: np.ndarray, n_rows: int) -> int:
-    """Append the blocks of a read's core to the first `n_rows` rows of `out`. Returns the new number of rows."""
-    for block in range(read.core_first_block, read.core_last_block + 1):
-        start, end = core_block(read, introns, block)
-        out[n_rows, _START] = origin + start
-        out[n_rows, _END] = origin + end
-        n_rows += 1
-    return n_rows
-
-
-@inline
-def _add_junctions(
-    read: Read, introns: np.ndarray, origin: int, weight: int, pair_flags: int, out: np.ndarray, n_rows: int
+def _list_cores(
+    fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometry, blocks: np.ndarray, ends: np.ndarray
 ) -> int:
-    """Append the introns in a read's core to the first `n_rows` rows of `out`. Returns the new number of rows."""
-    bases_before = 0
-    for block in range(read.core_last_block):
-        bases_before += block_end(read, introns, block) - block_start(read, introns, block)
-        if block < read.core_first_block:
-            continue
-        intron = read.first_intron + block
-        anchor = min(bases_before, read.size - bases_before)
-        out[n_rows, _START] = origin + introns[intron, 0]
-        out[n_rows, _END] = origin + introns[intron, 1]
-        out[n_rows, _SUMS + WEIGHT] = weight
-        out[n_rows, _SUMS + ANCHORED] = weight == UNIT and anchor >= _ANCHOR
-        out[n_rows, _SUMS + TAGGED_PLUS] = pair_flags & flags.FROM_PLUS != 0
-        out[n_rows, _SUMS + TAGGED_MINUS] = pair_flags & flags.FROM_MINUS != 0
-        n_rows += 1
-    return n_rows
+    """Write the start and end of each placement's cores to a column of `ends`, and of each block in them to `blocks`.
+
+    Returns the number of blocks.
+    """
+    n_blocks = 0
+    for index, placement in enumerate(fragments.placements):
+        left, right, is_reverse = placed_reads(fragments, index, geometry)
+        origin = (2 * chromosome_of[fragments.rows[placement["first"]]["contig"]] + is_reverse) * TRACK
+        ends[0, index] = origin + left.core_start
+        ends[1, index] = origin + max(left.core_end, right.core_end)
+        for mate in range(1 + (placement["second"] != NO_MATE)):
+            read = right if mate else left
+            for block in range(read.core_first_block, read.core_last_block + 1):
+                start, end = core_block(read, fragments.introns, block)
+                blocks[0, n_blocks] = origin + start
+                blocks[1, n_blocks] = origin + end
+                n_blocks += 1
+    return n_blocks

@@ -1,4 +1,7 @@
-"""The reads across each intron, annotated or not. The fit takes from them only which isoforms have an unread one."""
+"""The reads across each intron, annotated or not.
+
+`crossings` lists them, for `JunctionTally` and for assembly. The fit takes only which isoforms have an unread intron.
+"""
 
 import threading
 from typing import NamedTuple
@@ -74,15 +77,15 @@ class JunctionTally:
 
     def add(self, fragments: Fragments) -> None:
         """Count the reads of the fragments that have only one placement."""
-        is_counted = np.zeros(len(fragments.rows), bool)
-        _mark_sole_placements(fragments.placements, is_counted)
-        crossed = np.empty((len(fragments.introns), 3), np.int32)
-        crossed = crossed[: _list_crossed(fragments, is_counted, self._chromosome_of, crossed)]
+        is_sole = np.zeros(len(fragments.rows), bool)
+        _mark_sole_placements(fragments.placements, is_sole)
+        crossed = crossings(fragments, is_sole, self._chromosome_of, _LEAST_OVERHANG)
         numbers = np.empty(len(crossed), np.int32)
         _look_up(self._introns, crossed, numbers)
         is_other = numbers == _FREE
-        others = np.pad(crossed[is_other], ((0, 0), (0, 1)), constant_values=1)
-        annotated = numbers[~is_other]
+        others = crossed.compress(is_other, axis=0)[:, :4]
+        others[:, 3] = 1
+        annotated = numbers.compress(~is_other)
         with self._lock:
             np.add.at(self._reads, annotated, np.int32(1))
             self._others.append(others)
@@ -99,6 +102,15 @@ class JunctionTally:
         distinct, numbers = _distinct_introns(others[:, :3].copy())
         reads = np.bincount(numbers, others[:, 3], len(distinct.rows)).astype(np.int32)
         self._others = [np.c_[distinct.rows, reads]]
+
+
+def crossings(fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, overhang: int) -> np.ndarray:
+    """The introns that the counted rows cross, and reach at least `overhang` bases past on both sides.
+
+    The columns are the chromosome, start and end, the row, and its *anchor*: its aligned bases on the shorter side.
+    """
+    out = np.empty((len(fragments.introns), 5), np.int32)
+    return out[: _list_crossings(fragments, is_counted, chromosome_of, overhang, out)]
 
 
 def annotated_introns(isoforms: Isoforms) -> AnnotatedIntrons:
@@ -168,19 +180,33 @@ def _mark_sole_placements(placements: np.ndarray, is_marked: np.ndarray) -> None
 
 
 @kernel
-def _list_crossed(fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, out: np.ndarray) -> int:
-    """List the chromosome, start and end of the introns that the marked rows cross, and return their number."""
+def _list_crossings(
+    fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, overhang: int, out: np.ndarray
+) -> int:
+    """Fill `out`, and return the number of crossings."""
+    introns = fragments.introns
     size = 0
     for index, row in enumerate(fragments.rows):
-        for own in range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1]):
-            start = fragments.introns[own, 0]
-            end = fragments.introns[own, 1]
+        own_introns = range(np.uint64(fragments.intron_bounds[index]), np.uint64(fragments.intron_bounds[index + 1]))
+        skipped_before = 0
+        skipped_after = 0
+        for own in own_introns:
+            skipped_after += introns[own, 1] - introns[own, 0]
+        for own in own_introns:
+            start = introns[own, 0]
+            end = introns[own, 1]
             chromosome = chromosome_of[row["contig"]] if row["contig"] >= 0 else -1
-            out[size, 0] = chromosome
-            out[size, 1] = start
-            out[size, 2] = end
-            overhang = min(start - row["start"], row["end"] - end)
-            size += is_counted[index] & (chromosome >= 0) & (overhang >= _LEAST_OVERHANG)
+            left = start - row["start"]
+            right = row["end"] - end
+            skipped_after -= end - start
+            crossing = out[np.uint64(size)]
+            crossing[0] = chromosome
+            crossing[1] = start
+            crossing[2] = end
+            crossing[3] = index
+            crossing[4] = min(left - skipped_before, right - skipped_after)
+            skipped_before += end - start
+            size += is_counted[index] & (chromosome >= 0) & (min(left, right) >= overhang)
     return size
 
 
