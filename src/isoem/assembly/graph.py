@@ -18,7 +18,7 @@ from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, u
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
 from isoem.rnaseq.reads.fragments import Fragments
-from isoem.runtime.arrays import bounds_of, row_of_each, run_starts, stable_order, take_rows
+from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each, run_starts, stable_order, take_rows
 from isoem.runtime.bits import mix
 from isoem.runtime.jit import inline, kernel
 
@@ -282,7 +282,7 @@ def _follow(
         start, end = core_block(read, introns, block)
         start += origin
         end += origin
-        segment = _count_below(segments.end, start + 1)
+        segment = first_at_least(segments.end, start + 1, 0, len(segments.end))
         if block == read.core_first_block:
             first = segment
         while True:
@@ -314,27 +314,12 @@ def _has_false_junction(read: Read, introns: np.ndarray, origin: int, junctions:
     for intron in range(read.first_intron + read.core_first_block, read.first_intron + read.core_last_block):
         start = origin + introns[intron, 0]
         end = origin + introns[intron, 1]
-        at = _count_below(junctions.start, start)
+        at = first_at_least(junctions.start, start, 0, len(junctions.start))
         while at < len(junctions.start) and junctions.start[at] == start and junctions.end[at] != end:
             at += 1
         if at == len(junctions.start) or junctions.start[at] != start:
             return True
     return False
-
-
-@inline
-def _count_below(values: np.ndarray, wanted: int) -> int:
-    """How many of the ascending values are below the wanted one, by binary search."""
-    low = 0
-    size = len(values)
-    while size:
-        half = size // 2
-        if values[low + half] < wanted:
-            low += half + 1
-            size -= half + 1
-        else:
-            size = half
-    return low
 
 
 @inline

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.survey import ANCHORED, POSITION_BITS, TAGGED, TRACK, UNIT, WEIGHT, IntervalSums, summed
+from isoem.assembly.survey import ANCHORED, TAGGED, TRACK, UNIT, WEIGHT, IntervalSums, summed
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms, exons_before_introns
 from isoem.formats.sequences.fasta import Bases, base_at
 from isoem.log import Log
 from isoem.rnaseq.model.strandedness import STRANDED_SHARE
-from isoem.runtime.arrays import row_of_each
+from isoem.runtime.arrays import joint_keys, row_of_each
 from isoem.runtime.jit import kernel
 
 # The library type. Each junction with enough reads has one vote.
@@ -155,15 +155,10 @@ def _known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
 
 def _find_rows(table: IntervalSums, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The row of each interval in a sorted table, or -1."""
-    if not len(table.start):
-        return np.full(len(start), -1)
-
-    def key(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        return np.searchsorted(table.start, start) << POSITION_BITS | (end - start)
-
-    row = np.searchsorted(key(table.start, table.end), key(start, end))
-    row = np.minimum(row, len(table.start) - 1)
-    return np.where((table.start[row] == start) & (table.end[row] == end), row, -1)
+    keys = joint_keys(np.r_[table.start, start], np.r_[table.end - table.start, end - start])
+    known, wanted = np.split(keys, [len(table.start)])
+    row = np.searchsorted(known, wanted)
+    return np.where(np.append(known, -1)[row] == wanted, row, -1)
 
 
 def _strands(found: IntervalSums, guides: Guides) -> np.ndarray:

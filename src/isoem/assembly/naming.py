@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.survey import POSITION_BITS
 from isoem.formats.annotation.transcripts import (
+    COORDINATE_BITS,
     STRANDS,
     UNKNOWN_STRAND,
     Annotation,
@@ -32,7 +32,7 @@ _UNSAFE = re.compile(r'[\x00-\x1f\x7f"\\]')  # in a quoted GTF value: control ch
 
 
 class _GeneExons(NamedTuple):
-    """The merged exons of each known gene, sorted by start. Positions are chromosome << POSITION_BITS | position."""
+    """The merged exons of each known gene, sorted by start. Positions are chromosome << COORDINATE_BITS | position."""
 
     gene: np.ndarray
     strand: np.ndarray
@@ -107,8 +107,8 @@ def _clusters(isoforms: Isoforms) -> np.ndarray:
     # A group is one strand of one chromosome, and a stretch is a run of overlapping exons in a group.
     group = (isoforms.chromosome.astype(np.int64) * _N_STRANDS + isoforms.strand + 1)[isoform_of_exon]
     stretch_group, stretch_start, _ = merge_intervals(group, isoforms.exon_start, isoforms.exon_end)
-    stretch_keys = stretch_group << POSITION_BITS | stretch_start
-    stretch_of_exon = np.searchsorted(stretch_keys, group << POSITION_BITS | isoforms.exon_start, "right") - 1
+    stretch_keys = stretch_group << COORDINATE_BITS | stretch_start
+    stretch_of_exon = np.searchsorted(stretch_keys, group << COORDINATE_BITS | isoforms.exon_start, "right") - 1
 
     # The nodes are the isoforms and then the stretches. Each exon links its isoform to its stretch.
     n_nodes = n_isoforms + len(stretch_start)
@@ -126,7 +126,7 @@ def _best_genes(known: Annotation, new: Isoforms) -> np.ndarray:
     furthest_end = np.maximum.accumulate(exons.end)
     for i in range(len(best)):
         low, high = new.exon_bounds[i : i + 2]
-        origin = np.int64(new.chromosome[i]) << POSITION_BITS
+        origin = np.int64(new.chromosome[i]) << COORDINATE_BITS
         start = new.exon_start[low:high] + origin
         end = new.exon_end[low:high] + origin
         near = slice(np.searchsorted(furthest_end, start[0], "right"), np.searchsorted(exons.start, end[-1]))
@@ -153,7 +153,7 @@ def _gene_exons(known: Annotation) -> _GeneExons:
 
     gene_and_chromosome, strand_code = np.divmod(group_keys[group], _N_STRANDS)
     gene, chromosome = np.divmod(gene_and_chromosome, n_chromosomes)
-    origin = chromosome << POSITION_BITS
+    origin = chromosome << COORDINATE_BITS
     order = np.argsort(origin + start, kind="stable")
     return _GeneExons(
         gene=gene[order], strand=strand_code[order] - 1, start=(origin + start)[order], end=(origin + end)[order]

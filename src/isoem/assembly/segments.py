@@ -11,7 +11,8 @@ import numpy as np
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.survey import UNIT, WEIGHT, IntervalSums, Survey, union_of
 from isoem.formats.annotation.transcripts import Isoforms
-from isoem.runtime.arrays import bounds_of, row_of_each, run_starts
+from isoem.rnaseq.reference.segments import is_within
+from isoem.runtime.arrays import bounds_of, distinct, row_of_each, run_starts
 
 # Filling gaps and cutting long stretches.
 _LONGEST_GAP = 150  # bases without reads that are taken for part of an exon, unless a splice site is near
@@ -51,7 +52,7 @@ def segments_of(survey: Survey, junctions: Junctions, known: Isoforms, stranded:
     origin = origins_of(known, stranded)[row_of_each(known.exon_bounds)]
     exon_start = origin + known.exon_start
     exon_end = origin + known.exon_end
-    splice_sites = np.unique(np.r_[junctions.start, junctions.end])
+    splice_sites = distinct(np.r_[junctions.start, junctions.end])
 
     start, end, _ = union_of(np.r_[survey.covered.start, exon_start], np.r_[survey.covered.end, exon_end])
     start, end = _fill(start, end, _gaps_in_exons(start, end, splice_sites))
@@ -108,10 +109,9 @@ def _gaps_between_stray_reads(
 
 def _cut(start: np.ndarray, end: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The intervals, cut at each of the places that lies strictly inside one."""
-    places = np.unique(places)
-    interval = np.searchsorted(start, places) - 1
-    inside = places[(interval >= 0) & (places < end[interval])]
-    return np.sort(np.r_[start, inside]), np.sort(np.r_[end, inside])
+    edges = distinct(np.r_[start, end, places])
+    opens = np.flatnonzero(is_within(edges, start, end))
+    return edges[opens], edges[opens + 1]
 
 
 def _cut_long(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

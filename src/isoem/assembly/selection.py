@@ -10,8 +10,8 @@ import numpy as np
 
 from isoem.assembly.graph import Graph, Locus
 from isoem.assembly.paths import candidates, outline, strand_of
-from isoem.assembly.survey import POSITION_BITS, TRACK, TRIM
-from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Isoforms, merge_intervals
+from isoem.assembly.survey import TRACK, TRIM
+from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Isoforms, position_keys
 from isoem.runtime.arrays import bounds_of, row_of_each
 from isoem.runtime.workers import Workers
 
@@ -156,10 +156,9 @@ def _intron_chain(isoforms: Isoforms, i: int) -> tuple[int, bytes, bytes]:
 
 def _overlaps_exons(new: Isoforms, known: Isoforms) -> np.ndarray:
     """Whether a known exon has a base between each new isoform's start and end, on either strand."""
-    exon_chromosome = known.chromosome[row_of_each(known.exon_bounds)].astype(np.int64)
-    chromosome, start, end = merge_intervals(exon_chromosome, known.exon_start, known.exon_end)
-    known_origin = chromosome << POSITION_BITS
-    new_origin = new.chromosome.astype(np.int64) << POSITION_BITS
-    n_begun_before_end = np.searchsorted(known_origin | start, new_origin | new.ends)
-    n_ended_by_start = np.searchsorted(known_origin | end, new_origin | new.starts, "right")
+    chromosome = known.chromosome[row_of_each(known.exon_bounds)]
+    start = np.sort(position_keys(chromosome, known.exon_start))
+    end = np.sort(position_keys(chromosome, known.exon_end))
+    n_begun_before_end = np.searchsorted(start, position_keys(new.chromosome, new.ends))
+    n_ended_by_start = np.searchsorted(end, position_keys(new.chromosome, new.starts), "right")
     return n_begun_before_end > n_ended_by_start

@@ -15,13 +15,13 @@ from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.short_reads import read_of
 from isoem.rnaseq.evidence.junctions import crossings
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
-from isoem.runtime.arrays import run_starts, stable_order
+from isoem.rnaseq.reference.segments import merged
+from isoem.runtime.arrays import joint_keys, run_starts, stable_order
 from isoem.runtime.jit import inline, kernel
 
 UNIT = 60  # the integer weight of one fragment; 1 to 6 placements can share it exactly
 TRIM = 5  # bases at each end of a read that are not trusted; the rest is the read's core
 TRACK = 1 << 32  # the bit of a place that holds its track
-POSITION_BITS = 31  # enough for any position or length, where one is packed into a sort key
 
 # The columns of a junction's sums.
 WEIGHT = 0  # of its reads, where a fragment is UNIT
@@ -125,11 +125,7 @@ def summed(tables: list[IntervalSums]) -> IntervalSums:
     start = np.concatenate([table.start for table in tables])
     end = np.concatenate([table.end for table in tables])
     values = np.concatenate([table.values for table in tables])
-    order = np.argsort(start, kind="stable")
-    if (end != start).any():
-        # A place and a length do not fit in one int64, but the place's rank and a length do.
-        start_rank = np.cumsum(run_starts(start[order]))
-        order = order[stable_order(start_rank << POSITION_BITS | (end - start)[order])]
+    order = stable_order(joint_keys(start, end - start))
     start = start[order]
     end = end[order]
     first = np.flatnonzero(run_starts(start, end))
@@ -140,12 +136,8 @@ def summed(tables: list[IntervalSums]) -> IntervalSums:
 
 def union_of(start: np.ndarray, end: np.ndarray) -> IntervalSums:
     """The stretches that the intervals cover, in order and without sums. Intervals that touch are merged."""
-    start = np.sort(start)
-    end = np.sort(end)
-    opens = np.ones(len(start), bool)
-    opens[1:] = start[1:] > end[:-1]
-    closes = np.roll(opens, -1)
-    return IntervalSums(start[opens], end[closes], np.empty((opens.sum(), 0), np.int64))
+    start, past_end = merged(start, end + 1)
+    return IntervalSums(start, past_end - 1, np.empty((len(start), 0), np.int64))
 
 
 def on_tracks(survey: Survey, library: str) -> Survey:
