@@ -44,10 +44,11 @@ def roughness_of(cells: CellCounts, fragment_spread: float) -> Noise:
         return EVEN
 
     share = cells.expected[first] / (cells.expected[first] + cells.expected[second])
-    squares = 4 * (np.arcsin(np.sqrt(cells.observed[first] / total)) - np.arcsin(np.sqrt(share))) ** 2
+    apart = middle[second] - middle[first]
+    differences = 2 * (np.arcsin(np.sqrt(cells.observed[first] / total)) - np.arcsin(np.sqrt(share)))
+    squares = _without_trends(differences, apart * np.sqrt(share * (1 - share)), cells.line[first]) ** 2
     counting = (1 + 1 / (4 * total * share * (1 - share))) / total
     # A cell's count also varies with the factors at its fragments' other ends, which the lengths blur.
-    apart = middle[second] - middle[first]
     blur = 2 * fragment_spread + (cells.size[first] + cells.size[second]) / 2
     by_other_end = 1 - np.exp(-((apart / blur) ** 2))
     by_base = 1 / cells.size[first] + 1 / cells.size[second] + 2 * by_other_end / (np.sqrt(np.pi) * blur)
@@ -55,6 +56,18 @@ def roughness_of(cells: CellCounts, fragment_spread: float) -> Noise:
     design = share * (1 - share) * np.array([by_base, by_bumps])
     variances = _fitted(squares, counting, design, cells.line[first])
     return Noise(float(variances[0]), float(variances[1]))
+
+
+def _without_trends(differences: np.ndarray, per_slope: np.ndarray, line: np.ndarray) -> np.ndarray:
+    """The differences less what each line's own slope gives, as from a gene that is more degraded than the rest.
+
+    That slope is the median of the pairs', each weighed by how well it shows one, so a single step does not tilt it.
+    """
+    slopes = differences / per_slope
+    order = np.lexsort((slopes, line))
+    weights = np.bincount(line, per_slope**2)
+    middles = np.searchsorted(np.cumsum(per_slope[order] ** 2), (np.cumsum(weights) - weights / 2)[line])
+    return differences - per_slope * slopes[order[middles]]
 
 
 def _fitted(squares: np.ndarray, counting: np.ndarray, design: np.ndarray, line: np.ndarray) -> np.ndarray:
