@@ -126,4 +126,5 @@ def solve(assigned: Assigned, run: Run) -> em.Solution:
     """Run EM on all read classes."""
     start = em.start_from(assigned.fitted.counts) if assigned.fitted else None
     estimate = em.estimate(assigned.classes, assigned.lengths, em.Settings(run.options.prior), run.workers, start)
+    release_free_memory()
     return em.Solution(assigned.classes, assigned.lengths, estimate)

@@ -144,14 +144,18 @@ def with_flanks(index: TranscriptIndex, protocol: Protocol, tells_genes_apart: b
 
 def _maps(index: TranscriptIndex, protocol: Protocol, is_stranded: bool, tells_genes_apart: bool, run: Run) -> Maps:
     workers = run.workers
-    introns = workers.submit(lambda: on_disk(annotated_introns(index.reference.isoforms)))
-    points = workers.submit(lambda: on_disk(points_of(index, is_stranded)))
+    # Two at a time, since each takes much memory while it is made.
+    tallied = workers.submit(
+        lambda: (on_disk(annotated_introns(index.reference.isoforms)), on_disk(points_of(index, is_stranded)))
+    )
     swept = with_flanks(index, protocol, tells_genes_apart, run)
+    introns, points = tallied.result()
+    release_free_memory()
     routes = workers.submit(lambda: on_disk(route_map(swept)))
     background = None
     if run.options.unspliced and not index.reference.on_transcripts and not protocol.counts_molecules:
         background = background_segments(swept, is_stranded)
-    return Maps(swept, routes.result(), introns.result(), points.result(), background)
+    return Maps(swept, routes.result(), introns, points, background)
 
 
 def _sequences_for_model(sample: Sample, strandedness: Strandedness) -> TargetSequences:

@@ -25,7 +25,7 @@ from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.reference.index import TranscriptIndex
 from isoem.runtime.arrays import bounds_of, row_of_each
-from isoem.runtime.paging import on_disk
+from isoem.runtime.paging import on_disk, release_free_memory
 from isoem.runtime.workers import Workers
 
 _ROUGH_EM = em.Settings(tolerance=0.02)
@@ -50,7 +50,9 @@ class BackgroundReads:
         """The levels that go with these counts of the targets, and with these ends."""
         mature = _mature(self, counts, variants)
         levels = levels_of(self.segments, mature, self.counts, _dna_densities(self), before and before.nascent)
-        return on_disk(levels), mature
+        levels = on_disk(levels)
+        release_free_memory()
+        return levels, mature
 
     def guessed(self, counts: np.ndarray, variants: Variants) -> "BackgroundModel":
         """The background under a first guess at those."""

@@ -55,6 +55,24 @@ def _expect_all(problem: Problem, parameters: Parameters, with_fragments: bool, 
 @subroutine
 def expect(problem: Problem, locus: int, parameters: Parameters, with_fragments: bool, out: Expectation) -> None:
     """Fill in one locus's part of `out`."""
+    has_singles = expect_members(problem, locus, parameters, with_fragments, out)
+    for side in range(2):
+        sum_expected(problem, locus, side, out)
+        if not has_singles and not has_factors(problem, locus):
+            _sum_given(problem, locus, side, out)
+
+
+@inline
+def has_factors(problem: Problem, locus: int) -> bool:
+    """Whether the locus's local factors may differ from 1."""
+    return problem.cells.smooth_variance + problem.cells.own_variance[problem.layout.loci[locus]["cell"]] > 0
+
+
+@subroutine
+def expect_members(
+    problem: Problem, locus: int, parameters: Parameters, with_fragments: bool, out: Expectation
+) -> bool:
+    """The same without the sums over cells that a round does not need. Returns whether there are single reads."""
     loci = problem.layout.loci
     pieces = problem.pieces
     for side in range(2):
@@ -71,19 +89,27 @@ def expect(problem: Problem, locus: int, parameters: Parameters, with_fragments:
         fill_reach(problem, locus, side, out)
     has_singles = with_fragments and _share_fragments(problem, locus, out)
 
-    for side in range(2):
-        _sum_cells(problem, locus, out.given[side], out.observed[side])
+    for side in range(2 * (has_singles or has_factors(problem, locus))):
+        _sum_given(problem, locus, side, out)
     if has_singles:
         _impute_far_ends(problem, locus, out)
-    for side in range(2):
-        _sum_cells(problem, locus, out.given[side], out.imputed[side])
-        sum_expected(problem, locus, side, out)
+        for side in range(2):
+            _sum_cells(problem, locus, out.given[side], out.imputed[side])
     for member in range(loci[locus]["member"], loci[locus + 1]["member"]):
         count = 0.0
         for piece in range(np.uint64(pieces.bounds[member]), np.uint64(pieces.bounds[member + 1])):
             count += out.given[START, piece]
         out.counts[member] = count
         out.lengths[member] = length_of(problem, member, parameters, out)
+    return has_singles
+
+
+@subroutine
+def _sum_given(problem: Problem, locus: int, side: int, out: Expectation) -> None:
+    """Sum the fragments whose end was read in each cell. Until far ends are imputed, those are all that it is given."""
+    _sum_cells(problem, locus, out.given[side], out.observed[side])
+    for cell in range(problem.layout.loci[locus]["cell"], problem.layout.loci[locus + 1]["cell"]):
+        out.imputed[side, cell] = out.observed[side, cell]
 
 
 @subroutine

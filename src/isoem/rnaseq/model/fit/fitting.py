@@ -31,8 +31,8 @@ from isoem.runtime.paging import GrowingTuple, on_disk, release_free_memory, rel
 from isoem.runtime.workers import Workers
 
 # In nats a sample, by which the last few rounds may have raised a locus's likelihood.
-_TOLERANCE = 0.003
-_LEARNING_TOLERANCE = 0.1  # what is learned averages over many loci
+_TOLERANCE = 0.01
+_LEARNING_TOLERANCE = 0.3  # what is learned averages over many loci
 _SPARE_SHARE = 0.1  # of a gene's first guess, spread over its isoforms, so that each starts with a chance
 _ANNOTATED_AT_START = 0.5  # of an exon's molecules
 
@@ -112,6 +112,7 @@ def _with_background(study: Study) -> Study:
     sample = study.samples[0]
     if not sample.background_reads:
         return study
+    release_free_memory()
     variants = variants_of(study.ends, _first_shares(study.ends.option_bounds), sample.model)
     return study._replace(
         samples=[sample._replace(background=sample.background_reads.guessed(sample.counts, variants))]

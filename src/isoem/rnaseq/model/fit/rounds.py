@@ -10,7 +10,16 @@ import numpy as np
 
 from isoem.inference.squarem import log_prior, pseudo_count
 from isoem.rnaseq.model.chains import END
-from isoem.rnaseq.model.fit.expectation import TINY, expect, fill_ending, fill_reach, length_of, pieces_of, sum_expected
+from isoem.rnaseq.model.fit.expectation import (
+    TINY,
+    expect_members,
+    fill_ending,
+    fill_reach,
+    has_factors,
+    length_of,
+    pieces_of,
+    sum_expected,
+)
 from isoem.rnaseq.model.fit.priors import flaw_cost, option_cost, site_cost
 from isoem.rnaseq.model.fit.problem import Expectation, Parameters, Problem
 from isoem.rnaseq.model.fit.smoothing import cost_of, prior_mean, smooth
@@ -41,16 +50,10 @@ def scratch_for(problem: Problem) -> Scratch:
     )
 
 
-@inline
-def has_factors(problem: Problem, locus: int) -> bool:
-    """Whether the locus's local factors may differ from 1."""
-    return problem.cells.smooth_variance + problem.cells.own_variance[problem.layout.loci[locus]["cell"]] > 0
-
-
 @subroutine
 def improve(problem: Problem, locus: int, parameters: Parameters, now: Expectation, scratch: Scratch) -> float:
     """One round. Returns the penalised log likelihood before it."""
-    expect(problem, locus, parameters, True, now)
+    expect_members(problem, locus, parameters, True, now)
     _sum_sites(problem, locus, parameters, scratch)
     value = _value(problem, locus, parameters, now, scratch)
     for side in range(2):

@@ -10,9 +10,9 @@ import numpy as np
 
 from isoem.inference.ambiguity import dot
 from isoem.rnaseq.model.fit.acceleration import Trail, fill_step, remember, trail_for
-from isoem.rnaseq.model.fit.expectation import expect
+from isoem.rnaseq.model.fit.expectation import expect, has_factors
 from isoem.rnaseq.model.fit.problem import Expectation, Parameters, Problem, room_for_expectation
-from isoem.rnaseq.model.fit.rounds import Scratch, has_factors, improve, scratch_for
+from isoem.rnaseq.model.fit.rounds import Scratch, improve, scratch_for
 from isoem.runtime.jit import inline, kernel, subroutine
 
 MOST_ROUNDS = 1000  # after these, a locus is left as it is and counted as unconverged

@@ -12,9 +12,8 @@ import numpy as np
 
 from isoem.inference.ambiguity import EVEN_SPLIT, SPARE_FRAGMENTS, dot, invert_root
 from isoem.rnaseq.model.chains import END, START
-from isoem.rnaseq.model.fit.expectation import TINY, expectation_of, mass_of
+from isoem.rnaseq.model.fit.expectation import TINY, expectation_of, has_factors, mass_of
 from isoem.rnaseq.model.fit.problem import Cells, Problem
-from isoem.rnaseq.model.fit.rounds import has_factors
 from isoem.rnaseq.model.fit.smoothing import smooth
 from isoem.rnaseq.model.fit.solver import Fit
 from isoem.runtime.arrays import bounds_of, row_of_each

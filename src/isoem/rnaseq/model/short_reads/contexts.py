@@ -43,14 +43,18 @@ def _of_side(windows: np.ndarray, side: int) -> np.ndarray:
     return windows[first : len(windows) - _SIZE + first]
 
 
-def mean_factors(log_factors: np.ndarray, windows: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def tables_of(log_factors: np.ndarray) -> np.ndarray:
+    """(2, 2, values), by side: the factor of each value of a context's first half, and of its second."""
+    triplets = [_triplet(np.arange(_HALF_VALUES), number) for number in range(N_TRIPLETS // 2)]
+    halves = log_factors.reshape(len(SIDES), 2, -1, N_VALUES)
+    return np.exp(sum(halves[:, :, number, own] for number, own in enumerate(triplets))).astype(np.float32, order="C")
+
+
+def mean_factors(tables: np.ndarray, windows: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """(2, cells): the mean factor of each cell's bases. `bounds` is per cell."""
-    values = np.arange(_HALF_VALUES)
     means = np.empty((len(SIDES), len(bounds) - 1))
     for side in SIDES:
-        halves = log_factors[side].reshape(2, -1, N_VALUES)
-        tables = np.exp([sum(own[_triplet(values, k)] for k, own in enumerate(half)) for half in halves])
-        _average(tables.astype(np.float32), _of_side(windows, side), bounds, means[side])
+        _average(tables[side], _of_side(windows, side), bounds, means[side])
     return means
 
 

@@ -3,7 +3,8 @@
 It gives the factor F of a weight (`weights.py`). Arrays here are indexed by a length in bases.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,21 +24,22 @@ _LOG_STEP = 0.005  # of the grid that lengths are smoothed on
 _BELL_REACH = 6  # standard deviations of the smoothing kernel
 
 
-class FragmentLengths(NamedTuple):
+@dataclass(frozen=True)
+class FragmentLengths:
     """A distribution of fragment lengths."""
 
     probability: np.ndarray
     source: str  # learned (from pairs), coverage (learned from that), given or default
 
-    @property
+    @cached_property
     def mean(self) -> float:
         return float((self.probability * np.arange(len(self.probability))).sum())
 
-    @property
+    @cached_property
     def std_dev(self) -> float:
         return float(np.sqrt((self.probability * (np.arange(len(self.probability)) - self.mean) ** 2).sum()))
 
-    @property
+    @cached_property
     def places(self) -> np.ndarray:
         """`start_positions` by length, as far as fragments go. From there it grows by 1 for each base."""
         return np.cumsum(np.cumsum(self.probability))

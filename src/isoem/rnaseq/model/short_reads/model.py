@@ -18,7 +18,7 @@ from isoem.rnaseq.model.ends.change_points import EVEN, Noise
 from isoem.rnaseq.model.library import LibraryModel, Trained, TrainingSettings
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.short_reads.charts import bias_charts
-from isoem.rnaseq.model.short_reads.contexts import NO_CONTEXTS
+from isoem.rnaseq.model.short_reads.contexts import NO_CONTEXTS, tables_of
 from isoem.rnaseq.model.short_reads.curves import LENGTHS, LEVEL, Curves, curves_of
 from isoem.rnaseq.model.short_reads.fragment_lengths import (
     DEFAULT_MEAN,
@@ -65,7 +65,11 @@ class FragmentedModel(LibraryModel):
     def curves(self) -> Curves:
         return curves_of(self.coefficients)
 
-    @property
+    @cached_property
+    def context_tables(self) -> np.ndarray:
+        return tables_of(self.contexts)
+
+    @cached_property
     def longest_fragment(self) -> int:
         """The length beyond which fragments are left out of sums, with room for what may yet be learned."""
         usual = self.fragment_lengths.quantile(_LONGEST_QUANTILE)

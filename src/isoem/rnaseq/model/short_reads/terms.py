@@ -226,7 +226,7 @@ class ShortReadTerms(Terms):
         grid = self.grid
         return [
             contexts.by_scale(
-                contexts.mean_factors(model.contexts, self.windows, self._base_bounds), grid.size, grid.link
+                contexts.mean_factors(model.context_tables, self.windows, self._base_bounds), grid.size, grid.link
             )
             if model.contexts.any()
             else np.zeros((2, len(SIDES), len(grid.size)))
