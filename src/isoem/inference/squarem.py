@@ -2,8 +2,8 @@
 
 `em` prepares the `State`, and decides which components run where and for how long.
 
-What is estimated is each target's count n. A round sets the rate f = n / L, where L is the effective length, shares
-each read class among its targets in proportion to weight * f, and sums the shares to new counts. The prior adds a
+What is estimated is each target's count n. A round sets the rate n / L, where L is the effective length, shares each
+read class among its targets in proportion to weight * rate, and sums the shares to new counts. The prior adds a
 fraction of a fragment to n, or takes one away. SQUAREM does two rounds, extrapolates along the path that they took, and
 does a third round from there.
 """

@@ -66,8 +66,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         first = next(iter(samples.values())).matched
         model = _shared_model(list(samples.values()), run)
         if not first.model.has_coverage_model:
-            kind = "Long reads" if first.model.has_long_reads else "3' libraries"
-            log.note(f"{kind} need no model of coverage, so the samples share only their transcripts' ends.")
+            log.note("These reads need no model of coverage, so the samples share only their transcripts' ends.")
         elif not model.factors or model.factors.roughness.of_bumps < _SLIGHT_BUMPS:
             log.note("The samples share no coverage pattern, so each gets only the one that it shows itself.")
 

@@ -98,5 +98,6 @@ def _setting(run: dict[str, Any], name: str) -> str:
     if name == "umi":  # wherever it is stored
         return str(bool(run.get("umi")))
     if name == "protocol":  # as far as `endseq` does not say
-        return str(bool(run.get("long_reads")))
+        own = run.get("protocol") or ("long" if run.get("long_reads") else "fragments")
+        return own.replace("3prime", "fragments")
     return str(run.get("settings", {}).get(name))

@@ -3,7 +3,7 @@
 A rule (`short_reads.py`, `long_reads.py`) is two inline functions:
 
     read_of(fragments, row number, geometry) -> Read                which part of a read is its core
-    fit(read, row, introns, exons, exon, target, geometry) -> Fit   how it fits, if its core starts in that exon
+    fit(read, row, introns, exons, exon, target, geometry) -> Match   how it fits, if its core starts in that exon
 
 `anchor_loop` and `fitting_loop` build the loops around them, so that the rule is compiled into the loop. A rule wraps
 each in a kernel of its own, because numba caches only plain functions on disk, and bundles the two as a `FitRule`.
@@ -38,7 +38,7 @@ from isoem.runtime.jit import inline
 OFF_THE_LINE = -1  # the position of a placement that lies beyond the annotated part of the genome
 
 
-class Fit(NamedTuple):
+class Match(NamedTuple):
     """A read or a pair on one target. Its ends include clipped bases, and may lie outside the target."""
 
     cost: float  # in nats, against a target that holds all aligned and clipped bases; infinite if it does not fit
@@ -47,7 +47,7 @@ class Fit(NamedTuple):
     credit: float  # nats of the placement's own cost that this target explains, as by an exon in its clip
 
 
-NO_FIT = Fit(np.inf, 0, 0, 0.0)
+NO_FIT = Match(np.inf, 0, 0, 0.0)
 
 
 class Batch(NamedTuple):
@@ -66,7 +66,7 @@ class Candidates(NamedTuple):
 
 
 ReadOf = Callable[[Fragments, int, Geometry], Read]
-FitOf = Callable[[Read, np.void, np.ndarray, np.ndarray, int, np.void, Geometry], Fit]
+FitOf = Callable[[Read, np.void, np.ndarray, np.ndarray, int, np.void, Geometry], Match]
 AnchorLoop = Callable[[Batch, np.ndarray, np.ndarray, np.ndarray], None]
 FittingLoop = Callable[[Batch, np.ndarray, Candidates, ByPlacement], int]
 
@@ -200,18 +200,18 @@ def read_1_is_reverse(row: np.void, mates_on_one_strand: bool) -> bool:
 
 
 @inline
-def _pair_fit(left: Fit, right: Fit, left_points_left: bool, mates_on_one_strand: bool) -> Fit:
+def _pair_fit(left: Match, right: Match, left_points_left: bool, mates_on_one_strand: bool) -> Match:
     """The fit of a pair. It runs from one mate's 5' end to the other's, so reading on into adapter does no harm."""
     cost = left.cost + right.cost
     if mates_on_one_strand:
-        return Fit(cost, min(left.left, right.left), max(left.right, right.right), 0.0)
+        return Match(cost, min(left.left, right.left), max(left.right, right.right), 0.0)
     if left_points_left:
-        return Fit(cost, right.left, left.right, 0.0)
-    return Fit(cost, left.left, right.right, 0.0)
+        return Match(cost, right.left, left.right, 0.0)
+    return Match(cost, left.left, right.right, 0.0)
 
 
 @inline
-def _from_5_prime_end(fit: Fit, target: np.void) -> tuple[int, int]:
+def _from_5_prime_end(fit: Match, target: np.void) -> tuple[int, int]:
     """The start and end of a fit in the target's own direction."""
     is_minus = target["strand"] == MINUS
     start = target["length"] - fit.right if is_minus else fit.left

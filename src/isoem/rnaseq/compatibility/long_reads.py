@@ -11,7 +11,7 @@ from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS, GAINED
 from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
-from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
+from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, FitRule, Match, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.scores import NATS_PER_BASE
 from isoem.runtime.bits import wide
@@ -55,7 +55,7 @@ def _read_of(fragments: Fragments, index: int, geometry: Geometry) -> Read:
 @inline
 def _fit(
     read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, exon: int, target: np.void, geometry: Geometry
-) -> Fit:
+) -> Match:
     """The fit of a read whose core lies in the given exon of the target."""
     cost = 0.0
     credit = 0.0
@@ -74,7 +74,7 @@ def _fit(
         cost += _OTHER_STRAND_COST * (row["flags"] & other_strand != 0)
     elif 2 * _bases_on_target(left, right, exons, target) < read.size and not target["has_open_ends"]:
         cost = np.inf  # no junction vouches for it, and most of it lies outside
-    return Fit(cost, left, right, credit)
+    return Match(cost, left, right, credit)
 
 
 @inline

@@ -9,7 +9,7 @@ import numpy as np
 from isoem.formats.alignments.rows import COST_UNIT, HAS_QUALITIES
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_size, block_start, whole_read, with_core
 from isoem.rnaseq.compatibility.compatibilities import ByPlacement
-from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, Fit, FitRule, anchor_loop, fitting_loop
+from isoem.rnaseq.compatibility.fitting import NO_FIT, Batch, Candidates, FitRule, Match, anchor_loop, fitting_loop
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.quality import TYPICAL_MISMATCH, UNKNOWN_BASE
 from isoem.runtime.bits import count_ones
@@ -41,7 +41,7 @@ def _locate_base(read: Read, introns: np.ndarray, number: int) -> tuple[int, int
 @inline
 def _fit(
     read: Read, row: np.void, introns: np.ndarray, exons: np.ndarray, exon: int, target: np.void, geometry: Geometry
-) -> Fit:
+) -> Match:
     """The fit of a read whose core starts in the given exon of the target."""
     last_exon = exon
     for block in range(read.core_first_block, read.core_last_block):
@@ -59,12 +59,12 @@ def _fit(
     # Most reads lie well inside their exons. `&` in the place of `and` spares branches.
     core_has_all_blocks = (read.core_first_block == 0) & (read.core_last_block == read.last_block)
     if core_has_all_blocks & (opening["start"] < read.start) & (read.end < closing["end"]):
-        return Fit(0.0, left, right, 0.0)
+        return Match(0.0, left, right, 0.0)
     if read.core_end > closing["end"]:
         return NO_FIT
     cost = _left_end_cost(read, row, introns, exons, exon, target)
     cost += _right_end_cost(read, row, introns, exons, last_exon, target)
-    return Fit(cost, left, right, 0.0)
+    return Match(cost, left, right, 0.0)
 
 
 @inline

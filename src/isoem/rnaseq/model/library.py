@@ -1,6 +1,7 @@
 """What a protocol must answer, to count its fragments under the annotated ends and without bias.
 
-That is the published model. A protocol's `fit.terms.Terms` then adds real ends and bias.
+That is its *plain* model, which for short reads is the published one. A protocol's
+`fit.terms.Terms` then adds real ends and bias.
 """
 
 from abc import ABC, abstractmethod
@@ -51,7 +52,7 @@ class PlacedFragments(NamedTuple):
         return PlacedFragments._make(column[chosen] for column in self)
 
 
-class Trained(NamedTuple):
+class Training(NamedTuple):
     """What training gives."""
 
     model: "LibraryModel"
@@ -64,7 +65,7 @@ class LibraryModel(ABC):
 
     1. How does a read fit a target?          `fit_rule`, with `geometry_for`
     2. How is the model trained?              `train`
-    3. What does a fit weigh?                 `weigh`, of which `weigh_alignments` is the part that no end changes
+    3. What does an entry weigh?              `weigh`, of which `weigh_alignments` is the part that no end changes
     4. What is a target's effective length?   `effective_lengths`, and `plain_lengths` for any transcript's
     """
 
@@ -74,13 +75,15 @@ class LibraryModel(ABC):
 
     name: ClassVar[str]  # as in --protocol
     fit_rule: ClassVar[FitRule]
-    counts_molecules: ClassVar[bool]  # whether a molecule gives one fragment, however long it is
+    # Whether a molecule gives one read, however long it is. Then pre-mRNAs stand for the background, a count is divided
+    # by `molecule_lengths`, and PCR copies need share only a gene.
+    counts_molecules: ClassVar[bool]
     shows_ends: ClassVar[bool] = True  # whether real ends can be found
-    shows_5_prime_ends: ClassVar[bool] = True
+    shows_5_prime_ends: ClassVar[bool] = True  # or only those at the 3' end
     reads_both_ends: ClassVar[bool] = False  # whether a single read's own two ends are those of its fragment
-    has_long_reads: ClassVar[bool] = False
-    has_coverage_model: ClassVar[bool] = False  # whether reads lie along whole molecules, and show junctions fairly
-    is_primed_on_a: ClassVar[bool] = False  # whether a read shows a poly(A) site, or a run of A
+    has_coverage_model: ClassVar[bool] = False  # whether it gets junctions.tsv, and `joint` reports on its coverage
+    is_primed_on_a: ClassVar[bool] = False  # whether it needs the genome's runs of A, and gets polya_sites.tsv
+    has_long_reads: ClassVar[bool] = False  # as its `fit_rule.goes_by_score`; they cannot be in a study of short ones
     stranded_share: ClassVar[float] = STRANDED_SHARE  # of the fragments on one side, from which the others are dropped
 
     @classmethod
@@ -98,7 +101,7 @@ class LibraryModel(ABC):
         settings: TrainingSettings,
         workers: Workers,
         log: Log,
-    ) -> Trained:
+    ) -> Training:
         """Learn a model from the training sample."""
 
     @property

@@ -14,6 +14,7 @@ from isoem.rnaseq.model.three_prime.recognition import PeakedGenes
 from isoem.rnaseq.model.three_prime.terms import ThreePrimeTerms
 from isoem.rnaseq.reads.reading import InputSummary
 
+# --protocol 3prime begins as `EndSeqModel`, the published one, until `with_3_prime_model` puts the better in its place.
 _BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, EndSeqModel)}
 _TERMS: dict[type[LibraryModel], type[Terms]] = {
     FragmentedModel: ShortReadTerms,
@@ -35,7 +36,7 @@ def choose_protocol(
     """The model class for a sample. `stated` is --protocol. A given fragment length marks merged pairs."""
     if stated == LongReadModel.name and reads.paired_share > 0.5:
         raise IsoemError(f"{reads.name}: these are pairs of reads, and no long reads. Leave out --protocol long.")
-    protocol = _BY_NAME.get(stated) or _detected(reads, endseq, has_fragment_mean, log)
+    protocol = _detected(reads, endseq, has_fragment_mean, log) if stated == "auto" else _BY_NAME[stated]
     if (reads.paired_share if protocol is LongReadModel else reads.very_long_share) > _MIXED_SHARE:
         log.warn(
             f"{reads.name}: there seem to be both long and short reads, and all are counted as with --protocol "

@@ -1,10 +1,10 @@
-"""The weight of a fragment on a target in the published IsoEM: w = Q · F · O. Weights are held as their logs.
+"""The weight of a fragment on a target in the published IsoEM: w = Q · f · O. Weights are held as their logs.
 
     Q  how well its bases match: the entry's cost, from `reads/quality.py` and `compatibility/`
-    F  the chance of its length on this target, from `fragment_lengths.py`
+    f  the chance of its length on this target, from `fragment_lengths.py`
     O  1 if its strand agrees with the library's, else 0, from `strandedness.py`
 
-The fit (`fit/`) multiplies Q, O and a pair's F by the factors of the fragment's two ends.
+The fit (`fit/`) multiplies Q, O and a pair's f by the factors of the fragment's two ends.
 """
 
 from typing import NamedTuple

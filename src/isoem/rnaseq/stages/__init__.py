@@ -1,7 +1,9 @@
 """The stages of one sample. Each is a function from one frozen value to the next.
 
-    alignments ► Reading ► Evidence ► Trained ► Matched ► FitSample ► Fitted ► Assigned ► Solution ► Quantification
-    reading.py             └ matching.py                  └ estimating.py                            └ results.py
+    reading.py     alignments ► Reading ► Evidence
+    matching.py    ► Trained ► Matched
+    estimating.py  ► FitSample ► Study ► Fitted ► Assigned ► Solution
+    results.py     ► Quantification
 
 These are the only modules of `rnaseq` that hold all the options. They hand each step the few values that it needs.
 `../steps.py` runs them from end to end. `joint`, `assemble` and the baselines put steps of their own between them.

@@ -29,7 +29,7 @@ class Assigned(NamedTuple):
     """A sample's fragments in read classes, under its final model."""
 
     model: LibraryModel
-    fitted: Fitted | None  # None for the published model
+    fitted: Fitted | None  # None for the plain model
     variants: Variants
     weigher: Weigher
     classes: ReadClasses
@@ -73,7 +73,7 @@ def fit(study: Study, run: Run) -> Fitted:
 
 
 def fit_if_asked(matched: Matched, saved: CoverageModel | None, run: Run) -> Fitted | None:
-    """The stages above, or None for the published model."""
+    """The stages above, or None if the plain model is asked for."""
     if run.options.bias == "none" and not (saved and saved.factors):
         return None
     study = learn(matched, guess(matched, run), run)

@@ -44,7 +44,7 @@ MapsByKind = dict[tuple[bool, bool], Maps]  # by whether the library is stranded
 
 
 class Trained(NamedTuple):
-    """A sample with the published model of its library."""
+    """A sample with the plain model of its library."""
 
     sample: Sample  # its index has the flanks
     strandedness: Strandedness
@@ -78,7 +78,7 @@ def index_for(evidence: Evidence, builder: IndexBuilder, protocol: Protocol, run
 def train(
     evidence: Evidence, index: TranscriptIndex, protocol: Protocol, run: Run, known: MapsByKind | None = None
 ) -> Trained:
-    """Learn the strandedness and the published model from a part of the evidence. New maps are added to `known`."""
+    """Learn the strandedness and the plain model from a part of the evidence. New maps are added to `known`."""
     options, workers, log = run
     sample = run.sample(evidence.input, index, protocol, evidence.geometry)
     parts = training_sample(evidence, sample, workers)

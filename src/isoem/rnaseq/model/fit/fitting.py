@@ -32,7 +32,7 @@ from isoem.runtime.workers import Workers
 
 # In nats a sample, by which the last few rounds may have raised a locus's likelihood.
 _TOLERANCE = 0.01
-_LEARNING_TOLERANCE = 0.3  # what is learned averages over many loci
+_LEARNING_TOLERANCE = 0.3  # what is learned averages over many loci or samples
 _SPARE_SHARE = 0.1  # of a gene's first guess, spread over its isoforms, so that each starts with a chance
 _ANNOTATED_AT_START = 0.5  # of an exon's molecules
 
@@ -124,19 +124,19 @@ def _after_turns(study: Study, turns: range, workers: Workers) -> Study:
     switches = study.molecules.switches
     if not (switches.bias or switches.local_factors):
         return study
-    protocol = terms_of(study.samples[0].model)
-    batches = in_batches(study.loci, _deepest(study, protocol.learning_loci), study.molecules)
+    terms = terms_of(study.samples[0].model)
+    batches = in_batches(study.loci, _deepest(study, terms.learning_loci), study.molecules)
     fits = list(workers.map(lambda chosen: _fit(study, chosen, _LEARNING_TOLERANCE), batches))
     for turn in turns if batches else ():
         if turn != turns[0]:
             fits = list(workers.map(partial(_fit_again, study), fits))
-        model = protocol.learned(fits, turn, workers)
+        model = terms.learned(fits, turn, workers)
         if turn >= 0:
             fitted_shares = ((own.problem.layout, fit.expectation.counts, fit.parameters.shares) for own, fit in fits)
             model = replace(model, moved_share=priors.moved_share_in(fitted_shares))
         before = study.samples[0]
         study = study._replace(samples=[before._replace(model=model)])
-        if turn > 0 and protocol.has_settled(before.model, model):
+        if turn > 0 and terms.has_settled(before.model, model):
             break
     del fits
     release_free_memory()
@@ -197,7 +197,7 @@ def shared_by(study: Study, workers: Workers) -> tuple[Sites, SharedFactors | No
     ends = study.ends
 
     def fit_batch(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, SharedFactors | None]:
-        terms, fit = _fit(study, chosen, _TOLERANCE * len(study.samples))
+        terms, fit = _fit(study, chosen, _LEARNING_TOLERANCE * len(study.samples))
         layout = terms.problem.layout
         is_moved = ends.are_moved(terms.batch.option)
         exon_counts = layout.per_exon(fit.expectation.counts)

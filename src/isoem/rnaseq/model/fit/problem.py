@@ -8,8 +8,8 @@ fragments from piece p to piece q of a member are Poisson, with the mean
     factor[side, p] = exp(log_factors[side, cell of p]) · sum over the exon's options of share · near[option, p]
 
 `pairs` holds the fragment lengths and all that depends on the sequence. `near` says how likely a fragment's end is in
-the piece, if the molecule ends at the option: 0 beyond it, and high where fragments pile up. The rates, the shares and
-the log factors are what is fitted.
+the piece, if the molecule ends at the option: 0 beyond it, and high where fragments pile up. It also holds the root of
+the factor of relative place. The rates, the shares and the log factors are what is fitted.
 """
 
 from typing import NamedTuple

@@ -20,7 +20,7 @@ from isoem.runtime.workers import Workers
 
 
 class Study(NamedTuple):
-    """One or more samples, with the ends that their isoforms may have."""
+    """What is fitted: one sample or, in `joint`, many, with the ends that their isoforms may have."""
 
     molecules: Molecules
     samples: list[FitSample]
@@ -53,7 +53,7 @@ class Terms(ABC):
 
     @abstractmethod
     def use(self, study: Study) -> None:
-        """Set the `problem` for a study that differs only in what `learned` changes from turn 0 on."""
+        """Build the `problem` anew after the library's model has changed. The study's ends and loci are the same."""
 
     @classmethod
     @abstractmethod

@@ -18,7 +18,7 @@ from isoem.rnaseq.compatibility.long_reads import LONG_READ_RULE
 from isoem.rnaseq.compatibility.sample import HeldRows
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.charts import COVERAGE_BINS, Charts, tempered
-from isoem.rnaseq.model.library import PlacedFragments, Trained, TrainingSettings, WholeMoleculeModel
+from isoem.rnaseq.model.library import PlacedFragments, Training, TrainingSettings, WholeMoleculeModel
 from isoem.rnaseq.model.long_reads.junction_offsets import learned_geometry
 from isoem.rnaseq.model.long_reads.read_ends import ReadEnds, Spans, fitted_read_ends, guessed_read_ends
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
@@ -61,12 +61,12 @@ class LongReadModel(WholeMoleculeModel):
         settings: TrainingSettings,
         workers: Workers,
         log: Log,
-    ) -> Trained:
+    ) -> Training:
         """Start from a guess at where reads end. The fit learns better."""
         model = cls(strandedness, sequences, guessed_read_ends())
         placed = explain(sample, model, 0, workers).placed
         placed = placed.take(placed.target < sequences.n_isoforms)
-        return Trained(model._described(model.spans(placed), placed.weight), placed)
+        return Training(model._described(model.spans(placed), placed.weight), placed)
 
     def refitted(self, placed: PlacedFragments, shifts: np.ndarray) -> Self:
         is_used = placed.target < self.sequences.n_isoforms

@@ -14,15 +14,15 @@ from isoem.rnaseq.model.chains import END, SIDES, START
 PILE = 28  # bases inside a molecule's end, within which fragments pile up; cells are cut there too
 FURTHEST = 1 << 14  # bases; few transcripts are longer, so the curves of distance are level beyond
 N_PLACES = 256  # steps from 5' to 3' in the table of relative place
-_NEAR_EDGES = np.array([0, PILE, 64, 128, 256])  # bases from an end; within each step the curve has its own level
+_PILE_EDGES = np.array([0, PILE, 64, 128, 256])  # bases from an end; within each step the curve has its own level
 _FAR_KNOTS = np.r_[0, 256 << np.arange(7)]  # between two, it runs straight
 _GC_KNOTS = np.arange(20, 81, 10)  # percent
 _MIDDLE_GC = 50
 
 # The groups of coefficients.
-_SIZES = [len(_NEAR_EDGES) - 1] * 2 + [len(_FAR_KNOTS) - 1] * 2 + [2, len(_GC_KNOTS) - 1, 2, 2]
+_SIZES = [len(_PILE_EDGES) - 1] * 2 + [len(_FAR_KNOTS) - 1] * 2 + [2, len(_GC_KNOTS) - 1, 2, 2]
 _GROUPS = np.split(np.arange(sum(_SIZES)), np.cumsum(_SIZES)[:-1])
-NEAR = _GROUPS[0:2]  # by side, as is the next
+PILES = _GROUPS[0:2]  # by side, as is the next
 FAR = _GROUPS[2:4]
 RELATIVE, GC = _GROUPS[4:6]
 LENGTHS = _GROUPS[6]  # the logs by which single reads' mean and spread differ from a guess
@@ -37,7 +37,7 @@ _USUAL_PILE_WIDTH = 0.3
 _PILES_ALIKE = 0.7  # the correlation of the two ends, which lets one stand in for the other that single reads miss
 _SLOPES_ALIKE = 0.9  # the correlation of a curve's slopes from one knot to the next, which makes it smooth
 _FAR_WIDTHS = 4 * np.diff(-np.exp(-_FAR_KNOTS / 4000))  # relative; as if molecules broke every few kb
-_NEAR_WIDTHS = np.array([1, 0.5, 0.3, 0.3])  # relative; piles are highest at the very end
+_PILE_WIDTHS = np.array([1, 0.5, 0.3, 0.3])  # relative; piles are highest at the very end
 _LENGTH_WIDTHS = np.array([0.4, 0.2])  # nats; libraries have means from 100 to 400, and a spread of about a third
 _CONTEXT_WIDTHS = np.array([0.3, 0.3])  # the powers lie between 0 and 1
 _LONGEST_STEP = 1.0  # nats by which a coefficient may change in one turn
@@ -49,7 +49,7 @@ class Curves(NamedTuple):
 
     by_distance: np.ndarray  # (2, FURTHEST), by side: the bases between the fragment and that end of its molecule
     sums: np.ndarray  # (2, FURTHEST + 1): its running sums
-    relative: np.ndarray  # by the place of the fragment's middle
+    relative: np.ndarray  # by relative place on the isoform; each end of a fragment gets the root of it
     gc: np.ndarray  # by whole percent
 
 
@@ -58,7 +58,7 @@ def _ramps(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 
 _DISTANCES = np.arange(FURTHEST)
-_NEAR_BASIS = (_NEAR_EDGES[:-1, None] <= _DISTANCES) & (_NEAR_EDGES[1:, None] > _DISTANCES)
+_PILE_BASIS = (_PILE_EDGES[:-1, None] <= _DISTANCES) & (_PILE_EDGES[1:, None] > _DISTANCES)
 _FAR_BASIS = _ramps(_DISTANCES, _FAR_KNOTS)
 _PLACES = (np.arange(N_PLACES) + 0.5) / N_PLACES * 2 - 1
 _RELATIVE_BASIS = np.array([_PLACES, _PLACES**2 - 1 / 3])
@@ -69,7 +69,7 @@ def curves_of(coefficients: np.ndarray) -> Curves:
     def log_curve(group: np.ndarray, basis: np.ndarray) -> np.ndarray:
         return np.einsum("k,kd->d", coefficients[group], basis)
 
-    by_distance = np.exp([log_curve(NEAR[side], _NEAR_BASIS) + log_curve(FAR[side], _FAR_BASIS) for side in SIDES])
+    by_distance = np.exp([log_curve(PILES[side], _PILE_BASIS) + log_curve(FAR[side], _FAR_BASIS) for side in SIDES])
     sums = np.cumsum(np.pad(by_distance, ((0, 0), (1, 0))), axis=1)
     return Curves(by_distance, sums, np.exp(log_curve(RELATIVE, _RELATIVE_BASIS)), np.exp(log_curve(GC, _GC_BASIS)))
 
@@ -84,7 +84,7 @@ def improved(
     levels. Molecules only lose their far parts, so a far curve may only fall.
     """
     usual = LEVEL.copy()
-    usual[np.concatenate(NEAR)] = spikiness * np.tile(_USUAL_PILES, len(SIDES))
+    usual[np.concatenate(PILES)] = spikiness * np.tile(_USUAL_PILES, len(SIDES))
     pull = score + information @ (coefficients - usual)
     is_free = is_free.copy()
     while True:
@@ -111,7 +111,7 @@ def _posterior_mean(information: np.ndarray, pull: np.ndarray, is_free: np.ndarr
         return root @ whitened, (pull @ root @ whitened - np.linalg.slogdet(precision)[1]) / 2
 
     roots = [
-        root_for(np.concatenate(NEAR), np.kron(_alike(np.ones(len(SIDES)), _PILES_ALIKE), np.diag(_NEAR_WIDTHS))),
+        root_for(np.concatenate(PILES), np.kron(_alike(np.ones(len(SIDES)), _PILES_ALIKE), np.diag(_PILE_WIDTHS))),
         root_for(FAR[END], _alike(_FAR_WIDTHS, _SLOPES_ALIKE)),
         root_for(GC, _alike(np.ones(len(GC)), _SLOPES_ALIKE)),
         root_for(FAR[START], _alike(_FAR_WIDTHS, _SLOPES_ALIKE)),

@@ -1,6 +1,6 @@
 """Ordinary RNA-Seq: molecules are broken into fragments, and one or both ends of each are read.
 
-A longer molecule gives more fragments. The published model is the fragment lengths; `short_reads/` learns the rest.
+A longer molecule gives more fragments. The plain model is the fragment lengths; `terms.py` has the rest.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.short_reads import SHORT_READ_RULE
 from isoem.rnaseq.model.charts import Charts
 from isoem.rnaseq.model.ends.change_points import EVEN, Noise
-from isoem.rnaseq.model.library import LibraryModel, Trained, TrainingSettings
+from isoem.rnaseq.model.library import LibraryModel, Training, TrainingSettings
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.short_reads.charts import bias_charts
 from isoem.rnaseq.model.short_reads.contexts import NO_CONTEXTS, tables_of
@@ -92,7 +92,7 @@ class FragmentedModel(LibraryModel):
         settings: TrainingSettings,
         workers: Workers,
         log: Log,
-    ) -> Trained:
+    ) -> Training:
         """Learn the fragment lengths from the pairs, if there are any."""
         lengths = first_fragment_lengths(sample, strandedness, sequences, settings, log)
         model = cls(strandedness, sequences, lengths)
@@ -114,7 +114,7 @@ class FragmentedModel(LibraryModel):
                 f"There are no or too few pairs to learn fragment lengths from; assuming a mean of {DEFAULT_MEAN:g} "
                 f"and a standard deviation of {std_dev:g}. If you know them, give -m and -d."
             )
-        return Trained(replace(model, places_across_ends=across_ends), explained.placed)
+        return Training(replace(model, places_across_ends=across_ends), explained.placed)
 
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         lengths = (

@@ -16,7 +16,7 @@ from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.short_reads import SHORT_READ_RULE
 from isoem.rnaseq.model.chains import END
 from isoem.rnaseq.model.charts import Charts
-from isoem.rnaseq.model.library import PlacedFragments, Trained, TrainingSettings, WholeMoleculeModel
+from isoem.rnaseq.model.library import PlacedFragments, Training, TrainingSettings, WholeMoleculeModel
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.three_prime.priming import BY_END, BY_START, DISTANCES, Priming, anchors_of, chances
 from isoem.rnaseq.model.three_prime.priming_fit import GUESSED_MEAN, bin_at_peak, fitted_priming, guessed_priming
@@ -55,12 +55,12 @@ class ThreePrimeModel(WholeMoleculeModel):
         settings: TrainingSettings,
         workers: Workers,
         log: Log,
-    ) -> Trained:
+    ) -> Training:
         """Start from a guess at the distances and at the strength of runs of A. The fit learns better."""
         guess = guessed_priming(settings.fragment_mean or GUESSED_MEAN)
         model = cls(strandedness, sequences, guess, guess)
         placed = explain(sample, model, 0, workers).placed
-        return Trained(replace(model, usual_anchor=_usual_anchor(placed)), placed)
+        return Training(replace(model, usual_anchor=_usual_anchor(placed)), placed)
 
     @property
     def site_step(self) -> int:
