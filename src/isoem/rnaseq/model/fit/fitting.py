@@ -32,7 +32,7 @@ from isoem.runtime.workers import Workers
 
 # In nats a sample, by which the last few rounds may have raised a locus's likelihood.
 _TOLERANCE = 0.01
-_LEARNING_TOLERANCE = 0.3  # what is learned averages over many loci or samples
+_LEARNING_TOLERANCE = 0.3  # what is learned averages over many loci
 _SPARE_SHARE = 0.1  # of a gene's first guess, spread over its isoforms, so that each starts with a chance
 _ANNOTATED_AT_START = 0.5  # of an exon's molecules
 
@@ -89,7 +89,7 @@ def adopted(
     molecules: Molecules, sample: FitSample, sites: Sites, shared: SharedFactors | None, workers: Workers
 ) -> Study:
     """The study of one `learned` sample under the ends and factors of many. Only its roughness is learned anew."""
-    study = _with_background(study_of(molecules, [sample], sites))
+    study = study_of(molecules, [sample], sites)
     return _after_turns(study._replace(shared=shared), range(-1, 0), workers) if shared else study
 
 
@@ -197,7 +197,7 @@ def shared_by(study: Study, workers: Workers) -> tuple[Sites, SharedFactors | No
     ends = study.ends
 
     def fit_batch(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, SharedFactors | None]:
-        terms, fit = _fit(study, chosen, _LEARNING_TOLERANCE * len(study.samples))
+        terms, fit = _fit(study, chosen, _TOLERANCE * len(study.samples))
         layout = terms.problem.layout
         is_moved = ends.are_moved(terms.batch.option)
         exon_counts = layout.per_exon(fit.expectation.counts)

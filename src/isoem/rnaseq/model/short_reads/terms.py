@@ -36,9 +36,6 @@ from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_ro
 from isoem.runtime.workers import Workers
 
 _SETTLED = 0.03  # nats by which a turn may still change a coefficient; the next would change it by half of that
-# Of the factors' variances, that the fit allows them. It takes the mode, which follows noise further than a mean over
-# all likely factors would, and that tips the choice between siblings that differ in little.
-_FACTOR_FREEDOM = 0.5
 _LEAST_FACTOR = 1e-15  # keeps the product of two within float32
 
 
@@ -87,8 +84,9 @@ class ShortReadTerms(Terms):
         rows = self._scaled_rows()
         least_length = min(model.fragment_lengths.bounded(np.zeros(1))[0] for model in models)
         priors = priors_of(study.molecules.switches.prior, fmean(model.moved_share for model in models), least_length)
-        # Samples share what the model gets wrong, so many of them may bend the factors no further than one does.
-        roughness = Noise._make(_FACTOR_FREEDOM * variance / len(models) for variance in roughness_in(study))
+        # Samples share what the model gets wrong, so many of them may bend the factors no further than one does. One
+        # more is counted, since the most likely factors follow noise further than the average ones would.
+        roughness = Noise._make(variance / (len(models) + 1) for variance in roughness_in(study))
         self.problem = Problem(layout, pieces, rows, self._cells(roughness), priors)
 
     @classmethod
