@@ -1,10 +1,11 @@
 import json
+import os
 import subprocess
 import sys
 
 from conftest import ROOT
 
-from isoem.runtime import compiling, jit
+from isoem.runtime import claiming, compiling
 from isoem.runtime.arrays import sort_by_key
 
 
@@ -23,6 +24,38 @@ def test_the_listed_types_are_just_those_that_a_run_uses(bench, bam):
 
 def test_a_kernel_is_claimed_only_while_it_is_compiled():
     sort_by_key._cache._claim()
-    assert jit.is_being_compiled(sort_by_key)
+    assert claiming.is_being_compiled(sort_by_key)
     sort_by_key._cache._release()
-    assert not jit.is_being_compiled(sort_by_key)
+    assert not claiming.is_being_compiled(sort_by_key)
+
+
+WITHOUT_PRIVATE_NAMES = """
+import numba, numpy
+from isoem.runtime import claiming, jit
+
+claiming._NEEDED += ("a_name_that_numba_has_dropped",)
+numba.core.cpu.CPUTargetOptions = None
+from isoem.runtime.arrays import sort_by_key
+
+keys = numpy.array([3, 1, 2])
+sort_by_key(keys, keys.copy(), 3)
+print(keys, sum(sort_by_key.stats.cache_hits.values()), claiming.is_being_compiled(sort_by_key))
+"""
+
+
+def test_kernels_compile_and_are_cached_without_numbas_private_names(tmp_path):
+    def printed():
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run(
+            [sys.executable, "-c", WITHOUT_PRIVATE_NAMES], env=settings, capture_output=True, text=True
+        )
+        return done.stdout or done.stderr
+
+    assert [printed(), printed()] == ["[1 2 3] 0 False\n", "[1 2 3] 1 False\n"]
+
+
+def test_a_disabled_compiler_gets_one_line(bench, bam):
+    command = [sys.executable, "-m", "isoem", "quantify", bam, "-G", bench.gtf()]
+    done = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "NUMBA_DISABLE_JIT" in done.stderr

@@ -6,6 +6,7 @@ Both programs' `main` call `run_and_exit`. `run` is the part of it that can be u
 import errno
 import gc
 import os
+import re
 import signal
 import sys
 import tempfile
@@ -29,6 +30,10 @@ _GIL_SWITCH_SECONDS = 3e-4
 # The errors of a temporary folder that is full, read-only or missing.
 _TEMPORARY_FILE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT)
 _OUT_OF_MEMORY = "out of memory. Give the job more memory, or fewer threads."
+_NO_ROOM = re.compile(
+    "can't start new thread|failed to map segment|cannot (map zero-fill|allocate memory)", re.IGNORECASE
+)
+_SHOWN_PATH = 100  # characters
 
 
 class _Stopped(BaseException):
@@ -58,14 +63,28 @@ def run(command: click.Command, arguments: list[str] | None = None) -> int:
         return _fail(str(error), BAD_INPUT)
     except MemoryError:
         return _fail(_OUT_OF_MEMORY, BAD_INPUT)
-    except OSError as error:  # inputs and outputs have their own messages, so this is a mapping or a temporary file
-        if error.errno == errno.ENOMEM:
+    except (OSError, RuntimeError, ImportError) as error:
+        if _is_lack_of_memory(error):
             return _fail(_OUT_OF_MEMORY, BAD_INPUT)
-        if error.errno not in _TEMPORARY_FILE_ERRORS:
+        if isinstance(error, OSError) and error.errno == errno.ENAMETOOLONG:
+            return _fail(
+                f"{str(error.filename)[:_SHOWN_PATH]}...: the name is too long for a file. Shorten it.", BAD_INPUT
+            )
+        # Inputs and outputs have their own messages, so what is left is a temporary file.
+        if not isinstance(error, OSError) or error.errno not in _TEMPORARY_FILE_ERRORS:
             raise
         place = error.filename or tempfile.tempdir or "TMPDIR"
         message = f"{place}: cannot write temporary files ({error.strerror}). Set TMPDIR to a folder with room."
         return _fail(message, BAD_INPUT)
+
+
+def _is_lack_of_memory(error: BaseException | None) -> bool:
+    """Whether an error, or one that led to it, says that a mapping, a thread or a library found no room."""
+    if error is None:
+        return False
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    return bool(_NO_ROOM.search(str(error))) or _is_lack_of_memory(error.__cause__ or error.__context__)
 
 
 def run_and_exit(command: click.Command) -> NoReturn:

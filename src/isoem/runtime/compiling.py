@@ -19,7 +19,7 @@ import numpy as np
 from numba import from_dtype, types
 from numba.core import event
 
-from isoem.runtime import jit
+from isoem.runtime import claiming, jit
 
 LIST_FILE = "kernel_types.json"
 _MOST_HELPERS = 3  # with more, the run would only wait for its largest kernel; each takes about 300 MB
@@ -97,5 +97,5 @@ def listed_signatures() -> Iterator[tuple[Any, tuple[Any, ...]]]:
 
 if __name__ == "__main__":
     for listed_kernel, signature in listed_signatures():
-        if not jit.is_being_compiled(listed_kernel):
+        if not claiming.is_being_compiled(listed_kernel):
             listed_kernel.compile(signature)

@@ -13,48 +13,59 @@ Kernels release the GIL. Most run without numba's reference counting, which cost
 call. That is why they cannot allocate: the Python caller makes every array, and the kernel fills it.
 """
 
-import fcntl
 import hashlib
 import os
 import re
 import stat
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import IO, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
-from numba.core.runtime import rtsys
+from numba.core import event
+
+from isoem.errors import IsoemError
+from isoem.runtime import claiming
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _OPTIONS: dict[str, Any] = {
     "nogil": True,  # so that threads can run kernels side by side
-    "_nrt": False,  # no reference counting, and so no allocation
     "error_model": "numpy",  # dividing by 0 raises no exception
-    "no_cfunc_wrapper": True,  # no kernel is passed as a C callback, so that entry point need not be compiled
 }
 # An import from this package, at the start of a line. The groups are the module after "isoem", and the imported names.
 _IMPORT = re.compile(rb"^from isoem([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _FINGERPRINT_DIGITS = 16  # hexadecimal, so 64 bits
-_LONGEST_WAIT = 60  # seconds for another process's claim; past them it is taken to have been stopped
-_POLL_SECONDS = 0.05
 _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
+
+
+if numba.config.DISABLE_JIT:
+    raise IsoemError("NUMBA_DISABLE_JIT is set, but isoem's kernels cannot run without compiling. Unset it.")
+
+
+def _known(**options: Any) -> dict[str, Any]:
+    """Those of some undocumented options that this numba has. Each only saves time."""
+    listed = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(listed, name)}
+
+
+def _compiled(function: Function, allocates: bool, **options: Any) -> Any:
+    """No kernel is passed as a C callback, so that entry point is not compiled. `_nrt` counts references."""
+    return numba.njit(**_OPTIONS, **_known(_nrt=allocates, no_cfunc_wrapper=True), **options)(function)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if any folder is writable."""
-    return _cached(function, _OPTIONS)
+    return _cached(function, allocates=False)
 
 
 def allocating(function: Function) -> Function:
     """A kernel that may make arrays, for work in many small steps."""
-    return _cached(function, _OPTIONS | {"_nrt": True})
+    return _cached(function, allocates=True)
 
 
 def subroutine(function: Function, allocates: bool = False) -> Function:
@@ -62,8 +73,7 @@ def subroutine(function: Function, allocates: bool = False) -> Function:
 
     The compiler may reorder its floating-point sums, the same way in each run.
     """
-    options = _OPTIONS | {"_nrt": allocates, "fastmath": {"reassoc"}}
-    dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
+    dispatcher = _compiled(function, allocates, fastmath={"reassoc"}, **_known(no_cpython_wrapper=True))
     _widen_arguments(dispatcher)
     return cast(Function, dispatcher)
 
@@ -75,28 +85,31 @@ def allocating_subroutine(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a helper into the kernels that call it. Python cannot call it."""
-    dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = _compiled(function, False, **_known(forceinline=True, no_cpython_wrapper=True))
     _widen_arguments(dispatcher)
     return cast(Function, dispatcher)
 
 
-def _cached(function: Function, options: dict[str, Any]) -> Function:
+def _cached(function: Function, allocates: bool) -> Function:
     """The function as a kernel, cached in a folder that is named by the fingerprint of its module."""
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = _compiled(function, allocates)
     root = cache_root()
     if root:
         # numba reads this setting when a cache is made. It is put back, since other packages may use numba too.
         previous_folder = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
         with suppress(RuntimeError):  # what numba raises for a folder that it cannot use
-            dispatcher._cache = _Cache(function)
+            if not claiming.add_cache(dispatcher):
+                dispatcher = _compiled(function, allocates, cache=True)
         numba.config.CACHE_DIR = previous_folder
     return cast(Function, dispatcher)
 
 
 def _widen_arguments(dispatcher: Any) -> None:
     """Make a helper take every integer as int64, or numba would compile it again for each width and each constant."""
-    original = dispatcher.get_call_template
+    original = getattr(dispatcher, "get_call_template", None)
+    if original is None:
+        return
 
     def get_call_template(argument_types: Any, keyword_types: Any) -> Any:
         return original(tuple(map(_widened, argument_types)), keyword_types)
@@ -134,73 +147,6 @@ def announcing(say: Callable[[str], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", CompileListener(lambda _: announce())):
         yield
-
-
-def is_being_compiled(cached_kernel: Any) -> bool:
-    """Whether another process has claimed the kernel."""
-    with suppress(OSError), open(cached_kernel._cache.claim_path) as claim:
-        return not _try_to_lock(claim)
-    return False
-
-
-def _try_to_lock(file: IO[str]) -> bool:
-    """False if another process holds the lock. Some network file systems have no locks, and then it is True."""
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return not isinstance(error, BlockingIOError)
-    return True
-
-
-class _Cache(caching.FunctionCache):
-    """A cache whose faults (a full disk, a damaged file, a race between first runs) only cost a compilation.
-
-    A process claims a kernel while it compiles it, and others wait for that rather than do the same work.
-    """
-
-    _claim_file: IO[str] | None = None
-
-    @property
-    def claim_path(self) -> Path:
-        return Path(self.cache_path) / f"{self._impl.filename_base}.claim"
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """The stored code for these argument types. If there is none, this process has the claim to compile it."""
-        rtsys.initialize(context)  # all that compiled code needs; numba would first load the whole compiler
-        code = self._stored(signature, context)
-        if code is None:
-            self._claim()
-            code = self._stored(signature, context)
-        if code is not None:
-            self._release()
-        return code
-
-    def save_overload(self, *args: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*args)
-        self._release()
-
-    def _stored(self, signature: Any, context: Any) -> Any:
-        """A cache that cannot be read is emptied."""
-        try:
-            return self._load_overload(signature, context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def _claim(self) -> None:
-        self._release()
-        with suppress(OSError):
-            self._claim_file = open(self.claim_path, "w")  # noqa: SIM115 (closed by _release)
-            deadline = time.monotonic() + _LONGEST_WAIT
-            while not _try_to_lock(self._claim_file) and time.monotonic() < deadline:
-                time.sleep(_POLL_SECONDS)
-
-    def _release(self) -> None:
-        if self._claim_file:
-            self._claim_file.close()
-            self._claim_file = None
 
 
 @cache
