@@ -56,3 +56,17 @@ def test_the_transcript_strand_tags(bench, tag, expected):
     text = toy.sam_text([]) + "".join(r.line() + (f"\t{tag}\n" if "N" in r.cigar else "\n") for r in records)
     lines = bench.isoem("assemble", bench.file(text, ".sam")).stdout.splitlines()
     assert {line.split("\t")[6] for line in lines[1:]} == {expected}
+
+
+def test_bwas_secondary_record_pairs_with_a_primary_on_its_own_transcript(bench):
+    """As `bwa mem -a -P` writes a pair of which only read 2 tells the transcripts apart."""
+    records = []
+    for i in range(20):
+        records += [
+            toy.Record(f"r{i}x", 97, "major", 100 + i, "50M", 250 + i, mate_chrom="minor"),
+            toy.Record(f"r{i}x", 353, "minor", 100 + i, "50M", 250 + i),
+            toy.Record(f"r{i}x", 145, "minor", 250 + i, "50M", 100 + i, mate_chrom="major"),
+        ]
+        records += toy.pair(f"m{i}x", "major", range(400, 450), range(550, 600))
+    result = bench.quantify(bench.bam(records, {"major": 1000, "minor": 1000}), "--bias", "none", gtf=None)
+    assert result.counts == pytest.approx({"major": 20, "minor": 20}, abs=0.01)

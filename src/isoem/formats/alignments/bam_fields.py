@@ -93,6 +93,7 @@ _RG = tag_code(b"RG")
 _NH = tag_code(b"NH")
 _ZS = tag_code(b"ZS")
 _MINIMAP_S2 = tag_code(b"s2")
+_DORADO_DX = tag_code(b"dx")
 
 
 class Tags(NamedTuple):
@@ -106,6 +107,7 @@ class Tags(NamedTuple):
     n_hits: int  # NH: how many alignments the aligner reported
     runner_up: int  # the score of the next best alignment: XS of Bowtie 2 and BWA, or ZS of HISAT2
     has_second_chain: bool  # minimap2's s2 is above 0
+    is_duplex_parent: bool  # Dorado's dx is -1: the read is one strand of a molecule that also has a read of both
     read_group: int  # the offset of RG's text, or -1
     read_group_end: int
     md: int  # the offset of MD's text, or -1
@@ -186,6 +188,7 @@ def _parse_tags(data: np.ndarray, at: int, end: int) -> Tags:
     n_hits = ABSENT
     runner_up = ABSENT
     has_second_chain = False
+    is_duplex_parent = False
     read_group = -1
     read_group_end = -1
     md = -1
@@ -213,7 +216,7 @@ def _parse_tags(data: np.ndarray, at: int, end: int) -> Tags:
                 strand = 1 if sign == ord("+") else -1
                 strand_by_read = name == _MINIMAP_TS
         else:
-            number = _integer_value(data, value_at, value_type)
+            number = integer_value(data, value_at, value_type)
             edits = number if name == _NM else edits
             pair_mismatches = number if name == _STAR_NM else pair_mismatches
             score = number if name == _AS else score
@@ -221,6 +224,7 @@ def _parse_tags(data: np.ndarray, at: int, end: int) -> Tags:
             n_hits = number if name == _NH else n_hits
             runner_up = number if (name == _XS) | (name == _ZS) else runner_up
             has_second_chain |= (name == _MINIMAP_S2) & (number > 0)
+            is_duplex_parent |= (name == _DORADO_DX) & (number == -1)
     return Tags(
         valid=at == end,
         edits=edits,
@@ -230,6 +234,7 @@ def _parse_tags(data: np.ndarray, at: int, end: int) -> Tags:
         n_hits=n_hits,
         runner_up=runner_up,
         has_second_chain=has_second_chain,
+        is_duplex_parent=is_duplex_parent,
         read_group=read_group,
         read_group_end=read_group_end,
         md=md,
@@ -256,7 +261,7 @@ def tag_end(data: np.ndarray, at: int, end: int) -> int:
 
 
 @inline
-def _integer_value(data: np.ndarray, at: int, value_type: int) -> int:
+def integer_value(data: np.ndarray, at: int, value_type: int) -> int:
     """The tag value at `at`, or ABSENT if its type is not one of the integers."""
     if value_type == ord("C"):
         return load_u8(data, at)

@@ -3,6 +3,7 @@
 It runs only with --umi or --sample-tag, on records that `bam_records` has checked.
 
 A UMI is packed into an int64: a 1, and then two bits for each base. So UMIs of different lengths differ, and 0 is none.
+A molecule's id, such as 17 or 17/A in the tag MI, is held in its place with a 1 at ID_BIT, where no UMI has its 1.
 """
 
 import re
@@ -13,10 +14,11 @@ import numpy as np
 
 from isoem.formats.alignments import bam_fields as bam
 from isoem.formats.alignments.read_names import end_of_stem
-from isoem.runtime.bits import find_byte, hash_bytes, load_u8, load_u16
+from isoem.runtime.bits import find_byte, hash_bytes, is_digit, load_u8, load_u16
 from isoem.runtime.jit import inline, kernel
 
 NO_UMI = 0
+ID_BIT = 61
 NO_TAG = 0
 FROM_NAME = -1  # in the place of the UMI's tag
 
@@ -34,6 +36,9 @@ _FEWEST_BASES = 3  # a shorter field is no UMI
 _MOST_BASES = 31  # that fit; further ones are ignored
 _CELL_TAG = bam.tag_code(b"CB")
 _DROP_SEQ_CELL_TAG = bam.tag_code(b"XC")
+_ZUMIS_CELL_TAG = bam.tag_code(b"BC")  # only beside UB; elsewhere it is a library's index, with the errors of its read
+_CORRECTED_UMI_TAG = bam.tag_code(b"UB")
+_RAW_UMI_TAG = bam.tag_code(b"UR")
 # The code of each byte of a UMI: that of a base, or one of these.
 _SKIPPED = 4  # what joins the two halves of a UMI, and bcl-convert's mark of a reversed half
 _UNCALLED = 5
@@ -89,16 +94,19 @@ def _find_labels(data: np.ndarray, tags: LabelTags, out: np.ndarray) -> None:
     n_rows = 0
     while n_rows < len(out):
         end = bam.record_end(data, at)
-        if not load_u16(data, at + bam.FLAG) & bam.SUPPLEMENTARY:
+        flag = load_u16(data, at + bam.FLAG)
+        if not flag & bam.SUPPLEMENTARY:
+            is_reverse = flag & bam.MATE_REVERSE == 0 if flag & bam.UNMAPPED else flag & bam.REVERSE != 0
+            is_turned = flag & bam.PAIRED != 0 and is_reverse == (flag & bam.FIRST != 0)
             if tags.umi == FROM_NAME:
-                _from_name(data, at, out[n_rows])
-            _from_tags(data, bam.first_tag(data, at), end, tags, out[n_rows])
+                _from_name(data, at, is_turned, out[n_rows])
+            _from_tags(data, bam.first_tag(data, at), end, tags, is_turned, out[n_rows])
             n_rows += 1
         at = end
 
 
 @inline
-def _from_name(data: np.ndarray, at: int, label: np.void) -> None:
+def _from_name(data: np.ndarray, at: int, is_turned: bool, label: np.void) -> None:
     """Take the UMI from the name's last field.
 
     Bases in the field before it are a cell barcode where an underscore leads them, as from UMI-tools. Where a colon
@@ -116,7 +124,7 @@ def _from_name(data: np.ndarray, at: int, label: np.void) -> None:
                 label["cell"] = hash_bytes(data, earlier, start - 1)
             else:
                 start = earlier
-    label["umi"] = _packed(data, start, end)
+    label["umi"] = _packed(data, start, end, is_turned)
 
 
 @inline
@@ -132,34 +140,77 @@ def _start_of_bases(data: np.ndarray, name: int, end: int) -> int:
 
 
 @inline
-def _from_tags(data: np.ndarray, at: int, end: int, tags: LabelTags, label: np.void) -> None:
+def _from_tags(data: np.ndarray, at: int, end: int, tags: LabelTags, is_turned: bool, label: np.void) -> None:
+    raw_umi = NO_UMI
+    is_withheld = False
+    zumis_cell = 0
     while at < end:
         name = load_u16(data, at)
         start = at + bam.TAG_VALUE
-        if load_u8(data, at + bam.TAG_TYPE) == ord("Z"):
+        value_type = load_u8(data, at + bam.TAG_TYPE)
+        if value_type == ord("Z"):
             stop = find_byte(data, 0, start, end)
             is_given = stop > start + (load_u8(data, start) == ord("-"))  # STARsolo writes - for none
             if name == tags.umi:
-                label["umi"] = _packed(data, start, stop)
+                label["umi"] = _packed(data, start, stop, is_turned) or _id_in(data, start, stop)
+                is_withheld = not is_given
+            elif name == _RAW_UMI_TAG:
+                raw_umi = _packed(data, start, stop, is_turned)
             elif is_given and (name == _CELL_TAG) | (name == _DROP_SEQ_CELL_TAG):
                 label["cell"] = hash_bytes(data, start, stop)
+            elif is_given and name == _ZUMIS_CELL_TAG:
+                zumis_cell = hash_bytes(data, start, stop)
             if is_given and name == tags.sample:
                 label["sample"] = hash_bytes(data, start, stop) | 1
                 label["text_start"] = start
                 label["text_end"] = stop
+        elif name == tags.umi and bam.integer_value(data, start, value_type) >= 0:
+            label["umi"] = _as_id(bam.integer_value(data, start, value_type))
         at = bam.tag_end(data, at, end)
+    if tags.umi == _CORRECTED_UMI_TAG:
+        label["cell"] = label["cell"] or zumis_cell
+        if is_withheld and label["cell"]:  # STARsolo corrects only the UMIs of reads in its own genes
+            label["umi"] = raw_umi
 
 
 @inline
-def _packed(data: np.ndarray, start: int, end: int) -> int:
-    """The UMI in data[start:end], or NO_UMI if it is too short or has anything but called bases."""
+def _packed(data: np.ndarray, start: int, end: int, is_turned: bool) -> int:
+    """The UMI in data[start:end], or NO_UMI if it is too short or has anything but called bases.
+
+    A molecule's other strand shows the halves of its UMI in the other order. So those of a pair are put in the
+    genome's, which differs from the reads' if read 1 `is_turned`.
+    """
     umi = 1
     n_bases = 0
+    n_in_first_half = 0
     for at in range(start, end):
         code = _CODES[load_u8(data, at)]
         if code > _SKIPPED:
             return NO_UMI
-        if code < _SKIPPED and n_bases < _MOST_BASES:
+        if code == _SKIPPED:
+            n_in_first_half = n_in_first_half or n_bases
+        elif n_bases < _MOST_BASES:
             umi = umi << 2 | code
             n_bases += 1
+    if is_turned and n_in_first_half:
+        n_second_bits = 2 * (n_bases - n_in_first_half)
+        first_half = umi >> n_second_bits ^ 1 << 2 * n_in_first_half
+        umi = (umi & (1 << n_second_bits) - 1 | 1 << n_second_bits) << 2 * n_in_first_half | first_half
     return umi if n_bases >= _FEWEST_BASES else NO_UMI
+
+
+@inline
+def _id_in(data: np.ndarray, start: int, end: int) -> int:
+    """The id in a text such as 17, or 17/A for one strand of the molecule; or else NO_UMI."""
+    end = find_byte(data, ord("/"), start, end)
+    number = 0
+    for at in range(start, end):
+        if not is_digit(load_u8(data, at)):
+            return NO_UMI
+        number = 10 * number + load_u8(data, at) - ord("0")
+    return _as_id(number) if start < end else NO_UMI
+
+
+@inline
+def _as_id(number: int) -> int:
+    return 1 << ID_BIT | number & (1 << ID_BIT) - 1

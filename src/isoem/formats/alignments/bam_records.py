@@ -139,7 +139,7 @@ def _decode(
 
         if not flag & bam.SUPPLEMENTARY:
             row = out.rows[n_rows]
-            row["flags"] = _row_flags(flag, context.file_number)
+            row["flags"] = _row_flags(flag, context.file_number) | rows.REPLACED * record.tags.is_duplex_parent
             mark = read_names.read_name(data, at, flag, record.tags, row)
             if mark == read_names.NO_NAME:
                 return NO_NAME, n_rows, n_introns

@@ -18,6 +18,8 @@ NO_NAME = -1
 
 _IS_SEPARATOR = np.zeros(256, bool)  # what may stand before a mark's digit, or before the R of R1
 _IS_SEPARATOR[list(b"/._:-")] = True
+_IS_OF_UMI = np.zeros(256, bool)
+_IS_OF_UMI[list(b"ACGTNUMI+-r")] = True
 
 
 @inline
@@ -29,9 +31,15 @@ def read_name(data: np.ndarray, at: int, flag: int, tags: bam.Tags, row: np.void
         return NO_NAME
     end = _end_before_comment(data, start, comment_end)
     mark, stem_end = _mark_at_end(data, start, end)
+    umi_end = end
+    if mark == NO_MARK:  # as in READ/1:ACGT, where a UMI was added after the mark
+        before_umi = _end_before_bases(data, start, end)
+        mark, stem_end = _mark_at_end(data, start, before_umi)
+        end = end if mark == NO_MARK else before_umi
+        stem_end = end if mark == NO_MARK else stem_end
     is_alone = not flag & bam.PAIRED
-    if is_alone and end < comment_end:
-        in_comment = _mark_in_comment(data, end + 1, comment_end)
+    if is_alone and umi_end < comment_end:
+        in_comment = _mark_in_comment(data, umi_end + 1, comment_end)
         has_slash = stem_end < end and load_u8(data, stem_end) == ord("/")
         if NO_MARK < in_comment < OTHER_DIGIT and not has_slash:  # the .2 of `SRR1.2 HWI/1` is the read's number
             mark = in_comment
@@ -41,7 +49,9 @@ def read_name(data: np.ndarray, at: int, flag: int, tags: bam.Tags, row: np.void
     # `a/2` may be the mate of `a`. Other marks leave their separator in the hash, so that `a_1` and `a.2` stay apart.
     if is_marked and stem_end < end and load_u8(data, stem_end) != ord("/"):
         stem_end = end - 1
-    name = hash_bytes(data, start, stem_end if is_marked else end)
+    name = hash_bytes(data, start, stem_end if is_marked else umi_end)
+    if is_marked and end < umi_end:
+        name = mix(name, hash_bytes(data, end, umi_end))
     # Runs that were merged may reuse names. But mates that were aligned one at a time may have a read group each.
     if tags.read_group >= 0 and not (is_marked and is_alone):
         name = mix(name, hash_bytes(data, tags.read_group, tags.read_group_end))
@@ -66,6 +76,20 @@ def _end_before_comment(data: np.ndarray, start: int, end: int) -> int:
     for at in range(start, space):
         if is_digit(load_u8(data, at)):
             return space
+    return end
+
+
+@inline
+def _end_before_bases(data: np.ndarray, start: int, end: int) -> int:
+    """Where the name ends without its last fields that hold only a barcode, a UMI or fastp's prefix for one."""
+    at = end - 1
+    while at > start:
+        byte = load_u8(data, at)
+        if byte == ord(":") or byte == ord("_"):
+            end = at
+        elif not _IS_OF_UMI[byte]:
+            break
+        at -= 1
     return end
 
 

@@ -60,6 +60,7 @@ SECONDARY = 1 << 3
 UNMAPPED = 1 << 4
 FAILED_QC = 1 << 5
 DUPLICATE = 1 << 6
+REPLACED = FAILED_QC | DUPLICATE  # both bits: a duplicate that never counts, as a parent of a duplex read
 HAS_QUALITIES = 1 << 7  # `mismatch_cost` is known
 HAS_MISMATCHES = 1 << 8  # `mismatches` is known, though it may be 0
 HAS_SCORE = 1 << 9

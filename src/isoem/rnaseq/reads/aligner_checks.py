@@ -22,8 +22,8 @@ def warn_of_lost_placements(reads: InputSummary, n_twice_primary: int, on_transc
         log.warn(
             f"{n_tied / reads.n_reads:.0%} of the reads align equally well in several places, but {reads.name} has "
             "only one of them, so similar isoforms and genes get each other's reads. Keep the secondary alignments: "
-            "give Bowtie 2 -k 200 or -a, BWA -a, HISAT2 -k 20, minimap2 -N 100, or STAR --outSAMmultNmax -1, and do "
-            "not filter them out."
+            "give Bowtie 2 -k 200 or -a, BWA -a -P, HISAT2 -k 20, minimap2 -N 100 --secondary=yes, or STAR "
+            "--outSAMmultNmax -1, and do not filter them out. pbmm2 writes none, so use minimap2 in its place."
         )
         return
     if on_transcripts and reads.signs.bowtie_kept_one and not n_others:

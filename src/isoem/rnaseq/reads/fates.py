@@ -43,7 +43,7 @@ NAMES = (  # as in run.json
 _CAUSES = {
     UNMAPPED: "Most reads are unmapped. Check the alignment step.",
     FAILED_QC: "Most reads are flagged as failing quality control. Check the step that flagged them.",
-    DUPLICATE: "Most reads are marked as duplicates. Leave out --ignore-duplicates.",
+    DUPLICATE: "Most reads are marked as duplicates. Leave out --ignore-duplicates, or add the duplex reads.",
     NO_SAMPLE: "Most reads are of no sample. Check --sample-tag and --barcodes.",
     NO_UMI: "Most reads have no UMI. Check --umi.",
     MISMATCHED: "Most reads have too many mismatches. Raise --max-mismatches.",

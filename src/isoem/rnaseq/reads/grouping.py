@@ -104,7 +104,7 @@ def _place_all(
 def _first_fate(row: np.void, ignore_duplicates: bool) -> int:
     """The fate of a row that is left out. A usable row is OUTSIDE_EXONS until the sweep finds better."""
     if row["flags"] & flags.FAILED_QC:
-        return fates.FAILED_QC
+        return fates.DUPLICATE if row["flags"] & flags.REPLACED == flags.REPLACED else fates.FAILED_QC
     if row["flags"] & flags.UNMAPPED:
         return fates.UNMAPPED
     if ignore_duplicates and row["flags"] & flags.DUPLICATE:

@@ -7,7 +7,7 @@ import numpy as np
 
 from isoem.errors import IsoemError, examples
 from isoem.formats.alignments.bam_fields import tag_code
-from isoem.formats.alignments.bam_labels import FROM_NAME, NO_TAG, NO_UMI, LabelTags, find_labels
+from isoem.formats.alignments.bam_labels import FROM_NAME, ID_BIT, NO_TAG, NO_UMI, LabelTags, find_labels
 from isoem.formats.alignments.rows import LABEL, NO_WELL
 from isoem.formats.io.text import decode
 from isoem.formats.tables.barcodes import read_barcodes
@@ -50,6 +50,8 @@ class Labeller:
         labels = np.zeros(n_rows, LABEL)
         labels["umi"] = found["umi"]
         labels["origin"] = found["cell"].astype(np.uint32)
+        # Each file numbers its molecules anew.
+        labels["origin"][found["umi"] >> ID_BIT == 1] ^= np.uint32(zlib.crc32(source.encode("unicode_escape")))
         if (found["umi"] != NO_UMI).any():
             self._has_umis = True
         if self.sample_tag:

@@ -18,6 +18,7 @@ from isoem.runtime.jit import inline
 _LINK_SHIFT = 32
 _MATE_SHIFT = 31
 _UNPAIRED = -1  # the key of a row that takes no part
+_SECONDARY_WITH_MATE = flags.SECONDARY | flags.HAS_MATE
 
 
 @inline
@@ -32,7 +33,11 @@ def join_mates(out: Fragments, keys: np.ndarray, usable: np.ndarray, n_usable: i
         order = (row["rank"] & ~flags.BY_HIT_INDEX) << 16 | tie_break
         keys[i] = _key(row, row["link"], order) if is_alone or row["flags"] & flags.HAS_MATE else _UNPAIRED
     n_with_pairs, n_left = _pair_up(out, keys, usable, n_usable, n_placements)
-    if n_with_pairs == n_placements or n_left < 2:
+    # BWA may put the primary records on two contigs, and point a secondary record to the mate that it belongs with.
+    takes_primaries = False
+    for i in range(n_left * (n_with_pairs == n_placements)):
+        takes_primaries |= out.rows[usable[i]]["flags"] & _SECONDARY_WITH_MATE == _SECONDARY_WITH_MATE
+    if (n_with_pairs == n_placements and not takes_primaries) or n_left < 2:
         return n_with_pairs
 
     # By the specification, a secondary record's mate fields point to the primary mate. Join these by HI or by position.
@@ -40,7 +45,7 @@ def join_mates(out: Fragments, keys: np.ndarray, usable: np.ndarray, n_usable: i
         row = out.rows[usable[i]]
         hit_index = row["rank"] if row["rank"] & flags.BY_HIT_INDEX else 0
         link = mix(mix(0, row["contig"]), hit_index) & 0x7FFFFFFF
-        keys[i] = _key(row, link, row["start"]) if row["flags"] & flags.SECONDARY else _UNPAIRED
+        keys[i] = _key(row, link, row["start"]) if takes_primaries or row["flags"] & flags.SECONDARY else _UNPAIRED
     return _pair_up(out, keys, usable, n_left, n_with_pairs)[0]
 
 

@@ -26,6 +26,7 @@ _GUESSED_ERRORS = 0.003  # a base, as in Illumina's reads
 _GUESS_WEIGHT = 300  # reads' worth of trust in that
 _EVEN_BASES = 50  # of each kind, added at each place of the UMI, so that a few UMIs cannot seem lopsided
 _TIMES_EACH = 10  # that a usual UMI must have been seen, for a kit with a short list of them to show
+_OF_IDS = UmiModel(n_possible=1e18, neighbour_chance=0.0, error_rate=0.0)  # which neither collide nor err
 
 
 class ByGene(NamedTuple):
@@ -99,6 +100,8 @@ def _learned_model(reads: np.ndarray) -> tuple[UmiModel, int]:
     umis = reads["umi"][order[run_starts(combined[order])]]  # once for each key
     lengths = np.searchsorted(4 ** np.arange(1, 32), umis, "right")
     length = int(np.bincount(lengths, minlength=1).argmax())
+    if not length:
+        return _OF_IDS, 0
     umis = umis[lengths == length]
 
     # The chance that two UMIs agree at each place. Some kits have fixed or degenerate bases.

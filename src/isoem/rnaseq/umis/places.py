@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from isoem.formats.alignments.bam_labels import ID_BIT
 from isoem.formats.alignments.rows import REVERSE, SECOND_MATE
 from isoem.rnaseq.compatibility.blocks import block_end, block_size, block_start, whole_read
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
@@ -25,11 +26,12 @@ _RANDOM_BITS = 20  # of a rank; the bits above them say how much worse a read is
 _WORST = (1 << 10) - 1
 _OFF_THE_EXONS = 1 << 9  # how much worse a read is that lies only in introns or past annotated ends
 _SURE_BLOCK = 15  # bases; aligners splice a shorter end of a read in one copy, and clip it in the next
+_NO_BASES = 1  # the UMI of a read whose molecule has an id, which is a key of its own
 _LOOK_BACK = 32  # keys of one read among which a repeated one is noticed, so that the search is not quadratic
 
 
 def keys_by_position(fragments: Fragments, is_wanted: np.ndarray, first_fragment: int) -> np.ndarray:
-    """A KEYED_READ for each placement of the wanted fragments, by its strand and the outer ends of its reads."""
+    """A KEYED_READ for each placement of the wanted fragments, by the directions and outer ends of its reads."""
     placements = fragments.placements[is_wanted[fragments.placements["fragment"]]]
     places = np.empty(len(placements), np.int64)
     flaws = np.zeros(len(is_wanted), np.int64)
@@ -76,13 +78,14 @@ def _fill_keys(
     n_keys = 0
     first_key = 0
     for at, own in enumerate(fragment):
-        key = mix(mix(0, labels[own]["origin"]), places[at])
+        is_id = labels[own]["umi"] >> ID_BIT == 1
+        key = mix(mix(0, labels[own]["origin"]), labels[own]["umi"] if is_id else places[at])
         is_new = True
         for earlier in range(max(first_key, n_keys - _LOOK_BACK), n_keys):
             is_new &= out[earlier]["key"] != key
         if is_new:
             out[n_keys]["key"] = key
-            out[n_keys]["umi"] = labels[own]["umi"]
+            out[n_keys]["umi"] = _NO_BASES if is_id else labels[own]["umi"]
             out[n_keys]["fragment"] = first_fragment + own
             out[n_keys]["is_first"] = n_keys == first_key
             n_keys += 1
@@ -103,11 +106,13 @@ def _place_all(fragments: Fragments, placements: np.ndarray, places: np.ndarray,
     for at, placement in enumerate(placements):
         places[at] = 0
         n_flaws = 1
+        # The two strands of a molecule give pairs that differ only in which mate is read 1.
+        told_apart = REVERSE | SECOND_MATE * (placement["second"] == NO_MATE)
         for index in (placement["first"], placement["second"]):
             if index != NO_MATE:
                 row = fragments.rows[index]
-                end = np.int64(row["contig"]) << 34 | (row["flags"] & (REVERSE | SECOND_MATE)) << 32
-                places[at] = mix(places[at], end + _outer_end(fragments, index))
+                end = np.int64(row["contig"]) << 34 | (row["flags"] & told_apart) << 32
+                places[at] += mix(0, end + _outer_end(fragments, index))
                 n_flaws += row["mismatches"] + row["gaps"]
         own = placement["fragment"]
         flaws[own] = min(flaws[own], n_flaws) if flaws[own] else n_flaws
