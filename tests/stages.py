@@ -13,7 +13,7 @@ class Stages:
     """What each stage has made of a sample."""
 
     def __init__(self, run, builder, reading):
-        protocol = run.protocol(reading.rows.sample.input, reading.peaks)
+        protocol = run.protocol(reading.rows.sample.input, reading.signs)
         self.run, self.rows, self.evidence = run, reading.rows, evidence_of(reading, run)
         trained = train(self.evidence, index_for(self.evidence, builder, protocol, run), protocol, run)
         self.matched = match(self.evidence, trained, run)

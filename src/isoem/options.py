@@ -31,7 +31,7 @@ RANGES: dict[str, tuple[float, float]] = {
 CHOICES = {
     "library": ("auto", "unstranded", "forward", "reverse"),
     "bias": ("auto", "none"),
-    "protocol": ("auto", "fragments", "long", "3prime"),
+    "protocol": ("auto", "fragments", "long", "3prime", "5prime"),
     "same_molecule": ("auto", "position", "gene"),
 }
 

@@ -191,7 +191,7 @@ def test_merge_shows_unlike_samples_and_what_is_not_measurable(bench, bam):
     unlike = bench.isoem(
         "merge", bench.quantify(bam).folder, bench.quantify(bam, "--endseq").folder, folder=bench.path()
     )
-    assert "differ in endseq" in unlike.stderr
+    assert re.search(r"with --protocol fragments \(file\d+\) and with --protocol 3prime", unlike.stderr)
     sample = bench.tags(toy.draw_tags(500), sequences=toy.SEQUENCES | {"none": "AC" * 100}).folder
     merged = bench.isoem("merge", sample, folder=bench.path()).folder
     assert [read_tsv(merged / name)[-1][sample.name] for name in ("gene_tpm.tsv", "gene_counts.tsv")] == ["NA", "0.000"]

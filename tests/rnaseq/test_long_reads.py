@@ -274,7 +274,7 @@ def test_joint_and_merge(bench):
     assert [row["shift"] for row in read_tsv(result.folder / "a" / "ends.bed")] == ["400"]
 
     short = quantified(bench, toy.on_genome(toy.draw(300, [OTHER], [1]), genome=None))
-    assert "differ in protocol" in bench.isoem("merge", result.folder / "a", short.folder, folder=bench.path()).stderr
+    assert "--protocol long" in bench.isoem("merge", result.folder / "a", short.folder, folder=bench.path()).stderr
     mixed = bench.file(f"sample\talignments\na\t{paths[0]}\nb\t{short.run['inputs'][0]}\n", ".tsv")
     assert "has long reads" in bench.isoem("joint", mixed, "-G", bench.gtf(GENES), "--quiet", folder=bench.path()).error
 

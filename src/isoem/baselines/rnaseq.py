@@ -51,7 +51,7 @@ def quantify(paths: list[str], options: Options, log: Log) -> Quantification:
         run = Run(options, workers, log)
         builder = run.index_builder()
         with read_sample(paths, builder, run) as reading:
-            protocol = run.protocol(reading.rows.sample.input, reading.peaks)
+            protocol = run.protocol(reading.rows.sample.input, reading.signs)
             evidence = evidence_of(reading, run)
         matched = match(evidence, train(evidence, reading.rows.sample.index, protocol, run), run)
         assigned = assign(matched, None, run)

@@ -53,7 +53,7 @@ model_options = common.option_group(
         type=choice_type("protocol"),
         default="auto",
         metavar="KIND",
-        help="fragments, long (Nanopore, PacBio) or 3prime (QuantSeq). [default: auto]",
+        help="fragments, long (Nanopore, PacBio), 3prime (QuantSeq) or 5prime (Smart-seq3). [default: auto]",
     ),
     library_option,
     option(

@@ -75,8 +75,11 @@ def by_clearest(of_isoforms: Changes, clearest: np.ndarray, gene: np.ndarray) ->
 
 
 def false_discovery_rates(p: np.ndarray) -> np.ndarray:
-    """Those of Benjamini and Hochberg (1995), for one contrast's p-values; NaN if these are."""
-    return p if np.isnan(p).any() else stats.false_discovery_control(p)
+    """Those of Benjamini and Hochberg (1995), for one contrast's p-values. Those that are NaN stay so."""
+    is_tested = ~np.isnan(p)
+    rates = np.full(len(p), np.nan)
+    rates[is_tested] = stats.false_discovery_control(p[is_tested])
+    return rates
 
 
 def _t_tests(fits: Fits, posterior: Moderated, rows: np.ndarray) -> Changes:

@@ -154,6 +154,7 @@ def _table_data(name: str, table: Table, run: dict[str, Any]) -> dict[str, Any]:
     titles = [*_SHOWN_COLUMNS[name], "log2_fold_change", "low", "high"]
     titles += ["p", "fdr"] if run["has_replicates"] else ["support"]
     titles += ["level"] if len(run["calls"]) > 1 else []
+    titles += ["doubt"] if table["doubt"][rows].any() else []
     columns = {}
     for title in titles:
         values = table[title][rows].tolist()

@@ -15,6 +15,7 @@ from isoem.comparison.results import FDR, SUPPORT, TABLES, Comparison, is_call
 from isoem.comparison.sample_checks import SampleMap, map_samples
 from isoem.comparison.study import Features, Study, read_study
 from isoem.comparison.support import FOLD, supported_changes
+from isoem.comparison.unexplained import with_doubts
 from isoem.errors import IsoemError
 from isoem.log import Log
 from isoem.results.folder import OutputFolder
@@ -89,6 +90,7 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
         "isoforms": tables.isoform_table(study, design, of_isoforms),
         "switches": tables.switch_table(study, design, of_switches),
     }
+    results = with_doubts(results, study, design, log)
     run = {
         "program": "isoem",
         "command": "compare",

@@ -77,7 +77,7 @@ def read_study(folder: Path, samples: list[str], workers: Workers, log: Log) -> 
     is_plate = "samples" in run and "command" not in run
     folders = [] if is_plate else [folder_of_sample(folder, name) for name in samples]
     runs = read_runs(folders or [folder])
-    warn_if_not_comparable(runs, log)
+    warn_if_not_comparable(samples, runs, log)
     first = StoredTable((folders or [folder])[0] / "isoforms.tsv")
     transcript_ids, gene_of_isoform, name_of_isoform = first.texts("transcript_id", "gene_id", "gene_name")
     gene_ids, gene = _genes_in_order(first.path.parent, gene_of_isoform)

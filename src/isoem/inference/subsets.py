@@ -7,10 +7,7 @@ from isoem.runtime.arrays import run_starts, take_rows
 
 
 def with_counts(classes: ReadClasses, rows: np.ndarray, counts: np.ndarray) -> ReadClasses:
-    """Only these classes, which ascend, with these counts. Targets and components that are in none of them go.
-
-    A fixed mass is scaled to the share of its component's fragments that is left.
-    """
+    """Only these classes, which ascend, with these counts and no fixed mass. What is in none of them goes."""
     bounds, entries = take_rows(classes.bounds, rows)
     old_slots = classes.slots[entries]
     is_used = np.zeros(len(classes.members), bool)
@@ -19,17 +16,13 @@ def with_counts(classes: ReadClasses, rows: np.ndarray, counts: np.ndarray) -> R
 
     component = np.searchsorted(classes.component_classes, rows, "right") - 1
     first_rows = np.flatnonzero(run_starts(component))
-    fixed_mass = classes.fixed_mass[rows]
-    if fixed_mass.any():
-        before = np.add.reduceat(classes.counts, classes.component_classes[:-1])
-        fixed_mass *= (np.bincount(component, counts, len(before)) / before)[component]
     return ReadClasses(
         bounds=bounds,
         items=classes.items[entries],
         slots=slots_before[old_slots],
         weights=classes.weights[entries],
         counts=counts.astype(np.float64),
-        fixed_mass=fixed_mass,
+        fixed_mass=np.zeros(len(rows)),
         members=classes.members[is_used],
         component_classes=np.r_[first_rows, len(rows)],
         component_slots=np.r_[slots_before[classes.component_slots[component[first_rows]]], slots_before[-1]].astype(

@@ -4,21 +4,21 @@ import numpy as np
 
 from isoem.errors import IsoemError
 from isoem.joint.sources import Source
-from isoem.rnaseq.model.three_prime.recognition import NO_PEAKS, PeakedGenes
+from isoem.rnaseq.model.recognition import NO_SIGNS, EndSigns
 from isoem.rnaseq.stages.run import Protocol, Run
 
 
 def study_protocol(sources: dict[str, Source], runs: dict[str, Run]) -> Protocol:
     """What the samples' reads show together. A sample that alone would have another is warned of in its log."""
     reads = {}
-    peaks = {}
+    signs = {}
     name_by_length: dict[bool, str] = {}
     for name, source in sources.items():
         evidence = source.load()
         reads[name] = evidence.input
-        peaks[name] = PeakedGenes(*evidence.peaked_genes)
+        signs[name] = EndSigns(*evidence.end_signs)
         name_by_length.setdefault(evidence.has_long_reads, source.name)
-        if runs[name].silently.protocol(evidence.input, NO_PEAKS).has_long_reads != evidence.has_long_reads:
+        if runs[name].silently.protocol(evidence.input, NO_SIGNS).has_long_reads != evidence.has_long_reads:
             raise IsoemError(f"{source.name}: it was quantified with another --protocol. Give that one.")
     if len(name_by_length) > 1:
         raise IsoemError(
@@ -26,11 +26,11 @@ def study_protocol(sources: dict[str, Source], runs: dict[str, Run]) -> Protocol
             "own sheet, or give --protocol if they are of one kind."
         )
 
-    pooled = PeakedGenes(*np.sum(list(peaks.values()), axis=0).tolist())
+    pooled = EndSigns(*np.sum(list(signs.values()), axis=0).tolist())
     for name, run in runs.items():
         protocol = run.protocol(reads[name], pooled)
-        if protocol.is_primed_on_a and pooled.is_3_prime and peaks[name].is_fragmented:
+        if protocol.is_primed_on_a and pooled.is_3_prime and signs[name].is_fragmented:
             run.log.warn("This is no 3' library, but is counted as one, as the other samples are. Quantify it alone.")
-        elif not protocol.counts_molecules and not pooled.is_3_prime and peaks[name].is_3_prime:
-            run.log.warn(f"This seems to be a 3' library, unlike the other samples: {peaks[name]}. Quantify it alone.")
+        elif not protocol.counts_molecules and not pooled.is_3_prime and signs[name].is_3_prime:
+            run.log.warn(f"This seems to be a 3' library, unlike the other samples: {signs[name]}. Quantify it alone.")
     return protocol

@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from isoem import __version__
 from isoem.errors import IsoemError
 from isoem.results.folder import MANIFEST, read_manifest, writing_to
 from isoem.results.writing import EVIDENCE_FILE
@@ -122,6 +123,7 @@ def _key_of(paths: list[str], builder: IndexBuilder, run: Run) -> str | None:
     annotation = builder.annotation.result()
     parts = [
         FORMAT_VERSION,
+        __version__,
         [(os.path.realpath(file), own.st_size, own.st_mtime_ns) for file, own in zip(files, statuses, strict=True)],
         annotation and annotation.digest(),
         options.reading_flags,

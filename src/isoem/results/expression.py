@@ -55,6 +55,7 @@ class GeneTable:
     measurable: np.ndarray | None = None  # tags only: False if no transcript has a site
     tpm_low: np.ndarray | None = None  # with bootstraps: the lower end of the interval
     tpm_high: np.ndarray | None = None  # with bootstraps: the upper end
+    unexplained_count: np.ndarray | None = None  # RNA-Seq only: fragments in the gene that fit none of its isoforms
 
 
 Table = TypeVar("Table", IsoformTable, GeneTable)

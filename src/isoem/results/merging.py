@@ -78,7 +78,7 @@ def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
 
 def matrix_files(names: list[str], folders: list[Path], runs: list[dict[str, Any]], log: Log) -> Iterator[FileContents]:
     """The MATRIX_FILES. The lists give each sample's name, output folder and run summary."""
-    warn_if_not_comparable(runs, log)
+    warn_if_not_comparable(names, runs, log)
     for level in _LEVELS:
         yield from _level_matrices(level, names, folders, log)
     yield "samples.tsv", _statistics_table(names, runs)

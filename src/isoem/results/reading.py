@@ -9,7 +9,10 @@ from isoem.log import Log
 from isoem.results.folder import FORMAT_VERSION, MANIFEST, read_manifest
 from isoem.results.summary import UNITS
 
-_SHARED_SETTINGS = ("method", "endseq", "protocol", "umi", "enzyme")  # in which comparable samples agree
+# The settings in which comparable samples agree, with their flags. Some are given, and for others they are left out.
+_FLAGS_WITH_VALUES = {"method": "--method", "bias": "--bias", "polya": "--polyA", "max_mismatches": "--max-mismatches"}
+_FLAGS_IF_SET = {"ignore_duplicates": "--ignore-duplicates", "hexamer_weights": "-b", "repeats": "--repeats"}
+_FLAGS_IF_NOT_SET = {"unspliced": "--no-unspliced", "prior": "--no-prior"}
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -43,7 +46,7 @@ def read_runs(folders: list[Path]) -> list[dict[str, Any]]:
 def folder_of_sample(parent: Path, name: str) -> Path:
     """The output folder of a sheet's sample."""
     folder = parent / name
-    if "\0" in name or not (folder / MANIFEST).is_file():
+    if "\0" in name or not os.path.isfile(folder / MANIFEST):
         found = sorted(path.parent.name for path in parent.glob(f"*/{MANIFEST}"))
         remedy = f"It has {examples(found)}. Name the samples as their folders are named."
         if not found:
@@ -76,28 +79,46 @@ def sample_names(folders: list[Path]) -> list[str]:
     return ["/".join(parts[-depth:]) for parts in paths]
 
 
-def warn_if_not_comparable(runs: list[dict[str, Any]], log: Log) -> None:
+def warn_if_not_comparable(names: list[str], runs: list[dict[str, Any]], log: Log) -> None:
+    """Say which samples were quantified with other flags than the rest, or were taken for another protocol."""
     if len({run["program"] for run in runs}) > 1:
         log.warn("Some samples are RNA-Seq and some are tags. Their counts are not comparable.")
         return
-    differing = []
-    for name in _SHARED_SETTINGS:
-        values = {_setting(run, name) for run in runs}
-        if len(values) > 1:
-            differing.append(name)
-    if differing:
-        log.warn(f"The samples differ in {' and '.join(differing)}, so their values are not comparable.")
+    names_by_value: dict[str, dict[str, list[str]]] = {}
+    for name, run in zip(names, runs, strict=False):
+        for flag, value in _flags_of(run).items():
+            names_by_value.setdefault(flag, {}).setdefault(value, []).append(name)
+    differences = [
+        " and ".join(f"{value} ({examples(own)})" for value, own in values.items())
+        for values in names_by_value.values()
+        if len(values) > 1
+    ]
+    if differences:
+        log.warn(
+            f"The samples were quantified {'; '.join(differences)}. So their values are not comparable. Quantify them "
+            "alike."
+        )
 
 
-def _setting(run: dict[str, Any], name: str) -> str:
-    """A run's setting, as text. The enzyme is known by the site that was used, since the option may be left out."""
-    if name == "enzyme":
-        return str(run.get("enzyme", {}).get("site"))
-    if name == "endseq":  # given or detected
-        return str(bool(run.get("protocol") == "3prime" or run.get("settings", {}).get(name)))
-    if name == "umi":  # wherever it is stored
-        return str(bool(run.get("umi")))
-    if name == "protocol":  # as far as `endseq` does not say
-        own = run.get("protocol") or ("long" if run.get("long_reads") else "fragments")
-        return own.replace("3prime", "fragments")
-    return str(run.get("settings", {}).get(name))
+def _flags_of(run: dict[str, Any]) -> dict[str, str]:
+    """How a run was made, in words, by flag. What its release did not record is left out."""
+    settings = run.get("settings", {})
+    values = {flag: settings[name] for name, flag in _FLAGS_WITH_VALUES.items() if name in settings}
+    values |= {flag: bool(settings[name]) for name, flag in _FLAGS_IF_SET.items() if name in settings}
+    values |= {flag: not settings[name] for name, flag in _FLAGS_IF_NOT_SET.items() if name in settings}
+    if run["program"] == "dgeem":
+        values["--enzyme"] = run.get("enzyme", {}).get("site")
+    else:
+        as_recorded_before = "long" if run.get("long_reads") else "3prime" if settings.get("endseq") else "fragments"
+        values["--protocol"] = run.get("protocol") or as_recorded_before
+        values["--umi"] = bool(run.get("umi"))
+        values["-g or --transcripts"] = bool(settings.get("genome") or settings.get("transcripts"))
+        if run.get("umi"):
+            values["--same-molecule"] = run["umi"].get("same_molecule")
+    return {flag: _in_words(flag, value) for flag, value in values.items()}
+
+
+def _in_words(flag: str, value: Any) -> str:
+    if value is None or value is False:
+        return f"without {flag}"
+    return f"with {flag}" if value is True else f"with {flag} {value}"

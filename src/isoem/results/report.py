@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from isoem.results.charts import Series, bar_chart, line_chart
-from isoem.results.expression import Curve, IsoformTable, Quantification
+from isoem.results.expression import Curve, GeneTable, IsoformTable, Quantification
 from isoem.results.junction_use import junction_panels
 from isoem.results.summary import UNITS, fate_label, statistics_of
 from isoem.runtime.arrays import bounds_of, row_of_each
@@ -25,6 +25,9 @@ _BYTES_PER_ISOFORM = 8  # the same, beside its id
 _LEAST_COUNT = 0.01  # fragments; an isoform with fewer is not listed as expressed
 _LEAST_SHARE = 0.001  # of its gene's TPM; nor is one with less, since shares are shown to 0.1%
 
+_NAMED_GENES = 10  # with unexplained fragments; as many rows as a chart is high
+_FEWEST_UNEXPLAINED = 10
+_LEAST_UNEXPLAINED_SHARE = 0.1  # errors of alignment leave less
 _SHOWN_SITE_RANKS = 8  # sites with a bar of their own, counting from the 3' end
 _LOG_AXIS_START = 10  # bases; where the charts by distance from an end begin
 _BIAS_LABEL = "Relative chance of a fragment"
@@ -61,6 +64,7 @@ def report_page(result: Quantification, sample: str) -> str:
     messages += [f'<p class="note"><b>Note:</b> {escape(text)}</p>' for text in run["notes"]]
     charts = [f"<figure><h3>{escape(title)}</h3>{chart}</figure>" for title, chart in _charts(run, result.curves)]
     charts += [f"<figure><h3>{title}</h3>{panel}</figure>" for title, panel in junction_panels(result.junctions)]
+    charts += _unexplained_genes(result.genes)
     gene_json = json.dumps(_gene_data(result), separators=(",", ":"))
     gene_json = gene_json.replace("<", "\\u003c")  # so that no name can close the <script> element
 
@@ -74,6 +78,19 @@ def report_page(result: Quantification, sample: str) -> str:
         charts="".join(charts),
         genes=gene_json,
     )
+
+
+def _unexplained_genes(genes: GeneTable) -> list[str]:
+    """The HTML that names the genes which lose the most fragments to isoforms that the annotation lacks, if any do."""
+    if genes.unexplained_count is None:
+        return []
+    lost = genes.unexplained_count
+    share = lost / np.maximum(lost + genes.count, 1)
+    named = np.flatnonzero((lost >= _FEWEST_UNEXPLAINED) & (share >= _LEAST_UNEXPLAINED_SHARE))
+    named = named[np.argsort(-(lost * share)[named], kind="stable")][:_NAMED_GENES]
+    rows = [f"<tr><td>{escape(genes.gene_name[i])}<td>{lost[i]:,.0f}<td>{share[i]:.0%}" for i in named]
+    table = f"<table><tr><th>Gene<th>Fragments<th>Of its own{''.join(rows)}</table>"
+    return [f"<figure><h3>Genes with fragments that fit no isoform</h3>{table}</figure>"] if rows else []
 
 
 def _headline_figures(result: Quantification) -> dict[str, str]:

@@ -14,7 +14,7 @@ from isoem.log import Log
 # What each program counts. The word is also the key in run.json under which their total and fates stand.
 UNITS = {"isoem": "fragments", "dgeem": "tags"}
 _FATE_LABELS = {"dna": "DNA", "no_umi": "no UMI", "pcr_copy": "PCR copy"}
-_PROTOCOL_LABELS = {"fragments": "short fragments", "long": "long reads", "3prime": "3' ends"}
+_PROTOCOL_LABELS = {"fragments": "short fragments", "long": "long reads", "3prime": "3' ends", "5prime": "5' ends"}
 
 
 def summary_of(

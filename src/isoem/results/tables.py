@@ -3,6 +3,7 @@
 `writing` passes in the parts of a `Quantification`, and `tsv` turns the columns into bytes.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import fields
 
@@ -18,6 +19,7 @@ DECIMALS = {
     "effective_length": 3,
     "count": 3,
     "unspliced_count": 3,
+    "unexplained_count": 3,
     "tpm": 6,
     "tpm_low": 6,
     "tpm_high": 6,
@@ -29,6 +31,8 @@ DECIMALS = {
     "share": 4,
 }
 _BED_SCORE = 1000  # the highest that BED allows
+_LONGEST_BED_NAME = 254  # characters; BED allows one more, for the quote that keeps a formula text
+END_FILES = ("ends.bed", "ends_browser.bed")
 _BOOLEAN_WORDS = np.array(["false", "true"], object)
 JAVA_FILES = (
     "output/Isoforms/iso_fpkm_estimates",
@@ -68,23 +72,27 @@ def curve_table(curves: dict[str, Curve]) -> Iterator[bytes]:
     return table_bytes([Column("curve", names), Column("x", x, decimals=1), Column("y", y, decimals=8)])
 
 
-def end_bed(ends: EndTable) -> Iterator[bytes]:
-    """ends.bed: the six columns of BED, whose score is the share in thousandths, and five more."""
-    return table_bytes(
-        [
-            Column("#chromosome", ends.chromosome),
-            Column("start", ends.position, decimals=0),
-            Column("end", ends.position + 1, decimals=0),
-            Column("gene_name", ends.gene_name),
-            Column("score", np.round(_BED_SCORE * ends.share), decimals=0),
-            Column("strand", ends.strand),
-            Column("transcript_end", ends.end),
-            Column("shift", ends.shift, decimals=0),
-            Column("fragments", ends.fragments, decimals=1),
-            Column("share", ends.share, decimals=3),
-            Column("transcript_ids", ends.transcript_ids),
-        ]
-    )
+def end_beds(ends: EndTable) -> Iterator[FileContents]:
+    """ends.bed has five columns after the six of BED, whose score is the share in thousandths. The other has none."""
+    columns = [
+        Column("#chromosome", ends.chromosome),
+        Column("start", ends.position, decimals=0),
+        Column("end", ends.position + 1, decimals=0),
+        Column("gene_name", ends.gene_name),
+        Column("score", np.round(_BED_SCORE * ends.share), decimals=0),
+        Column("strand", ends.strand),
+    ]
+    further = [
+        Column("transcript_end", ends.end),
+        Column("shift", ends.shift, decimals=0),
+        Column("fragments", ends.fragments, decimals=1),
+        Column("share", ends.share, decimals=3),
+        Column("transcript_ids", ends.transcript_ids),
+    ]
+    yield END_FILES[0], table_bytes(columns + further)
+    names = [re.sub("[^!-~]", "_", name)[:_LONGEST_BED_NAME] for name in ends.gene_name]  # browsers split at spaces
+    columns[3] = Column("name", np.array(names, object))
+    yield END_FILES[1], table_bytes(columns, header=False)
 
 
 def plain_table(table: JunctionTable | SiteTable) -> Iterator[bytes]:

@@ -17,7 +17,16 @@ from isoem.results.merging import MATRIX_FILES, plate_files
 from isoem.results.multiqc import MULTIQC_FILES, multiqc_files
 from isoem.results.report import report_page
 from isoem.results.salmon import BOOTSTRAP_FILES, salmon_files
-from isoem.results.tables import JAVA_FILES, curve_table, end_bed, full_table, java_tables, plain_table, salmon_table
+from isoem.results.tables import (
+    END_FILES,
+    JAVA_FILES,
+    curve_table,
+    end_beds,
+    full_table,
+    java_tables,
+    plain_table,
+    salmon_table,
+)
 
 EVIDENCE_FILE = "evidence.npz"
 # Files that every run writes, so that a clash with a user's file can be reported before the work starts.
@@ -26,7 +35,7 @@ _PART_SIZE = 1 << 22  # bytes that are copied at once
 # Files that only some runs write. An input may not have the place of one.
 _OCCASIONAL_FILES = (
     "curves.tsv",
-    "ends.bed",
+    *END_FILES,
     EVIDENCE_FILE,
     "junctions.tsv",
     "polya_sites.tsv",
@@ -59,7 +68,7 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
     if result.curves:
         yield "curves.tsv", curve_table(result.curves)
     if result.ends:
-        yield "ends.bed", end_bed(result.ends)
+        yield from end_beds(result.ends)
     if result.junctions and len(result.junctions.site):
         yield "junctions.tsv", plain_table(result.junctions)
     if result.polya_sites:

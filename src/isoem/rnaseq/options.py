@@ -37,7 +37,7 @@ class Options(CommonOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.endseq and self.protocol in ("fragments", "long"):
+        if self.endseq and self.protocol in ("fragments", "long", "5prime"):
             raise IsoemError(f"--endseq is for 3' libraries, and not for --protocol {self.protocol}. Leave out one.")
         if self.protocol == "3prime":
             object.__setattr__(self, "endseq", True)  # the way to set a frozen field

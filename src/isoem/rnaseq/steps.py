@@ -30,7 +30,7 @@ def quantify(paths: list[str], options: Options, log: Log, posterior_bam: Output
         spool = held.enter_context(RecordSpool()) if posterior_bam else None
         builder = run.index_builder()
         reading = held.enter_context(read_sample(paths, builder, run, spool, needs_coverage))
-        protocol = run.protocol(reading.rows.sample.input, reading.peaks, needs_coverage)
+        protocol = run.protocol(reading.rows.sample.input, reading.signs, needs_coverage)
         saved = saved and _suited(saved, reading.rows.sample.index, run)
         evidence = evidence_of(reading, run)
         if not posterior_bam:

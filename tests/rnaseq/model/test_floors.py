@@ -174,3 +174,10 @@ def test_halves_of_a_real_sample_are_no_switch(bench):
     calls = bench.isoem("compare", bench.file(sheet), bench.folder / "study", folder=bench.path())
     assert calls.status == 0, calls.stderr
     assert all(row["fdr"] == "NA" or float(row["fdr"]) > 0.05 for row in read_tsv(calls.folder / "switches.tsv"))
+
+
+def test_the_ends_are_also_written_as_strict_bed(library):
+    library.quantify(library.bam, output=(folder := library.path("")))
+    whole, strict = ((folder / name).read_text().splitlines() for name in ("ends.bed", "ends_browser.bed"))
+    assert len(strict) > 10
+    assert [line.split() for line in strict] == [line.split("\t")[:6] for line in whole[1:]]

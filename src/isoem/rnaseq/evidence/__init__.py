@@ -7,6 +7,7 @@ collecting.py  the pass
 stored.py      the file
 
 sweeping.py    sets the evidence against the targets, and shows it to the tallies
+operons.py     cuts the long reads that span several genes
 routes.py      finds the fragments that the sweep can take as one
 paths.py       the result: each fragment's compatibilities, as a path and a place on it
 junctions.py   the tally of the reads across each intron

@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
     annotation_digest: str
     flags: list[str]  # those that it was read with, as far as they change it; see `Options.reading_flags`
     has_long_reads: bool
-    peaked_genes: tuple[int, int]  # see `three_prime/recognition.py`
+    end_signs: tuple[int, ...]  # see `recognition.py`
     geometry: Geometry
     copies: Copies | None  # only with --umi
     wells: list[str]  # of a pooled plate, in the order of their numbers from 1

@@ -26,6 +26,7 @@ from isoem.rnaseq.umis.counting import Copies
 from isoem.runtime.arrays import bounds_of
 
 FORMAT_VERSION = 1
+_N_END_SIGNS = 6
 
 
 def evidence_bytes(evidence: Evidence) -> np.ndarray:
@@ -42,7 +43,7 @@ def evidence_bytes(evidence: Evidence) -> np.ndarray:
         "header_signs": evidence.input.signs._asdict(),
         "sign_of_umis": evidence.input.sign_of_umis,
         "has_long_reads": evidence.has_long_reads,
-        "peaked_genes": evidence.peaked_genes,
+        "end_signs": evidence.end_signs,
         "offset_costs": geometry.offset_costs.tolist(),
         "gain_costs": geometry.gain_costs.tolist(),
         "longest_clip": geometry.longest_clip,
@@ -78,13 +79,12 @@ def read_evidence(path: Path, name: str) -> Evidence:
             other_fates=np.stack([_counts(summary["other_fates"][fate], len(wells) + 1) for fate in fates.NAMES], 1),
             name_anomalies=_counts(summary["name_anomalies"], name_anomalies.N_KINDS),
         )
-        n_judged, n_peaked = _counts(summary["peaked_genes"], 2).tolist()
         return Evidence(
             input=_input_from(summary, name),
             annotation_digest=str(summary["annotation_digest"]),
             flags=[str(flag) for flag in summary["flags"]],
             has_long_reads=bool(summary["has_long_reads"]),
-            peaked_genes=(n_judged, n_peaked),
+            end_signs=tuple(_counts(summary["end_signs"], _N_END_SIGNS).tolist()),
             geometry=Geometry(
                 offset_costs=_costs(summary["offset_costs"]),
                 gain_costs=_costs(summary["gain_costs"]),

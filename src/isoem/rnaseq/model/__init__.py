@@ -2,7 +2,7 @@
 
 docs/method.md has its formula, and docs/architecture.md the module of each term.
 
-library.py          what a protocol must answer; `protocols.py` lists them and picks a sample's
+library.py          what a protocol must answer; `protocols.py` lists them and picks a sample's, by `recognition.py`
 short_reads/, long_reads/, three_prime/    each protocol, with all that is its own
 whole_molecules.py  what the last two share in the fit
 fit/                the likelihood of a locus as arrays, and its maximum

@@ -59,6 +59,7 @@ class Assignment(NamedTuple):
     classes: ReadClasses
     fate_counts: np.ndarray  # (wells + 1, fates)
     wells: WellTally | None
+    past_ends: np.ndarray  # per target: the fragments that fit nothing, since they run on past its real ends
 
 
 def assigned_paths(paths: Paths, other_fates: np.ndarray, weigher: Weigher, workers: Workers) -> Assignment:
@@ -66,18 +67,26 @@ def assigned_paths(paths: Paths, other_fates: np.ndarray, weigher: Weigher, work
     table = weigher.new_table()
     wells = WellTally() if len(other_fates) > 1 else None
 
-    def add_part(part: np.ndarray) -> np.ndarray:
+    past_ends = np.zeros(len(weigher.weights.log_bias), np.int64)
+
+    def add_part(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         fragments = fragments_alike(paths, part, weigher.weights.edges)
-        weights, own_fates = weigher.for_classes(paths.compatibilities(fragments))
+        found = paths.compatibilities(fragments)
+        weights, own_fates = weigher.for_classes(found)
+        unfit = np.flatnonzero(own_fates == fates.NO_FITTING_ISOFORM)
         weights = weights._replace(multiplicity=fragments.copies * paths.multiplicity[fragments.path])
         read_class = table.add(weights)
         well = paths.well[fragments.path]
         if wells:
             wells.add_classes(well, weights, read_class)
         release_pages()
-        return fates.count_by_well(own_fates, well, fragments.copies, len(other_fates))
+        own_counts = fates.count_by_well(own_fates, well, fragments.copies, len(other_fates))
+        return own_counts, found.entries["target"][found.bounds[unfit]], fragments.copies[unfit]
 
-    fate_counts = sum(workers.map(add_part, paths.parts()), other_fates)
+    fate_counts = other_fates.copy()
+    for own_counts, targets, copies in workers.map(add_part, paths.parts()):
+        fate_counts += own_counts
+        np.add.at(past_ends, targets, copies)
     classes, place = table.placed_classes()
     if wells:
         wells.renumber(place)
@@ -85,4 +94,4 @@ def assigned_paths(paths: Paths, other_fates: np.ndarray, weigher: Weigher, work
         classes = classes._replace(
             counts=classes.counts * (fate_counts[:, fates.ASSIGNED].sum() / classes.counts.sum())
         )
-    return Assignment(classes, fate_counts, wells)
+    return Assignment(classes, fate_counts, wells, past_ends)

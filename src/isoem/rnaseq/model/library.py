@@ -154,6 +154,10 @@ class LibraryModel(ABC):
         """How some fragments lie on their isoforms."""
         return coverage_of_middles(placed.target, (placed.start + placed.end) / 2, placed.weight, self.sequences)
 
+    def chance_of_reading(self, n_bases: np.ndarray) -> np.ndarray:
+        """That a read goes on for so many bases from its molecule's 3' end, where reads may stop early."""
+        return np.ones(len(n_bases))
+
     def molecule_lengths(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Where `counts_molecules` is set, what the tables divide a count by, if the 3' end is shifted so."""
         return np.full(len(target), UNNORMALISED_LENGTH)

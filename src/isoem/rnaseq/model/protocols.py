@@ -6,19 +6,20 @@ from isoem.rnaseq.model.fit.terms import Terms
 from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.long_reads.model import LongReadModel
 from isoem.rnaseq.model.long_reads.terms import LongReadTerms
-from isoem.rnaseq.model.short_reads.endseq import EndSeqModel
+from isoem.rnaseq.model.recognition import EndSigns
+from isoem.rnaseq.model.short_reads.endseq import EndSeqModel, FivePrimeModel
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.terms import ShortReadTerms
 from isoem.rnaseq.model.three_prime.model import ThreePrimeModel
-from isoem.rnaseq.model.three_prime.recognition import PeakedGenes
 from isoem.rnaseq.model.three_prime.terms import ThreePrimeTerms
 from isoem.rnaseq.reads.reading import InputSummary
 
-# --protocol 3prime begins as `EndSeqModel`, the published one, until `with_3_prime_model` puts the better in its place.
-_BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, EndSeqModel)}
+# --protocol 3prime begins as `EndSeqModel`, the published one, until `with_model_of_ends` puts the better in its place.
+_BY_NAME = {protocol.name: protocol for protocol in (FragmentedModel, LongReadModel, EndSeqModel, FivePrimeModel)}
 _TERMS: dict[type[LibraryModel], type[Terms]] = {
     FragmentedModel: ShortReadTerms,
     EndSeqModel: ShortReadTerms,
+    FivePrimeModel: ShortReadTerms,
     LongReadModel: LongReadTerms,
     ThreePrimeModel: ThreePrimeTerms,
 }
@@ -58,15 +59,23 @@ def _detected(reads: InputSummary, endseq: bool, has_fragment_mean: bool, log: L
     return EndSeqModel if endseq else FragmentedModel
 
 
-def with_3_prime_model(
-    protocol: type[LibraryModel], peaks: PeakedGenes, may_detect: bool, may_learn_priming: bool, log: Log
+def with_model_of_ends(
+    protocol: type[LibraryModel], signs: EndSigns, may_detect: bool, may_learn_priming: bool, log: Log
 ) -> type[LibraryModel]:
-    """The protocol once the reads have been set against the annotation, which can show that they are of 3' ends."""
+    """The protocol once the reads have been set against the annotation, which can show that they are of ends."""
     if protocol is EndSeqModel:
         return ThreePrimeModel if may_learn_priming else protocol
-    if protocol is FragmentedModel and peaks.is_3_prime:
-        if may_detect and may_learn_priming:
-            log.note(f"This is taken for a 3' library, since {peaks}. If it is not, give --protocol fragments.")
-            return ThreePrimeModel
-        log.warn(f"If this is a 3' library such as QuantSeq, give --endseq, or TPM and UMIs go wrong: {peaks}.")
+    if protocol is not FragmentedModel:
+        return protocol
+    end, model = (5, FivePrimeModel) if signs.is_5_prime else (3, ThreePrimeModel)
+    is_clear = signs.is_3_prime or signs.is_5_prime
+    if is_clear and may_detect and may_learn_priming:
+        log.note(f"This is taken for a {end}' library, since {signs}. If it is not, give --protocol fragments.")
+        return model
+    if is_clear or (signs.may_be_3_prime and may_detect):
+        log.warn(f"If this is a {end}' library, give --protocol {model.name}, or TPM and UMIs go wrong: {signs}.")
+    elif signs.copies_lie_apart:
+        log.warn(
+            "The copies of a UMI lie in different places of their gene. To count each once, give --same-molecule gene."
+        )
     return protocol

@@ -46,6 +46,16 @@ class TranscriptIndex(NamedTuple):
         """The same index for a sample whose header numbers the contigs in another way."""
         return self._replace(reference=self.reference._replace(of_contig=of_contig))
 
+    def with_closed_ends(self) -> "TranscriptIndex":
+        """The same index in which genes without UTRs end where they are annotated to, and so can get real ends."""
+        if not self.targets.table["has_open_ends"].any():
+            return self
+        table = self.targets.table.copy()
+        table["has_open_ends"] = 0
+        targets = self.targets._replace(table=table)
+        sequences = self.sequences._replace(table=table, n_close_neighbours=np.zeros(0, np.int64))
+        return self._replace(targets=targets, swept_targets=targets, sequences=sequences)
+
 
 class IndexSettings(NamedTuple):
     """What goes into an index."""

@@ -11,6 +11,7 @@ from isoem.inference.subsets import with_counts
 from isoem.log import Log
 from isoem.results.estimates import TableRows
 from isoem.results.expression import TPM_TOTAL, Plate
+from isoem.rnaseq.model.background.outcome import Background, expressed_chance
 from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.model.wells import WellTally
 from isoem.rnaseq.reads import fates
@@ -27,6 +28,8 @@ class Pool(NamedTuple):
     intron_shares: np.ndarray  # for the ceilings of pre-mRNAs; empty where the classes have a background
     settings: em.Settings
     run: dict[str, Any]
+    background: Background | None
+    gene: np.ndarray  # per target
 
 
 class _Well(NamedTuple):
@@ -47,9 +50,10 @@ def plate_of(
     if share_without > _MANY_WITHOUT:
         log.warn(f"{share_without:.0%} of the mapped fragments are of no sample, and are left out. Check the barcodes.")
 
+    dna_shares = _shares_of_dna(pool.background, fate_counts)
     solved = []
     with log.progress("Samples", len(wells), "sample") as advance:
-        for well in workers.map(lambda number: _solved(pool, *tally.classes_of(number)), numbers):
+        for well in workers.map(lambda number: _solved(pool, *tally.classes_of(number), dna_shares[number]), numbers):
             solved.append(well)
             advance(1)
     empty = [name for name, well in zip(wells, solved, strict=True) if not len(well.counts)]
@@ -64,32 +68,61 @@ def plate_of(
         counts=sparse.csc_array((counts, *layout), shape),
         tpm=sparse.csc_array((tpm, *layout), shape),
         runs=[
-            _run_of_well(pool.run, fate_counts[number], well.counts.sum())
+            _run_of_well(pool.run, fate_counts[number], well.counts.sum(), dna_shares[number])
             for number, well in zip(numbers, solved, strict=True)
         ],
     )
 
 
-def _solved(pool: Pool, class_rows: np.ndarray, class_counts: np.ndarray) -> _Well:
+def _shares_of_dna(background: Background | None, fate_counts: np.ndarray) -> np.ndarray:
+    """Each well's share of the pool's DNA, from its fragments outside genes, less those that go with its RNA."""
+    if not background or not background.dna_count:
+        return np.zeros(len(fate_counts))
+    outside = fate_counts[:, fates.OUTSIDE_EXONS] + fate_counts[:, fates.WRONG_STRAND]
+    inside = fate_counts[:, fates.ASSIGNED]
+    of_rna = max(outside.sum() - (background.dna_fragments - background.dna_count), 0)
+    of_dna = np.maximum(outside - of_rna * inside / inside.sum(), 0) + inside / inside.sum()
+    return of_dna / of_dna.sum()
+
+
+def _solved(pool: Pool, class_rows: np.ndarray, class_counts: np.ndarray, dna_share: float) -> _Well:
     classes, lengths, _ = pool.solution
     has_target = class_rows < len(classes.counts)  # the others are of background alone
-    own = with_counts(classes, class_rows[has_target], class_counts[has_target])
-    estimate = em.estimate(with_pre_mrna_ceilings(own, pool.intron_shares), lengths, pool.settings, None)
+    class_rows = class_rows[has_target]
+    own = with_pre_mrna_ceilings(with_counts(classes, class_rows, class_counts[has_target]), pool.intron_shares)
     rows = pool.rows
-    counts = estimate.counts[: len(rows.transcript)] * rows.kept
+    kept = rows.kept
+    if background := pool.background:
+        # Nascent RNA goes with the well's share of each component, and DNA does not.
+        component = np.searchsorted(classes.component_classes, class_rows, "right") - 1
+        in_pool = np.add.reduceat(classes.counts, classes.component_classes[:-1])[component]
+        rna_share = np.bincount(component, own.counts)[component] / in_pool
+        dna = background.dna_mass[class_rows]
+        fixed_mass, foreign_mass = (
+            dna_share * dna + rna_share * np.maximum(mass[class_rows] - dna, 0)
+            for mass in (classes.fixed_mass, background.foreign_mass)
+        )
+        own = own._replace(fixed_mass=fixed_mass)
+    estimate = em.estimate(own, lengths, pool.settings, None)
+    if background:
+        chance = expressed_chance(own, estimate.rates, foreign_mass, pool.gene, len(background.expressed_chance))
+        kept = chance[pool.gene[: len(rows.transcript)]] * background.mature_share
+    counts = estimate.counts[: len(rows.transcript)] * kept
     by_transcript = np.bincount(rows.transcript, counts)
     transcripts = np.flatnonzero(by_transcript > 1e-6)  # less shows in no table
     rates = np.bincount(rows.transcript, counts / rows.effective)[transcripts]
     return _Well(transcripts.astype(np.int32), by_transcript[transcripts], rates * TPM_TOTAL / (rates.sum() or 1))
 
 
-def _run_of_well(run: dict[str, Any], fate_counts: np.ndarray, n_on_isoforms: float) -> dict[str, Any]:
-    """The pool's run summary with a well's own fates. DNA has the share of the rest that it has in the pool."""
+def _run_of_well(
+    run: dict[str, Any], fate_counts: np.ndarray, n_on_isoforms: float, dna_share: float
+) -> dict[str, Any]:
+    """The pool's run summary with a well's own fates. `dna_share` is the well's of the pool's."""
     pooled = run["fragments"]["fates"]
     counts = dict(zip(fates.NAMES, fate_counts.tolist(), strict=True))
     n_left = counts["assigned"] - round(n_on_isoforms)
     counts["assigned"] -= n_left
-    counts["dna"] = round(n_left * pooled["dna"] / max(pooled["dna"] + pooled["unspliced"], 1))
+    counts["dna"] = min(round(dna_share * pooled["dna"]), n_left)
     counts["unspliced"] = n_left - counts["dna"]
     own = {"fragments": {"total": sum(counts.values()), "fates": {fate: counts[fate] for fate in pooled}}}
     own_shares: dict[str, Any] = {"dna_share": None}

@@ -6,6 +6,7 @@ import numpy as np
 
 from isoem.log import Log
 from isoem.results.expression import Curve
+from isoem.rnaseq.model.short_reads.endseq import FivePrimeModel
 from isoem.rnaseq.reads import fates
 from isoem.rnaseq.umis.counting import Copies
 
@@ -13,16 +14,19 @@ _CURVE_POINTS = 20
 _MANY_WITHOUT = 0.1  # of the fragments; uncalled bases and unknown barcodes leave far fewer without a UMI
 
 
-def umi_summary(copies: Copies, fate_counts: np.ndarray, log: Log) -> dict[str, Any]:
+def umi_summary(copies: Copies, fate_counts: np.ndarray, protocol: str, log: Log) -> dict[str, Any]:
     """Reads and molecules are those that are mapped and have a UMI."""
     same_molecule = "gene" if copies.by_gene else "position"
     n_molecules = int(fates.among_mapped(fate_counts).sum())
     n_reads = n_molecules + int(fate_counts[fates.PCR_COPY])
     share_without = fate_counts[fates.NO_UMI] / max(n_reads + fate_counts[fates.NO_UMI], 1)
-    if share_without > _MANY_WITHOUT:
+    if share_without > _MANY_WITHOUT and protocol == FivePrimeModel.name:
+        log.note(f"Only the 5' reads have UMIs. The other {share_without:.0%} are left out, and count without --umi.")
+    elif share_without > _MANY_WITHOUT:
         log.warn(
             f"{share_without:.0%} of the mapped fragments have no UMI, or one with other letters than A, C, G and T. "
-            "They are left out. Check that UMIs were extracted from all of the sample's files."
+            "They are left out. Check that UMIs were extracted from all of the sample's files, and after STARsolo try "
+            "--umi UR."
         )
     if copies.n_saturated:
         log.warn(

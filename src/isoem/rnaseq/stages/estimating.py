@@ -36,6 +36,7 @@ class Assigned(NamedTuple):
     lengths: np.ndarray  # effective, per target
     fate_counts: np.ndarray  # (wells + 1, fates)
     wells: WellTally | None
+    past_ends: np.ndarray  # see `Assignment`
     background: Background | None
 
 
@@ -104,7 +105,7 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
 
     coming_background = workers.submit(lambda: background and background.refitted(counts, variants))
     weigher = Weigher(weights, background)
-    classes, fate_counts, wells = assigned_paths(matched.paths, matched.other_fates, weigher, workers)
+    classes, fate_counts, wells, past_ends = assigned_paths(matched.paths, matched.other_fates, weigher, workers)
     release_free_memory()
     outcome = None
     if background := coming_background.result():
@@ -119,7 +120,7 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
         classes = with_pre_mrna_ceilings(classes, model.sequences.intron_shares)
     weigher = weigher._replace(background=background)
     release_free_memory()
-    return Assigned(model, fitted, variants, weigher, classes, lengths, fate_counts, wells, outcome)
+    return Assigned(model, fitted, variants, weigher, classes, lengths, fate_counts, wells, past_ends, outcome)
 
 
 def solve(assigned: Assigned, run: Run) -> em.Solution:

@@ -9,9 +9,10 @@ from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.evidence.evidence import Evidence
 from isoem.rnaseq.evidence.junctions import AnnotatedIntrons, JunctionReads, JunctionTally, annotated_introns
+from isoem.rnaseq.evidence.operons import Pieces
 from isoem.rnaseq.evidence.paths import Paths
 from isoem.rnaseq.evidence.routes import RouteMap, route_map
-from isoem.rnaseq.evidence.sweeping import swept_evidence, training_sample
+from isoem.rnaseq.evidence.sweeping import Unfit, swept_evidence, training_sample
 from isoem.rnaseq.model.background.fitting import BackgroundReads, background_reads, background_segments
 from isoem.rnaseq.model.background.tally import Tally
 from isoem.rnaseq.model.background.tracks import GeneSegments
@@ -62,6 +63,8 @@ class Matched(NamedTuple):
     charts: Charts
     paths: Paths
     other_fates: np.ndarray  # (wells + 1, fates): the counts of the fragments that are on no path
+    unfit: Unfit
+    pieces: Pieces  # of the long reads that span several genes
     junctions: JunctionReads
     profile: ReadProfile
     background: BackgroundReads | None
@@ -72,7 +75,9 @@ class Matched(NamedTuple):
 def index_for(evidence: Evidence, builder: IndexBuilder, protocol: Protocol, run: Run) -> TranscriptIndex:
     """The index, with all that the protocol needs of the genome."""
     index = builder.index_for(evidence.input.header, evidence.input.name, run.log)
-    return builder.use_a_runs().for_contigs(index.reference.of_contig) if protocol.is_primed_on_a else index
+    if not protocol.is_primed_on_a:
+        return index
+    return builder.use_a_runs().with_closed_ends().for_contigs(index.reference.of_contig)
 
 
 def train(
@@ -106,8 +111,10 @@ def match(evidence: Evidence, trained: Trained, run: Run) -> Matched:
     depths = DepthTally(maps.points, sample, strandedness.type)
     outside = maps.background and Tally(sample, maps.background.line, strandedness.type)
     tallies = [tally.add for tally in (junction_tally, depths, outside) if tally]
-    swept = swept_evidence(evidence, sample, maps.routes, tallies, run.workers, run.log)
+    swept = swept_evidence(evidence, sample, strandedness.type, maps.routes, tallies, run.workers, run.log)
     qc.warn_of_input(sample, evidence.reads, run.log)
+    if n_genes := len(np.unique(swept.pieces.gene)):
+        run.log.note(f"Some reads span several genes, {n_genes:,} in all, and count as one fragment of each.")
 
     junctions = junction_tally.result()
     coming_profile = run.workers.submit(lambda: on_disk(depths.profile(junctions)))
@@ -122,6 +129,8 @@ def match(evidence: Evidence, trained: Trained, run: Run) -> Matched:
         charts=charts,
         paths=swept.paths,
         other_fates=swept.other_fates,
+        unfit=swept.unfit,
+        pieces=swept.pieces,
         junctions=on_disk(junctions),
         profile=coming_profile.result(),
         background=background,

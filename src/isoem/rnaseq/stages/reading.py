@@ -11,8 +11,8 @@ from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.sample import HeldRows
 from isoem.rnaseq.evidence.collecting import placed_reads
 from isoem.rnaseq.evidence.evidence import Evidence
+from isoem.rnaseq.model.recognition import NO_SIGNS, EndSigns, end_signs
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
-from isoem.rnaseq.model.three_prime.recognition import NO_PEAKS, PeakedGenes, peaked_genes
 from isoem.rnaseq.reads.labels import Labeller
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     """A sample whose files have been read."""
 
     rows: HeldRows
-    peaks: PeakedGenes = NO_PEAKS
+    signs: EndSigns = NO_SIGNS
     copies: Copies | None = None
     wells: dict[str, int] | None = None  # of a pooled plate: their numbers in the rows, by name
 
@@ -60,15 +60,15 @@ def read_sample(
             paths, builder.fasta, partitions, workers, log, build_index_early, options.hexamer_weights, spool, labeller
         )
         index = early_index.result() if early_index else builder.index_for(reads.header, reads.name, log)
-        protocol = run.silently.protocol(reads, NO_PEAKS)
+        protocol = run.silently.protocol(reads, NO_SIGNS)
         rows = HeldRows(run.sample(reads, index, protocol, Geometry()), partitions)
         rows = replace(rows, sample=replace(rows.sample, geometry=protocol.geometry_for(rows)))
-        peaks = NO_PEAKS if protocol.has_long_reads else peaked_genes(rows)
+        signs = NO_SIGNS if protocol.has_long_reads else end_signs(rows)
         copies = None
         if options.umi:
-            rows, copies = _without_copies(rows, run.silently.protocol(reads, peaks, needs_coverage), run)
+            rows, copies = _without_copies(rows, run.silently.protocol(reads, signs, needs_coverage), run)
         release_free_memory()
-        yield Reading(rows, peaks, copies, labeller.wells if labeller and options.sample_tag else None)
+        yield Reading(rows, signs, copies, labeller.wells if labeller and options.sample_tag else None)
 
 
 def evidence_of(reading: Reading, run: Run) -> Evidence:
@@ -84,7 +84,7 @@ def evidence_of(reading: Reading, run: Run) -> Evidence:
         annotation_digest=sample.index.reference.digest,
         flags=run.options.reading_flags,
         has_long_reads=has_long_reads,
-        peaked_genes=reading.peaks,
+        end_signs=reading.signs,
         geometry=sample.geometry,
         copies=reading.copies,
         wells=list(wells),
@@ -96,6 +96,8 @@ def _without_copies(rows: HeldRows, protocol: Protocol, run: Run) -> tuple[HeldR
     by_gene = None
     if run.copies_share_genes(protocol):
         sample = rows.sample
+        if protocol.is_primed_on_a:
+            sample = replace(sample, index=sample.index.with_closed_ends())
         batches = rows.partitions.batches()[:_BATCHES_FOR_STRAND]
         parts = run.workers.map(lambda batch: next(iter(sample.swept(rows.fragments(batch)).parts)), batches)
         strandedness = strandedness_of(list(parts), sample.index, protocol, run.silently)

@@ -12,15 +12,19 @@ from isoem.results.junction_use import junction_fit
 from isoem.results.summary import summary_of
 from isoem.rnaseq.model.background.outcome import Origins, origins_without_background
 from isoem.rnaseq.model.chains import END
+from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.reporting import qc
 from isoem.rnaseq.reporting.depths import profile_of
 from isoem.rnaseq.reporting.end_support import end_table
 from isoem.rnaseq.reporting.junction_table import junction_table
 from isoem.rnaseq.reporting.polya_sites import site_table
 from isoem.rnaseq.reporting.umi_report import saturation_curve, umi_summary
+from isoem.rnaseq.reporting.unexplained import unexplained_by_gene
 from isoem.rnaseq.stages.estimating import Assigned
 from isoem.rnaseq.stages.matching import Matched
 from isoem.rnaseq.stages.run import Run
+
+_LEAST_READ_SHARE = 0.1  # so that one very long read stands for no more than ten molecules
 
 
 def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs: list[str], run: Run) -> Quantification:
@@ -41,7 +45,7 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
     if matched.copies:
         curves["saturation"] = saturation_curve(matched.copies, summary["umi"])
 
-    lengths = _reported_lengths(assigned, solution)
+    lengths = _reported_lengths(assigned, solution) * _shares_read(matched, model, own_counts)
     fallback_lengths = model.plain_lengths(reference.catalogue.lengths)
     rows = TableRows(reference.catalogue, index.molecules.transcript[isoforms], lengths, fallback_lengths, origins.kept)
     if fitted:
@@ -56,10 +60,14 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
     if fitted and run.switches(index, type(model)).real_ends:
         ends = end_table(variants, fitted.shares, reference, own_counts)
     summary["real_ends"] = None if ends is None else len(ends.position)
+    unexplained = unexplained_by_gene(matched.unfit, index, own_counts, matched.strandedness.type)
+    unexplained += np.bincount(
+        reference.catalogue.gene[index.molecules.transcript], assigned.past_ends, len(unexplained)
+    )
     has_sites = model.is_primed_on_a and options.gtf
     return replace(
         result,
-        genes=replace(result.genes, unspliced_count=origins.unspliced),
+        genes=replace(result.genes, unspliced_count=origins.unspliced, unexplained_count=unexplained),
         curves=curves,
         junctions=junctions,
         ends=ends,
@@ -97,7 +105,7 @@ def _summary(
     details = qc.run_details(matched.sample, matched.strandedness, assigned.model, fragments, curve_names)
     details["dna_share"] = dna_share
     if matched.copies:
-        details["umi"] = umi_summary(matched.copies, fate_counts, log)
+        details["umi"] = umi_summary(matched.copies, fate_counts, assigned.model.name, log)
     if matched.wells:
         details["samples"] = matched.wells
     if assigned.fitted and assigned.fitted.misfit:
@@ -124,6 +132,17 @@ def _reported_lengths(assigned: Assigned, solution: em.Solution) -> np.ndarray:
     return effective * ((counts / effective).sum() / (counts / plain).sum()) if counts.any() else effective
 
 
+def _shares_read(matched: Matched, model: LibraryModel, counts: np.ndarray) -> np.ndarray | float:
+    """Per isoform, the share of its molecules whose reads get as far as its gene. `counts` is per isoform too."""
+    if not len(matched.pieces.gene):
+        return 1.0
+    reference = matched.sample.index.reference
+    gene = reference.catalogue.gene[reference.isoforms.transcript]
+    seen = np.bincount(gene, counts) + 1
+    per_piece = 1 / np.maximum(model.chance_of_reading(matched.pieces.depth), _LEAST_READ_SHARE) - 1
+    return (seen / (seen + np.bincount(matched.pieces.gene, per_piece, len(seen))))[gene]
+
+
 def _plate(
     matched: Matched, assigned: Assigned, solution: em.Solution, rows: TableRows, summary: dict[str, Any], run: Run
 ) -> Plate:
@@ -131,5 +150,6 @@ def _plate(
 
     assert assigned.wells
     intron_shares = np.zeros(0) if assigned.background else matched.sample.index.sequences.intron_shares
-    pool = Pool(solution, rows, intron_shares, em.Settings(run.options.prior), summary)
+    gene = rows.catalogue.gene[matched.sample.index.molecules.transcript]
+    pool = Pool(solution, rows, intron_shares, em.Settings(run.options.prior), summary, assigned.background, gene)
     return plate_of(pool, assigned.wells, assigned.fate_counts, matched.wells, run.workers, run.log)

@@ -8,8 +8,8 @@ from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.model.fit.sample import Switches
 from isoem.rnaseq.model.library import LibraryModel
-from isoem.rnaseq.model.protocols import choose_protocol, with_3_prime_model
-from isoem.rnaseq.model.three_prime.recognition import PeakedGenes
+from isoem.rnaseq.model.protocols import choose_protocol, with_model_of_ends
+from isoem.rnaseq.model.recognition import EndSigns
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.reads.filters import Filters
 from isoem.rnaseq.reads.reading import InputSummary
@@ -47,12 +47,12 @@ class Run(NamedTuple):
         )
         return IndexBuilder(settings, self.workers, self.log)
 
-    def protocol(self, reads: InputSummary, peaks: PeakedGenes, needs_coverage: bool = False) -> Protocol:
+    def protocol(self, reads: InputSummary, signs: EndSigns, needs_coverage: bool = False) -> Protocol:
         """The protocol of a sample. `needs_coverage` rules out those that have no coverage model."""
         options = self.options
         stated = choose_protocol(reads, options.protocol, options.endseq, options.fragment_mean is not None, self.log)
         may_learn_priming = options.bias != "none" and not needs_coverage
-        return with_3_prime_model(stated, peaks, options.protocol == "auto", may_learn_priming, self.log)
+        return with_model_of_ends(stated, signs, options.protocol == "auto", may_learn_priming, self.log)
 
     def sample(self, reads: InputSummary, index: TranscriptIndex, protocol: Protocol, learned: Geometry) -> Sample:
         """`learned` has what the protocol's rule of fit has learned of the reads."""

@@ -5,6 +5,7 @@
     tally.py     counts the reads in introns and between genes, where no isoform can explain them
     dna.py       finds the even level of DNA in those counts
     nascent.py   finds each intron's level, shrunk toward its gene's
+    passing.py   finds the level of read-through over genes without introns
     levels.py    puts those together, as the level at each place
     fitting.py   takes turns between those levels and EM, and turns the entries into a fixed mass in each read class
     outcome.py   says what is left to the isoforms, and what the rest is made of

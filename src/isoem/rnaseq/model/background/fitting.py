@@ -138,6 +138,8 @@ class BackgroundModel(NamedTuple):
             expressed_chance=chance,
             dna_fragments=self.reads.dna.n_fragments if self.reads.dna else 0.0,
             fits_an_isoform=n_classes > 0,
+            dna_mass=on_disk(entries.mass(levels.dna, n_classes)),
+            foreign_mass=on_disk(foreign_mass),
         )
 
 

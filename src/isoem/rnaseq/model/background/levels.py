@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.rnaseq.model.background.nascent import Nascent, Observed, nascent_of
+from isoem.rnaseq.model.background.passing import passing_levels
 from isoem.rnaseq.model.background.tally import UNIT, Counts
 from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches
 from isoem.runtime.jit import kernel
@@ -19,7 +20,7 @@ class Shares(NamedTuple):
     """The background at some places, in fragments a base."""
 
     dna: np.ndarray
-    in_introns: np.ndarray  # nascent RNA that holds an intron here
+    in_introns: np.ndarray  # nascent RNA that holds an intron here, or passes over a gene without any
     in_exons: np.ndarray  # nascent RNA that has an exon here, and holds the introns beside it
     gene: np.ndarray  # the gene with the most nascent RNA there
 
@@ -77,6 +78,7 @@ def levels_of(
         use=segments.intron_use(mature.densities),
     )
     nascent = nascent_of(segments, evidence, mature.n_genes, before)
+    passing = passing_levels(segments, evidence.counts, dna)
     del evidence  # its arrays are large
 
     n_introns = np.bincount(segments.exon_isoform) - 1
@@ -84,7 +86,7 @@ def levels_of(
     exon_levels = (mature.densities * (n_introns > 0) * ratios)[segments.exon_isoform]
     return Levels(
         dna=dna.astype(np.float32),
-        in_introns=segments.introns.sum_per_segment(nascent.levels, n_segments).astype(np.float32),
+        in_introns=(segments.introns.sum_per_segment(nascent.levels, n_segments) + passing).astype(np.float32),
         in_exons=segments.exons.sum_per_segment(exon_levels, n_segments).astype(np.float32),
         sites=segments.sites,
         at_sites=np.append(nascent.spliced_share * segments.sum_per_site(nascent.levels, segments.sites), 0),

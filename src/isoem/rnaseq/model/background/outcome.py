@@ -36,6 +36,8 @@ class Background(NamedTuple):
     expressed_chance: np.ndarray  # per gene
     dna_fragments: float  # in all, also between genes and on the wrong strand
     fits_an_isoform: bool  # whether any fragment does
+    dna_mass: np.ndarray  # per class, as is the next: DNA's part of its fixed mass
+    foreign_mass: np.ndarray  # that with the part of introns, which is there whether or not the gene is expressed
 
     def origins(self, counts: np.ndarray, gene: np.ndarray) -> Origins:
         """`counts` are EM's final ones. Both arrays are per isoform."""

@@ -16,6 +16,7 @@ from isoem.runtime.arrays import bounds_of, run_starts
 from isoem.runtime.jit import inline, kernel
 
 _LONGEST_IN_INTRON = 1024  # bases; introns are cut further, so that an unknown exon or a snoRNA in one stands out
+_BESIDE = np.array([300, 2300])  # bases from a gene without introns: past most UTRs that it may lack, and yet near
 
 
 class Line(NamedTuple):
@@ -62,6 +63,8 @@ class GeneSegments(NamedTuple):
     intron_uses: np.ndarray  # (2, introns of all isoforms): the isoform, and the distinct intron
     sites: np.ndarray  # those that introns have, ascending
     intron_sites: np.ndarray  # (2, introns): the index among those of each one's left end, and of its right
+    intronless: Stretches  # the isoforms of one exon
+    beside_intronless: tuple[Stretches, Stretches]  # for each, a stretch on its left and one on its right
 
     @property
     def n_segments(self) -> int:
@@ -106,13 +109,29 @@ def gene_segments(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Gene
     intron_uses = np.array([isoform[before[order]], np.cumsum(is_new) - 1], np.int32)
 
     total = line_length + minus_origin
-    segments = cut_at(np.r_[starts, ends, _cuts_within(intron_starts, intron_ends)], total)
+    alone = np.flatnonzero(np.bincount(isoform)[isoform] == 1)
+    chromosome_end = origin[alone] + np.diff(targets.line_bounds)[table["chromosome"][isoform[alone]]]
+    beside = np.array([starts[alone] - _BESIDE[::-1, None], ends[alone] + _BESIDE[:, None]])  # (side, edge, isoform)
+    beside = beside.clip(origin[alone], chromosome_end)
+    segments = cut_at(np.r_[starts, ends, _cuts_within(intron_starts, intron_ends), beside.ravel()], total)
     line = Line(segments, targets.line_bounds, minus_origin, is_exonic=np.zeros(0, bool))
     exon_runs = _runs_of(line, starts, ends, gene[isoform])
     intron_runs = _runs_of(line, intron_starts, intron_ends, intron_gene)
     line = line._replace(is_exonic=exon_runs.sum_per_segment(np.ones(len(starts)), len(segments.edges) - 1) > 0)
     sites, intron_sites = np.unique(np.r_[2 * intron_runs.first, 2 * intron_runs.end + 1], return_inverse=True)
-    return GeneSegments(line, exon_runs, isoform, intron_runs, intron_uses, sites, intron_sites.reshape(2, -1))
+    intronless = Stretches._make(column[alone] for column in exon_runs)
+    left, right = (Stretches(first, end, intronless.gene) for first, end in np.searchsorted(segments.edges, beside))
+    return GeneSegments(
+        line,
+        exon_runs,
+        isoform,
+        intron_runs,
+        intron_uses,
+        sites,
+        intron_sites.reshape(2, -1),
+        intronless,
+        (left, right),
+    )
 
 
 def _runs_of(line: Line, starts: np.ndarray, ends: np.ndarray, gene: np.ndarray) -> Stretches:

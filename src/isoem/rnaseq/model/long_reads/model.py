@@ -98,6 +98,9 @@ class LongReadModel(WholeMoleculeModel):
     def yields(self, target: np.ndarray, shift: np.ndarray) -> np.ndarray:
         return UNNORMALISED_LENGTH * np.where(target < self.sequences.n_isoforms, 1, PRE_MRNA_HANDICAP)
 
+    def chance_of_reading(self, n_bases: np.ndarray) -> np.ndarray:
+        return self.read_ends.gets_so_far.take(n_bases, mode="clip")
+
     def summary(self, geometry: Geometry) -> dict[str, Any]:
         if not self.mean_length or self.full_length_share is None:
             return {}

@@ -1,6 +1,7 @@
 """The published `--endseq`: a 3' library is modelled as a fragmented one, without length normalisation.
 
 It serves `--bias none`, and the coverage models that were learned under it. Otherwise `three_prime/` takes its place.
+5' libraries are modelled in the same way.
 """
 
 from dataclasses import dataclass
@@ -36,3 +37,11 @@ class EndSeqModel(FragmentedModel):
     def plain_lengths(self, lengths: np.ndarray) -> np.ndarray:
         """All equal, as `LibraryModel` has them, and unlike those of the `FragmentedModel` that this builds on."""
         return np.full(len(lengths), UNNORMALISED_LENGTH)
+
+
+@dataclass(frozen=True)
+class FivePrimeModel(EndSeqModel):
+    """A library that reads each molecule once, at its 5' end, as the UMI reads of Smart-seq3 do."""
+
+    name = "5prime"
+    has_coverage_model = False

@@ -1,7 +1,6 @@
 """3' libraries.
 
 model.py        the protocol
-recognition.py  tells such a library from a fragmented one
 priming.py      the chance of a read's place, given where its molecule can be primed; `priming_fit.py` learns it
 polya_peaks.py  the candidates for poly(A) sites, under peaks of reads
 terms.py        its terms in the fit
