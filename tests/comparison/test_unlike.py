@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from isoem.comparison.changes import false_discovery_rates
+from isoem.formats.tables.factors import read_factors
+from isoem.log import Log
 
 
 def test_a_missing_p_value_leaves_the_others_adjusted():
@@ -11,7 +13,12 @@ def test_a_missing_p_value_leaves_the_others_adjusted():
     assert np.isnan(false_discovery_rates(np.full(2, np.nan))).all()
 
 
-@pytest.mark.parametrize("word", ["NA", "n/a", "N/A", "NaN", "nan", "<NA>", "NULL"])
+def test_a_knockout_may_be_called_null(bench):
+    sheet = bench.file("sample,genotype\na,wt\nb,null\n")
+    assert read_factors(str(sheet), ["genotype"], Log(silent=True)).values == [["wt", "null"]]
+
+
+@pytest.mark.parametrize("word", ["NA", "n/a", "N/A", "NaN", "nan", "<NA>"])
 def test_a_missing_value_is_no_group(bench, word):
     sheet = bench.file(f"sample,condition\na,x\nb,y\nc,{word}\n")
     assert "sample c has no condition" in bench.isoem("compare", sheet, bench.folder, folder=bench.path()).error

@@ -36,6 +36,19 @@ def test_a_long_read_counts_for_each_gene_that_it_spans(bench, strand, is_strand
     assert [result.tpm[name] for name in "abc"] == pytest.approx([result.tpm["alone"]] * 3, rel=0.03)
 
 
+def test_a_long_read_within_one_of_two_overlapping_genes_is_not_cut(bench):
+    genes = [gene_at("a", (1000, 2500)), gene_at("b", (2400, 4000))]
+    result = bench.quantify(bench.bam([long_read(f"r{i}x", (1000, 2500)) for i in range(100)], SIZES), gtf=genes)
+    assert result.counts == pytest.approx({"a": 100, "b": 0}, abs=0.5)
+
+
+def test_an_operons_rna_does_not_pass_over_its_own_genes(bench):
+    genes = [gene_at(f"g{k}", (10_000 + 950 * k, 10_900 + 950 * k)) for k in range(7)]
+    records = pairs_from(gene_at("operon", (9950, 16_650)), 7000)
+    counts = bench.quantify(bench.bam(records, SIZES), gtf=genes).counts
+    assert min(counts.values()) > 700
+
+
 def test_small_rnas_get_nothing_from_a_read_of_the_intron_that_holds_them(bench):
     genes = [gene_at("host", (100, 600), (5000, 5600)), gene_at("x", (2000, 2100)), gene_at("y", (3000, 3100))]
     records = [long_read(f"m{i}x", (100, 600), (5000, 5600)) for i in range(30)]

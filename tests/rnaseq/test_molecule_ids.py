@@ -43,6 +43,11 @@ def test_ids_name_molecules_and_are_never_errors_of_each_other(bench, spell):
     assert "UMI" not in result.warnings
 
 
+def test_a_count_of_mismatches_names_no_molecule(bench):
+    records = [mate for i in range(30) for mate in pair_at(f"a{i}x", 200 + i, XM=i % 2)]
+    assert "UMI" in bench.quantify(records, "--umi", "XM", gtf=GENE).error
+
+
 def test_each_file_numbers_its_molecules_anew(bench):
     lanes = [bench.bam(pair_at(name, 200, MI="1")) for name in "ab"]
     result = bench.isoem("quantify", *lanes, "-G", bench.gtf(GENE), "--umi", "MI", folder=bench.path())

@@ -29,8 +29,11 @@ def study_protocol(sources: dict[str, Source], runs: dict[str, Run]) -> Protocol
     pooled = EndSigns(*np.sum(list(signs.values()), axis=0).tolist())
     for name, run in runs.items():
         protocol = run.protocol(reads[name], pooled)
-        if protocol.is_primed_on_a and pooled.is_3_prime and signs[name].is_fragmented:
-            run.log.warn("This is no 3' library, but is counted as one, as the other samples are. Quantify it alone.")
-        elif not protocol.counts_molecules and not pooled.is_3_prime and signs[name].is_3_prime:
-            run.log.warn(f"This seems to be a 3' library, unlike the other samples: {signs[name]}. Quantify it alone.")
+        own = signs[name]
+        if protocol.counts_molecules and pooled.end and (own.is_fragmented or own.end not in (0, pooled.end)):
+            run.log.warn(
+                f"This is no {pooled.end}' library, but is counted as one, as the other samples are. Quantify it alone."
+            )
+        elif not protocol.counts_molecules and not pooled.end and own.end:
+            run.log.warn(f"This seems to be a {own.end}' library, unlike the other samples: {own}. Quantify it alone.")
     return protocol

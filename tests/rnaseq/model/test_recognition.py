@@ -59,3 +59,17 @@ def test_any_part_of_real_10x_reads_is_a_3_prime_library(bench, share):
     part = bench.path(".bam")
     pysam.view("-b", "-s", str(7 + share), "-o", str(part), str(REAL / "mouse-10x/reads.bam"), catch_stdout=False)
     assert bench.quantify(part, "--umi", "UB", gtf=REAL / "mouse-10x/genes.gtf.gz").run["protocol"] == "3prime"
+
+
+@pytest.mark.parametrize(("n_of_ends", "words"), [(3, "This is no 5' library"), (1, "seems to be a 5' library")])
+def test_joint_names_a_sample_of_another_kind(bench, n_of_ends, words):
+    def at_start(transcript, start, end):
+        return (transcript.length - end if transcript.strand == "-" else start) < 100
+
+    def bam(**keep):
+        return bench.bam(toy.on_genome(toy.draw(2000, GENES, [1] * N_GENES, **keep), genome=None), SIZES)
+
+    bams = [bam(keep=at_start)] * n_of_ends + [bam()] * (4 - n_of_ends)
+    rows = "".join(f"s{k},{bench.file(path.read_bytes(), '.bam')}\n" for k, path in enumerate(bams))
+    result = bench.isoem("joint", bench.file("sample,bam\n" + rows), "-G", bench.gtf(GENES), folder=bench.path())
+    assert words in result.stderr

@@ -39,6 +39,8 @@ _DROP_SEQ_CELL_TAG = bam.tag_code(b"XC")
 _ZUMIS_CELL_TAG = bam.tag_code(b"BC")  # only beside UB; elsewhere it is a library's index, with the errors of its read
 _CORRECTED_UMI_TAG = bam.tag_code(b"UB")
 _RAW_UMI_TAG = bam.tag_code(b"UR")
+# Tags whose integers name molecules. Others count something: XM is Drop-seq's UMI, but Bowtie 2's mismatches.
+_ID_TAGS = (bam.tag_code(b"MI"), bam.tag_code(b"UG"))
 # The code of each byte of a UMI: that of a base, or one of these.
 _SKIPPED = 4  # what joins the two halves of a UMI, and bcl-convert's mark of a reversed half
 _UNCALLED = 5
@@ -164,7 +166,7 @@ def _from_tags(data: np.ndarray, at: int, end: int, tags: LabelTags, is_turned: 
                 label["sample"] = hash_bytes(data, start, stop) | 1
                 label["text_start"] = start
                 label["text_end"] = stop
-        elif name == tags.umi and bam.integer_value(data, start, value_type) >= 0:
+        elif name == tags.umi and name in _ID_TAGS and bam.integer_value(data, start, value_type) >= 0:
             label["umi"] = _as_id(bam.integer_value(data, start, value_type))
         at = bam.tag_end(data, at, end)
     if tags.umi == _CORRECTED_UMI_TAG:

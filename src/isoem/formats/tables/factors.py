@@ -13,8 +13,8 @@ SAMPLE_TITLES = ("sample", "sampleid", "samplename", "name")  # as `column_key` 
 TITLE_ROWS = 5  # among which the titles are looked for, since spreadsheets often have a heading above them
 _WANTED = "a sample sheet (a table with a column of samples and one of their conditions)"
 SHOWN_TITLES = 20  # in a message; a round figure that keeps it to a few lines of a terminal
-# As R, pandas and spreadsheets write a missing value. "None" and "-" are left to name an untreated group.
-_NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "#VALUE!", "#REF!")
+# As R, pandas and spreadsheets write a missing value. "None", "null" and "-" are left to name a group.
+_NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "#VALUE!", "#REF!")
 
 
 class Factors(NamedTuple):

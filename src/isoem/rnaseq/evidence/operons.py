@@ -14,7 +14,7 @@ from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reference.matching import Reference
 from isoem.runtime.arrays import bounds_of, joint_keys, row_of_each, run_starts
 
-_LEAST_OVERLAP = 50  # bases of a gene that a read must have; fewer may be a neighbour's UTR
+_LEAST_OVERLAP = 50  # bases of a gene alone that a read must have; fewer may be a neighbour's UTR
 _LEAST_COVERED = 0.6  # of a read, in genes; a host's intron with a few small RNAs in it has far less
 _CLEARLY_WORSE = 2.0  # nats, from which a read's other placement is no rival
 
@@ -103,8 +103,10 @@ def _clear_placements(fragments: Fragments) -> np.ndarray:
 
 def _spanned(cistrons: Cistrons, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each read, the first gene that it overlaps, one past the last, and about how many bases it has in them."""
-    first = np.searchsorted(cistrons.end, start + _LEAST_OVERLAP)
-    last = np.maximum(np.searchsorted(cistrons.start, end - _LEAST_OVERLAP, "right"), first)
+    own_start = np.maximum(cistrons.start, np.r_[0, cistrons.end][:-1])  # of what a gene shares with no neighbour
+    own_end = np.minimum(cistrons.end, np.r_[cistrons.start, cistrons.end[-1:]][1:])
+    first = np.searchsorted(own_end, start + _LEAST_OVERLAP)
+    last = np.maximum(np.searchsorted(own_start, end - _LEAST_OVERLAP, "right"), first)
     before = bounds_of(cistrons.end - cistrons.start)
     unread = (start - np.append(cistrons.start, 0)[first]).clip(0) + (np.r_[0, cistrons.end][last] - end).clip(0)
     return first, last, (before[last] - before[first] - unread) * (last > first)

@@ -68,11 +68,10 @@ def with_model_of_ends(
     if protocol is not FragmentedModel:
         return protocol
     end, model = (5, FivePrimeModel) if signs.is_5_prime else (3, ThreePrimeModel)
-    is_clear = signs.is_3_prime or signs.is_5_prime
-    if is_clear and may_detect and may_learn_priming:
+    if signs.end and may_detect and may_learn_priming:
         log.note(f"This is taken for a {end}' library, since {signs}. If it is not, give --protocol fragments.")
         return model
-    if is_clear or (signs.may_be_3_prime and may_detect):
+    if signs.end or (signs.may_be_3_prime and may_detect):
         log.warn(f"If this is a {end}' library, give --protocol {model.name}, or TPM and UMIs go wrong: {signs}.")
     elif signs.copies_lie_apart:
         log.warn(

@@ -59,6 +59,11 @@ class EndSigns(NamedTuple):
         return self.n_judged >= _FEWEST_GENES and 4 * self.n_sharp > 2 * self.n_peaked > self.n_judged
 
     @property
+    def end(self) -> int:
+        """5 or 3 for a library of those ends, or else 0."""
+        return 5 if self.is_5_prime else 3 * self.is_3_prime
+
+    @property
     def may_be_3_prime(self) -> bool:
         return self.n_judged >= _FEWEST_FOR_DOUBT and self.n_sharp > _DOUBTFUL_SHARE * self.n_judged
 

@@ -42,7 +42,10 @@ def unexplained_by_gene(unfit: Unfit, index: TranscriptIndex, counts: np.ndarray
         chromosome = isoforms.chromosome[own.isoform]
         first, end = (np.searchsorted(keys, position_keys(chromosome, edge)) for edge in (own.start, own.end))
         changes = np.bincount(first, own.weight, len(keys) + 1) - np.bincount(end, own.weight, len(keys) + 1)
-        per_weight = np.bincount(at, unfit.weight[is_own], len(keys)) / np.cumsum(changes)[:-1].clip(_IN_INTRON)
-        before = np.r_[0, np.cumsum(per_weight)]
-        of_isoforms += np.bincount(own.isoform, own.weight * (before[end] - before[first]), len(counts))
+        total = np.cumsum(changes)[:-1].clip(_IN_INTRON)
+        per_weight = np.bincount(at, unfit.weight[is_own], len(keys)) / total
+        # Heavy stretches get a running sum of their own, in which the large terms of light ones cannot drown theirs.
+        before = np.pad(np.cumsum([per_weight, per_weight * (total > 0.5)], axis=1), ((0, 0), (1, 0)))
+        kind = (own.weight >= 1).astype(int)
+        of_isoforms += np.bincount(own.isoform, own.weight * (before[kind, end] - before[kind, first]), len(counts))
     return np.bincount(catalogue.gene[isoforms.transcript], of_isoforms, len(catalogue.gene_ids))

@@ -13,11 +13,14 @@ def passing_levels(segments: GeneSegments, counts: np.ndarray, dna: np.ndarray) 
     n_segments = segments.n_segments
     genes = segments.intronless
     is_in_intron = segments.introns.sum_per_segment(np.ones(len(segments.introns.first)), n_segments) > 0
-    is_clear = ~segments.line.is_exonic & ~is_in_intron
+    left, right = segments.beside_intronless
+    with_utrs = genes._replace(first=left.end, end=right.first)  # in an operon, these cover all between the genes
+    is_near_gene = with_utrs.sum_per_segment(np.ones(len(genes.first)), n_segments) > 0
+    is_clear = ~segments.line.is_exonic & ~is_in_intron & ~is_near_gene
     sizes = np.diff(segments.line.segments.edges) * is_clear
     levels = []
     highest = []  # that each side allows, by one standard error
-    for side in segments.beside_intronless:
+    for side in (left, right):
         seen = side.sum_per_stretch(counts * is_clear)
         size = np.maximum(side.sum_per_stretch(sizes), 1)
         levels.append((seen - side.sum_per_stretch(dna * sizes)) / size)
