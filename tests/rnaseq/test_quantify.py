@@ -128,7 +128,7 @@ TWINS = [toy.Transcript("left", "L", [(0, 1000)]), toy.Transcript("right", "R", 
 
 def share_of_left(bench, left, right):
     """The posterior of one read's first alignment, between two transcripts that 200 other reads each hold equal."""
-    anchors = [toy.Record(f"a{i}", 0, "chr1", 100 + 2000 * (i % 2), "20M") for i in range(400)]
+    anchors = [toy.Record(f"a{i}", 0, "chr1", i // 2 * 4 + 2000 * (i % 2), "20M") for i in range(400)]
     read = toy.Record("r", 0, "chr1", 100, "20M", bases="A" * 20, qualities="+" * 10 + "I" * 10)
     records = [*anchors, read.but(**left), read.but(flag=256, start=2100, **right)]
     return bench.quantify(records, "--no-prior", gtf=TWINS).counts["left"] - 200

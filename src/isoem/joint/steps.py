@@ -36,7 +36,7 @@ from isoem.runtime.workers import Workers
 
 OWN_FILES = (*MATRIX_FILES, "loci.tsv", stored.FILE_NAME)
 _SLIGHT_BUMPS = 0.05**2  # a variance; such bumps are applied, but are not worth speaking of
-_ODD_SHARE = 0.75  # of the usual bumps, which the shared pattern leaves unexplained in a sample of another kind
+_ODD_SHARE = 0.5  # of the shared bumps; a sample that is left with more is as near to even coverage as to the pattern
 _ODD_MARGIN = 0.03  # a relative error of 17%, so that no sample stands out where all are fitted well
 
 

@@ -87,7 +87,7 @@ def test_a_library_of_3_prime_ends(bench):
     fragments = toy.draw(8000, GENES, EQUAL, keep=lambda t, start, end: math.exp(-to_3_prime(t, start, end) / 120))
     bam = bench.bam(toy.on_genome(fragments, "forward", paired=False, genome=None), SIZES)
     published, flagged = bench.quantify(bam, *PLAIN, gtf=GENES), bench.quantify(bam, "--endseq", gtf=GENES)
-    assert "--endseq" in published.warnings
+    assert "--protocol 3prime" in published.warnings
     assert not flagged.warnings
     assert error_of(flagged) < 0.1 < 0.4 < error_of(published)
     assert set(flagged.column("effective_length").values()) == {1000}
