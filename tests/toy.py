@@ -39,6 +39,10 @@ class Transcript:
         return reverse_complement(bases) if self.strand == "-" else bases
 
 
+def tag_type(value):
+    return "i" if isinstance(value, int) else "A" if value in ("+", "-") else "Z"
+
+
 @dataclass
 class Record:
     name: str
@@ -54,7 +58,7 @@ class Record:
 
     def line(self):
         mate = [self.mate_chrom, self.mate_start + 1] if self.mate_start >= 0 else ["*", 0]
-        tags = [f"{key}:{'i' if isinstance(value, int) else 'Z'}:{value}" for key, value in self.tags.items()]
+        tags = [f"{key}:{tag_type(value)}:{value}" for key, value in self.tags.items()]
         fields = [
             self.name,
             self.flag,

@@ -52,6 +52,8 @@ def quantify(
     same_molecule: str = "auto",
     sample_tag: str | None = None,
     barcodes: File | None = None,
+    discover: bool = False,
+    min_probability: float | None = None,
     method: str = "isoem",
     prior: bool = True,
     bootstraps: int | None = None,

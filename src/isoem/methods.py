@@ -24,7 +24,11 @@ def quantify_reads(
     if not options.is_baseline:
         from isoem.rnaseq.steps import quantify
 
-        return quantify(paths, options, log, posterior_bam)
+        if not options.discover:
+            return quantify(paths, options, log, posterior_bam)
+        from isoem.assembly.discovery.steps import discover
+
+        return quantify(paths, options, log, posterior_bam, discover)
     if posterior_bam or options.coverage_model or options.hexamer_weights:
         raise IsoemError(f"--method {options.method} takes none of --posterior-bam, --coverage-model and -b.")
     from isoem.baselines import rnaseq

@@ -27,6 +27,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "max_mismatches": (0, 254),
     "tag_length": (10, 32),  # bases
     "cut_probability": (0.001, 1),
+    "min_probability": (0.05, 1),
 }
 CHOICES = {
     "library": ("auto", "unstranded", "forward", "reverse"),

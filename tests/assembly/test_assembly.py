@@ -91,7 +91,7 @@ def test_strands_from_tags_motifs_and_the_reads_own_bases(bench, fragments, monk
             )
     genome, right = {name: "".join(bases) for name, bases in genome.items()}, {500: "+", 4600: "-"}
     unstranded = toy.on_genome(fragments, "unstranded", genome=None)
-    with_tags = bench.file(toy.sam_text(tagged(unstranded, fragments)).replace("XS:Z", "XS:A"))
+    with_tags = tagged(unstranded, fragments)
     assert strands(with_tags)[0] == strands(unstranded, "-g", bench.file(toy.fasta_text(genome)))[0] == right
     found, messages = strands(unstranded)
     assert set(found.values()) == {"."}

@@ -276,7 +276,9 @@ def test_joint_and_merge(bench):
     short = quantified(bench, toy.on_genome(toy.draw(300, [OTHER], [1]), genome=None))
     assert "--protocol long" in bench.isoem("merge", result.folder / "a", short.folder, folder=bench.path()).stderr
     mixed = bench.file(f"sample\talignments\na\t{paths[0]}\nb\t{short.run['inputs'][0]}\n", ".tsv")
-    assert "has long reads" in bench.isoem("joint", mixed, "-G", bench.gtf(GENES), "--quiet", folder=bench.path()).error
+    both = bench.isoem("joint", mixed, "-G", bench.gtf(GENES), folder=bench.path())
+    assert both.column("a", "gene_counts.tsv") == {"G": 100, "H": 100}
+    assert both.column("b", "gene_counts.tsv") == pytest.approx({"G": 0, "H": 300}, abs=1)
 
 
 @pytest.mark.skipif(not REAL.exists(), reason="needs the shared data")

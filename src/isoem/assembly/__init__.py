@@ -1,6 +1,6 @@
 """`isoem assemble`: isoforms from spliced alignments (after IsoLasso, CEM and ISP; Wei Li 2012).
 
-`steps` runs the modules in this order, on the evidence that `samples` holds:
+`steps` runs the modules in this order, on the evidence that `samples` holds. Long reads go to `discovery/` instead.
 
     survey      first pass over the fragments: what they cover, their ends and their junctions
     junctions   which junctions are real, and their strands

@@ -35,7 +35,8 @@ READ_CLASS = np.dtype(
         ("right_last", "i4"),
         # The fragment's length, less a path's bases from the start of left_first to the start of right_last; or NO_GAP.
         ("length_offset", "i4"),
-        ("is_spliced", "i4"),  # whether either read crosses a junction
+        ("is_spliced", "i2"),  # whether either read crosses a junction
+        ("has_new_junction", "i2"),  # whether one of those is not annotated
     ]
 )
 EDGE = np.dtype(
@@ -49,6 +50,7 @@ EDGE = np.dtype(
 )
 NO_GAP = -(2**31)  # the length offset where the mates leave no gap in which paths could differ
 _LENGTH_BIN = 24  # bases to which length offsets are rounded, so that similar fragments share a class
+_UNSPLICED, _KNOWN, _NEW, _FALSE = range(4)  # a read by its junctions
 _TRACKS = {"unstranded": (0, 0), "forward": (0, 1), "reverse": (1, 0)}  # where read 1 is forward, and reverse
 
 
@@ -91,8 +93,7 @@ class Graph:
         loci = union_of(np.r_[segments.start, junctions.start], np.r_[segments.end, junctions.end])
         self.bounds = np.r_[np.searchsorted(segments.start, loci.start), len(segments.start)]
 
-        self._hashes = np.empty(len(segments.start), np.int64)
-        _hash_segments(self._hashes)
+        self._hashes = segment_hashes(len(segments.start))
         self._depth = reads.bases / UNIT / (segments.end - segments.start)
         self._edges = _edges_of(segments, junctions, reads.crossing)
         self._edge_bounds = np.asarray(np.searchsorted(self._edges["head"], self.bounds))
@@ -236,16 +237,15 @@ def _thread(
         left, right, is_reverse = placed_reads(fragments, index, geometry)
         contig = fragments.rows[placement["first"]]["contig"]
         origin = (2 * chromosome_of[contig] + tracks[np.int64(is_reverse)]) * TRACK
-        if _has_false_junction(left, introns, origin, junctions):
-            continue
-        if _has_false_junction(right, introns, origin, junctions):
+        kind = max(_junction_kind(left, introns, origin, junctions), _junction_kind(right, introns, origin, junctions))
+        if kind == _FALSE:
             continue
 
         left_run = _follow(left, introns, origin, weight, segments, out)
         is_pair = placement["second"] >= 0
         right_run = _follow(right, introns, origin, weight, segments, out) if is_pair else left_run
         length_offset = _length_offset(left, right, left_run, right_run, segments)
-        is_spliced = left.core_first_block < left.core_last_block or right.core_first_block < right.core_last_block
+        is_spliced = kind != _UNSPLICED
 
         read_class = out.read_classes[n_written]
         read_class["key"] = mix(mix(mix(0, left_run.hash_sum), right_run.hash_sum), 2 * length_offset + is_spliced)
@@ -258,6 +258,7 @@ def _thread(
         read_class["right_last"] = right_run.last
         read_class["length_offset"] = length_offset
         read_class["is_spliced"] = is_spliced
+        read_class["has_new_junction"] = kind == _NEW
         n_written += 1
     return n_written
 
@@ -309,8 +310,9 @@ def _length_offset(left: Read, right: Read, left_run: _SegmentRun, right_run: _S
 
 
 @inline
-def _has_false_junction(read: Read, introns: np.ndarray, origin: int, junctions: Junctions) -> bool:
-    """Whether an intron in the read's core is missing from the real junctions."""
+def _junction_kind(read: Read, introns: np.ndarray, origin: int, junctions: Junctions) -> int:
+    """The kind of the most doubtful intron in the read's core. One that the real junctions lack is _FALSE."""
+    kind = _UNSPLICED
     for intron in range(read.first_intron + read.core_first_block, read.first_intron + read.core_last_block):
         start = origin + introns[intron, 0]
         end = origin + introns[intron, 1]
@@ -318,8 +320,15 @@ def _has_false_junction(read: Read, introns: np.ndarray, origin: int, junctions:
         while at < len(junctions.start) and junctions.start[at] == start and junctions.end[at] != end:
             at += 1
         if at == len(junctions.start) or junctions.start[at] != start:
-            return True
-    return False
+            return _FALSE
+        kind = max(kind, _KNOWN if junctions.is_known[at] else _NEW)
+    return kind
+
+
+def segment_hashes(n_segments: int) -> np.ndarray:
+    hashes = np.empty(n_segments, np.int64)
+    _hash_segments(hashes)
+    return hashes
 
 
 @inline

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.survey import ANCHORED, TAGGED, TRACK, UNIT, WEIGHT, IntervalSums, summed
-from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms, exons_before_introns
+from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Annotation, Isoforms, exons_before_introns
 from isoem.formats.sequences.fasta import Bases, base_at
 from isoem.log import Log
 from isoem.rnaseq.model.strandedness import STRANDED_SHARE
@@ -45,6 +45,7 @@ class Junctions(NamedTuple):
     end: np.ndarray  # the place of the next exon's first base
     reads: np.ndarray  # multi-mapping reads count in part
     strand: np.ndarray  # PLUS, MINUS or UNKNOWN_STRAND
+    is_known: np.ndarray
 
 
 class Guides(NamedTuple):
@@ -52,6 +53,10 @@ class Guides(NamedTuple):
 
     known: Isoforms  # the annotated isoforms that have a strand; may be none
     genome: Bases | None
+
+    @classmethod
+    def of(cls, known: Annotation, genome: Bases | None) -> "Guides":
+        return cls(known.isoforms.take(np.flatnonzero(known.isoforms.strand != UNKNOWN_STRAND)), genome)
 
 
 def origins_of(isoforms: Isoforms, stranded: bool) -> np.ndarray:
@@ -80,7 +85,7 @@ def library_type(found: IntervalSums, hints: tuple[int, int], guides: Guides, so
         return "unstranded"
 
     read_strand = np.where(found.start & TRACK, MINUS, PLUS)
-    strand = _strands(found._replace(start=found.start & ~TRACK, end=found.end & ~TRACK), guides)
+    strand = strands_of(found._replace(start=found.start & ~TRACK, end=found.end & ~TRACK), guides)
     direction = _clear_direction(votes[strand == read_strand].sum(), votes[strand == -read_strand].sum())
     if direction is None and n_votes >= FEWEST_FOR_HINTS:
         direction = _clear_direction(sense=hints[0], antisense=hints[1])
@@ -100,10 +105,10 @@ def _clear_direction(sense: float, antisense: float) -> str | None:
 
 def real_junctions(found: IntervalSums, guides: Guides, stranded: bool) -> Junctions:
     """The surveyed junctions that pass the filters, and all known introns, with or without reads."""
-    known = _known_introns(guides.known, stranded)
+    known = known_introns(guides.known, stranded)
     found = summed([found, known])
     reads = found.values[:, WEIGHT] / UNIT
-    strand = np.where(found.start & TRACK, MINUS, PLUS) if stranded else _strands(found, guides)
+    strand = np.where(found.start & TRACK, MINUS, PLUS) if stranded else strands_of(found, guides)
 
     kept = found.end - found.start >= SHORTEST_INTRON
     kept &= _has_support(found, reads, strand, guides.genome)
@@ -111,17 +116,16 @@ def real_junctions(found: IntervalSums, guides: Guides, stranded: bool) -> Junct
     kept &= reads >= _NOISE_SHARE * _strongest_at_site(found.start, reads)
     kept &= reads >= _NOISE_SHARE * _strongest_at_site(found.end, reads)
     _drop_shifted(found.start, found.end, reads, kept)
-    kept |= _find_rows(known, found.start, found.end) >= 0
-    return Junctions(
-        start=found.start[kept], end=found.end[kept], reads=reads[kept], strand=strand[kept].astype(np.int64)
-    )
+    is_known = find_rows(known, found.start, found.end) >= 0
+    kept |= is_known
+    return Junctions(found.start[kept], found.end[kept], reads[kept], strand[kept].astype(np.int64), is_known[kept])
 
 
 def _has_support(found: IntervalSums, reads: np.ndarray, strand: np.ndarray, genome: Bases | None) -> np.ndarray:
     """Whether each junction has one well anchored read or several weaker ones; twice that if it is unusual."""
     is_unusual = found.end - found.start >= _LONG_INTRON
     if genome is not None:
-        is_unusual |= _motif_strands(found, genome) * strand <= 0  # no motif of its own strand
+        is_unusual |= motif_strands(found, genome) * strand <= 0  # no motif of its own strand
     support = found.values[:, ANCHORED] + reads / _READS_PER_ANCHORED
     return support >= np.where(is_unusual, 2, 1)
 
@@ -136,11 +140,11 @@ def _strongest_at_site(sites: np.ndarray, reads: np.ndarray) -> np.ndarray:
 
 def _on_other_track(found: IntervalSums, reads: np.ndarray) -> np.ndarray:
     """For each junction, the reads of the same intron on the other track, or 0."""
-    row = _find_rows(found, found.start ^ TRACK, found.end ^ TRACK)
+    row = find_rows(found, found.start ^ TRACK, found.end ^ TRACK)
     return np.append(reads, 0)[row]  # row -1 picks the added 0
 
 
-def _known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
+def known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
     """The annotation's introns, as junctions with no reads whose strand is beyond doubt."""
     isoform_of_exon = row_of_each(known.exon_bounds)
     exon_before = exons_before_introns(isoform_of_exon)
@@ -153,7 +157,7 @@ def _known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
     return summed([IntervalSums(start, end, values)])
 
 
-def _find_rows(table: IntervalSums, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def find_rows(table: IntervalSums | Junctions, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The row of each interval in a sorted table, or -1."""
     keys = joint_keys(np.r_[table.start, start], np.r_[table.end - table.start, end - start])
     known, wanted = np.split(keys, [len(table.start)])
@@ -161,17 +165,17 @@ def _find_rows(table: IntervalSums, start: np.ndarray, end: np.ndarray) -> np.nd
     return np.where(np.append(known, -1)[row] == wanted, row, -1)
 
 
-def _strands(found: IntervalSums, guides: Guides) -> np.ndarray:
+def strands_of(found: IntervalSums, guides: Guides) -> np.ndarray:
     """The strand of each junction on track 0: by the annotation, or else the aligner's tags, or else the motif."""
-    known = _known_introns(guides.known, stranded=False)
-    known_row = _find_rows(known, found.start, found.end)
+    known = known_introns(guides.known, stranded=False)
+    known_row = find_rows(known, found.start, found.end)
     strand = np.sign(found.values[:, TAGGED] + np.append(known.values[:, TAGGED], 0)[known_row])  # row -1 picks the 0
     if guides.genome is None:
         return strand
-    return np.where(strand != UNKNOWN_STRAND, strand, _motif_strands(found, guides.genome))
+    return np.where(strand != UNKNOWN_STRAND, strand, motif_strands(found, guides.genome))
 
 
-def _motif_strands(found: IntervalSums, genome: Bases) -> np.ndarray:
+def motif_strands(found: IntervalSums | Junctions, genome: Bases) -> np.ndarray:
     """The strand that each junction's splice motif shows, or UNKNOWN_STRAND."""
     strand_of_code = np.full(1 << (4 * _BASE_BITS), UNKNOWN_STRAND, np.int8)
     for motif, strand in _MOTIFS.items():

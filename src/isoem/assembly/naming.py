@@ -3,32 +3,33 @@
 The isoforms come from `selection`. `steps` quantifies the extended annotation, and has what remains of it written.
 """
 
+import hashlib
 import itertools
-import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from isoem.formats.annotation.kept_rows import KeptRows
 from isoem.formats.annotation.transcripts import (
     COORDINATE_BITS,
-    STRANDS,
     UNKNOWN_STRAND,
     Annotation,
-    Catalogue,
     Isoforms,
     catalogue_of,
     merge_intervals,
 )
+from isoem.formats.annotation.writing import SIGN_OF_STRAND, Attributes, gtf_chunks
 from isoem.runtime.arrays import row_of_each
 
-PREFIX = "ISOEM"  # of the ids of new genes
+PREFIX = "ISOEM"  # of new ids
 _NO_GENE = -1
 _N_STRANDS = 3  # strand + 1 is 0, 1 or 2, where it is packed into a key
-_LINES_PER_CHUNK = 50_000  # of the GTF, about, which bounds the text held in memory
-_SIGN_OF_STRAND = {strand: sign for sign, strand in STRANDS.items()}
-_UNSAFE = re.compile(r'[\x00-\x1f\x7f"\\]')  # in a quoted GTF value: control characters, quotes and backslashes
+_ID_DIGITS = 12  # hexadecimal; among 100,000 new isoforms, two agree by chance once in 50,000 studies
+
+# The transcript id and gene id of each new isoform, given its known gene or _NO_GENE, and its cluster.
+Namer = Callable[[Annotation, Isoforms, list[int], list[int]], tuple[list[str], list[str]]]
 
 
 class _GeneExons(NamedTuple):
@@ -40,14 +41,16 @@ class _GeneExons(NamedTuple):
     end: np.ndarray
 
 
-def extended(known: Annotation, new: Isoforms) -> Annotation:
-    """The known annotation, followed by the new isoforms as named transcripts.
+def extended(known: Annotation, new: Isoforms, namer: Namer | None = None) -> Annotation:
+    """The known annotation, followed by the new isoforms as named transcripts. They are named in series by default.
 
-    A new isoform joins the known gene with whose exons it shares most bases on its strand, as GENE.new1. If there is
-    none, it forms a new gene with the new isoforms that it overlaps, as ISOEM.7.1.
+    A new isoform joins the known gene with whose exons it shares most bases on its strand. If there is none, it forms a
+    new gene with the new isoforms that it overlaps.
     """
     old = known.catalogue
-    transcript_ids, gene_ids, gene_names = _names(old, _best_genes(known, new), _clusters(new))
+    genes = _best_genes(known, new).tolist()
+    transcript_ids, gene_ids = (namer or _in_series)(known, new, genes, _clusters(new).tolist())
+    gene_names = ["" if gene == _NO_GENE else old.gene_names[gene] for gene in genes]
     old_genes = old.gene.tolist()
     catalogue = catalogue_of(
         old.transcript_ids + transcript_ids,
@@ -59,15 +62,16 @@ def extended(known: Annotation, new: Isoforms) -> Annotation:
     catalogue = catalogue._replace(
         lacks_utrs=None if old.lacks_utrs is None else np.pad(old.lacks_utrs, (0, len(transcript_ids))) & is_sole,
         crosses_origin=None if old.crosses_origin is None else np.pad(old.crosses_origin, (0, len(transcript_ids))),
+        other_names=old.other_names,
     )
     n_known = len(old.transcript_ids)
     numbered = new._replace(transcript=np.arange(n_known, n_known + len(transcript_ids), dtype=np.int32))
     return Annotation(catalogue, known.chromosomes, known.isoforms.joined(numbered))
 
 
-def _names(known: Catalogue, genes: np.ndarray, clusters: np.ndarray) -> tuple[list[str], list[str], list[str]]:
-    """The transcript id, gene id and gene name of each new isoform, given its known gene and its cluster."""
-    taken = {*known.transcript_ids, *known.gene_ids}
+def _in_series(known: Annotation, new: Isoforms, genes: list[int], clusters: list[int]) -> tuple[list[str], list[str]]:
+    """The `Namer` of `isoem assemble`: GENE.new1 in a known gene, and ISOEM.7.1 in the new gene ISOEM.7."""
+    taken = {*known.catalogue.transcript_ids, *known.catalogue.gene_ids}
 
     def free_id(stem: str, serials: Iterator[int]) -> str:
         """The stem with the next of the serial numbers that gives an id which the annotation does not use."""
@@ -79,22 +83,48 @@ def _names(known: Catalogue, genes: np.ndarray, clusters: np.ndarray) -> tuple[l
     gene_id_of_cluster: dict[int, str] = {}
     transcript_ids = []
     gene_ids = []
-    gene_names = []
-    for gene, cluster in zip(genes.tolist(), clusters.tolist(), strict=True):
+    for gene, cluster in zip(genes, clusters, strict=True):
         if gene == _NO_GENE:
             if cluster not in gene_id_of_cluster:
                 gene_id_of_cluster[cluster] = free_id(f"{PREFIX}.", gene_serials)
             gene_id = gene_id_of_cluster[cluster]
-            gene_name = ""
             stem = f"{gene_id}."
         else:
-            gene_id = known.gene_ids[gene]
-            gene_name = known.gene_names[gene]
+            gene_id = known.catalogue.gene_ids[gene]
             stem = f"{gene_id}.new"
         transcript_ids.append(free_id(stem, transcript_serials[gene_id]))
         gene_ids.append(gene_id)
-        gene_names.append(gene_name)
-    return transcript_ids, gene_ids, gene_names
+    return transcript_ids, gene_ids
+
+
+def by_coordinates(
+    known: Annotation, new: Isoforms, genes: list[int], clusters: list[int]
+) -> tuple[list[str], list[str]]:
+    """The `Namer` of --discover. An id is a hash of the introns, or of the one exon; a new gene's, of its first intron.
+
+    The ends of a spliced isoform have no part in it, since they vary with the reads.
+    """
+    taken = {*known.catalogue.transcript_ids, *known.catalogue.gene_ids}
+
+    def free_id(kind: str, isoform: int, edges: list[int]) -> str:
+        place = (known.chromosomes[new.chromosome[isoform]], SIGN_OF_STRAND[new.strand[isoform]], *map(str, edges))
+        name = f"{PREFIX}{kind}-{hashlib.sha256(' '.join(place).encode()).hexdigest()[:_ID_DIGITS]}"
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    gene_id_of_cluster: dict[int, str] = {}
+    transcript_ids = []
+    gene_ids = []
+    for isoform, (gene, cluster) in enumerate(zip(genes, clusters, strict=True)):
+        edges = list(new.edges(isoform))
+        edges = edges[1:-1] or edges
+        if gene == _NO_GENE and cluster not in gene_id_of_cluster:
+            gene_id_of_cluster[cluster] = free_id("G", isoform, edges[:2])
+        transcript_ids.append(free_id("T", isoform, edges))
+        gene_ids.append(gene_id_of_cluster[cluster] if gene == _NO_GENE else known.catalogue.gene_ids[gene])
+    return transcript_ids, gene_ids
 
 
 def _clusters(isoforms: Isoforms) -> np.ndarray:
@@ -161,48 +191,22 @@ def _gene_exons(known: Annotation) -> _GeneExons:
 
 
 def gtf_lines(
-    annotation: Annotation, n_known: int, count: np.ndarray, tpm: np.ndarray, fpkm: np.ndarray
+    annotation: Annotation, n_known: int, known: KeptRows | None, count: np.ndarray, tpm: np.ndarray, fpkm: np.ndarray
 ) -> Iterator[bytes]:
-    """The GTF in chunks of whole lines, with the transcripts by chromosome and start.
+    """The GTF of `isoem assemble` in chunks of whole lines, with the transcripts by chromosome and start.
 
     `count`, `tpm` and `fpkm` are per transcript, and the first `n_known` transcripts are the known ones.
     """
+
+    def figures(transcript: int) -> Attributes:
+        return [
+            ("status", "known" if transcript < n_known else "new"),
+            ("count", f"{count[transcript]:.3f}"),
+            ("FPKM", f"{fpkm[transcript]:.6f}"),
+            ("TPM", f"{tpm[transcript]:.6f}"),
+        ]
+
     isoforms = annotation.isoforms
-    bounds = isoforms.exon_bounds.tolist()
-    starts = (isoforms.exon_start + np.int64(1)).tolist()  # GTF is one-based, and includes the end
-    ends = isoforms.exon_end.tolist()
-    lines = ["# isoem assemble\n"]
-    for i in np.lexsort((isoforms.ends, isoforms.starts, isoforms.chromosome)).tolist():
-        transcript = int(isoforms.transcript[i])
-        chromosome = annotation.chromosomes[isoforms.chromosome[i]]
-        sign = _SIGN_OF_STRAND[isoforms.strand[i]]
-        last_columns = f".\t{sign}\t.\t{_id_attributes(annotation.catalogue, transcript)}"
-        status = "known" if transcript < n_known else "new"
-        figures = f'count "{count[transcript]:.3f}"; FPKM "{fpkm[transcript]:.6f}"; TPM "{tpm[transcript]:.6f}";'
-        exons = range(bounds[i], bounds[i + 1])
-        lines.append(
-            f"{chromosome}\tisoem\ttranscript\t{starts[exons[0]]}\t{ends[exons[-1]]}\t"
-            f'{last_columns} status "{status}"; {figures}\n'
-        )
-        for exon in exons:
-            lines.append(f"{chromosome}\tisoem\texon\t{starts[exon]}\t{ends[exon]}\t{last_columns}\n")
-        if len(lines) > _LINES_PER_CHUNK:
-            yield "".join(lines).encode()
-            lines = []
-    yield "".join(lines).encode()
-
-
-def _id_attributes(catalogue: Catalogue, transcript: int) -> str:
-    """A transcript's gene_id and transcript_id attributes, and its gene_name if that is not just the id."""
-    gene = catalogue.gene[transcript]
-    gene_id = catalogue.gene_ids[gene]
-    gene_name = catalogue.gene_names[gene]
-    attributes = f'gene_id "{_escaped(gene_id)}"; transcript_id "{_escaped(catalogue.transcript_ids[transcript])}";'
-    if gene_name != gene_id:
-        attributes += f' gene_name "{_escaped(gene_name)}";'
-    return attributes
-
-
-def _escaped(text: str) -> str:
-    """The text with its unsafe characters percent-encoded."""
-    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text)
+    order = np.lexsort((isoforms.ends, isoforms.starts, isoforms.chromosome))
+    yield b"# isoem assemble\n"
+    yield from gtf_chunks(annotation, order, n_known, known, figures)

@@ -1,30 +1,29 @@
 """The samples of an assembly: each read once into its evidence, and then quantified against any set of isoforms."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from isoem.assembly.junctions import Guides
 from isoem.assembly.mixture import PathModel
-from isoem.assembly.survey import TRIM
+from isoem.assembly.reads import Reads
 from isoem.errors import IsoemError
-from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation, catalogue_of, single_exons
+from isoem.formats.annotation.transcripts import Annotation, catalogue_of, single_exons
 from isoem.formats.io.names import match_chromosomes
 from isoem.formats.io.streams import display_name, refuse_duplicate_paths
 from isoem.formats.sequences.transcriptome import genome_bases
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
-from isoem.rnaseq.compatibility.sample import HeldRows, Sample
-from isoem.rnaseq.evidence.evidence import Evidence
+from isoem.rnaseq.compatibility.sample import HeldRows
 from isoem.rnaseq.evidence.sweeping import training_sample
 from isoem.rnaseq.model.chains import END
+from isoem.rnaseq.model.long_reads.model import LongReadModel
 from isoem.rnaseq.model.short_reads.curves import FURTHEST
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.strandedness import FEWEST_FRAGMENTS
 from isoem.rnaseq.options import Options
-from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.reading import InputSummary, read_alignments
 from isoem.rnaseq.reference.index import TranscriptIndex
@@ -33,30 +32,12 @@ from isoem.rnaseq.stages.estimating import assign, fit_if_asked, guess, learn, s
 from isoem.rnaseq.stages.matching import Matched, match, strandedness_of, train
 from isoem.rnaseq.stages.reading import Reading, evidence_of
 from isoem.rnaseq.stages.results import results
-from isoem.rnaseq.stages.run import Run
+from isoem.rnaseq.stages.run import Protocol, Run
 from isoem.runtime.workers import Workers
 
 _LEVEL_NEAR_END = 300  # bases; so near, a draft's ends say more than the library's bias does
 _SHORTEST_EFFECTIVE = 0.25  # of the mean fragment length, so that a very short path cannot explain reads cheaply
 _SLIGHT_DECAY = 0.01  # a 3' bias with a smaller range is taken for none
-
-Found = TypeVar("Found")
-
-
-class Reads(NamedTuple):
-    """One sample's alignments."""
-
-    evidence: Evidence
-    sample: Sample  # set against the chromosomes, and no isoforms
-
-    def map(self, look: Callable[[Fragments, np.ndarray, Geometry], Found], workers: Workers) -> Iterator[Found]:
-        """What `look` finds in each chunk, from its fragments, the chromosome of each contig, and the geometry."""
-        evidence, sample = self
-        geometry = sample.geometry._replace(most_stray=TRIM)
-        return workers.map(
-            lambda chunk: look(evidence.fragments(chunk, sample).fragments, sample.chromosome_of, geometry),
-            evidence.reads.chunks,
-        )
 
 
 class Expression(NamedTuple):
@@ -73,7 +54,7 @@ class Samples:
     def __init__(self, paths: list[str], options: Options, workers: Workers, log: Log) -> None:
         """Read one file a sample."""
         refuse_duplicate_paths(paths)
-        self._builder = Run(options, workers, log).index_builder()
+        self._builder = Run(options, workers, log).index_builder(keeps_rows=True)
         self._options = options
         self._workers = workers
         sizes: dict[str, int] = {}
@@ -85,30 +66,38 @@ class Samples:
         self.known = (self._builder.annotation.result() or self.empty)._replace(chromosomes=chromosomes)
         fasta = self._builder.fasta
         genome = genome_bases(fasta, self.known, display_name(paths[0]), Log()) if fasta else None
-        self.guides = Guides(
-            self.known.isoforms.take(np.flatnonzero(self.known.isoforms.strand != UNKNOWN_STRAND)), genome
-        )
+        self.guides = Guides.of(self.known, genome)
+        self.known_rows = self._builder.known_rows
+        by_length = {reads.evidence.has_long_reads: reads.sample.input.name for reads in self.all}
+        if len(by_length) > 1:
+            raise IsoemError(
+                f"{by_length[True]} has long reads, but {by_length[False]} has short ones. Assemble the long ones "
+                "first, and give that GTF as -G with the short ones."
+            )
+        self.has_long_reads = True in by_length
 
     def _read(self, path: str, sizes: dict[str, int], first_source: str, log: Log) -> Reads:
         """The one pass over a file. Its chromosomes are added to `sizes`."""
         run = self._run(None)
         with Partitions() as rows:
             summary = read_alignments([path], self._builder.fasta, rows, self._workers, log)
-            if summary.sign_of_long_reads:
-                raise IsoemError(f"{summary.name}: these are long reads. Assemble them with a tool made for them.")
             annotation = self._builder.annotation.result()  # not sooner, so that both are read at once
             if annotation and not sizes:
                 sizes |= dict.fromkeys(annotation.chromosomes, 0)
             if annotation and self._builder.reference_for(summary.header, summary.name, log).on_transcripts:
                 raise IsoemError(f"{summary.name}: the reads are aligned to transcripts. Align them to the genome.")
             _add_chromosomes(summary, sizes, first_source)
-            index = self._index(_empty_annotation(list(sizes)), with_bases=False)
+            protocol = _protocol(bool(summary.sign_of_long_reads))
+            # Long reads learn from the known splice sites how far theirs are off.
+            known = annotation if annotation and protocol.has_long_reads else _empty_annotation([])
+            index = self._index(known._replace(chromosomes=list(sizes)), with_bases=False)
             index = index.for_contigs(match_chromosomes(summary.header.names, list(sizes)))
-            sample = run.sample(summary, index, FragmentedModel, Geometry())
+            sample = run.sample(summary, index, protocol, Geometry())
+            sample = replace(sample, geometry=protocol.geometry_for(HeldRows(sample, rows)))
             evidence = evidence_of(Reading(HeldRows(sample, rows)), run)
         if not evidence.reads.n_fragments:
             raise IsoemError(f"{summary.name}: there are no aligned reads. Check the alignment step.")
-        return Reads(evidence, sample)
+        return Reads(evidence, sample, sample.chromosome_of)
 
     def strandedness_by_known(self, reads: Reads) -> str | None:
         """The strandedness that the reads in known exons show, if there are enough of them."""
@@ -144,7 +133,7 @@ class Samples:
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
         return PathModel(weights, decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1], effective, dispersion)
 
-    def quantified(self, annotation: Annotation, strandedness: list[str], log: Log) -> Expression:
+    def quantified(self, annotation: Annotation, strandedness: Sequence[str | None], log: Log) -> Expression:
         """The expression of the annotation's transcripts, summed over the samples."""
         index = self._index(annotation, with_bases=True)
         sums = np.zeros((len(Expression._fields), len(annotation.catalogue.gene)))
@@ -172,9 +161,13 @@ class Samples:
         return Run(options, self._workers, Log(silent=True))
 
 
+def _protocol(has_long_reads: bool) -> Protocol:
+    return LongReadModel if has_long_reads else FragmentedModel
+
+
 def _matched(reads: Reads, index: TranscriptIndex, run: Run) -> Matched:
     index = index.for_contigs(reads.sample.chromosome_of)
-    return match(reads.evidence, train(reads.evidence, index, FragmentedModel, run), run)
+    return match(reads.evidence, train(reads.evidence, index, _protocol(reads.evidence.has_long_reads), run), run)
 
 
 def _add_chromosomes(summary: InputSummary, sizes: dict[str, int], first_source: str) -> None:

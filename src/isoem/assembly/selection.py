@@ -146,12 +146,9 @@ def without_strandless_copies(new: Isoforms, known: Isoforms) -> Isoforms:
     return new.take(np.flatnonzero(~is_copy))
 
 
-def _intron_chain(isoforms: Isoforms, i: int) -> tuple[int, bytes, bytes]:
-    """The chromosome of isoform i and its introns' starts and ends, in a form that a set can hold."""
-    low, high = isoforms.exon_bounds[i : i + 2]
-    intron_starts = isoforms.exon_end[low : high - 1]
-    intron_ends = isoforms.exon_start[low + 1 : high]
-    return int(isoforms.chromosome[i]), intron_starts.tobytes(), intron_ends.tobytes()
+def _intron_chain(isoforms: Isoforms, i: int) -> tuple[int, ...]:
+    """The chromosome of isoform i, and its introns' starts and ends."""
+    return (int(isoforms.chromosome[i]), *isoforms.edges(i)[1:-1])
 
 
 def _overlaps_exons(new: Isoforms, known: Isoforms) -> np.ndarray:

@@ -12,7 +12,8 @@ from isoem.assembly.junctions import library_type, real_junctions
 from isoem.assembly.mixture import Tuning
 from isoem.assembly.naming import extended, gtf_lines
 from isoem.assembly.paths import MOST_PATHS, candidates
-from isoem.assembly.samples import Expression, Reads, Samples
+from isoem.assembly.reads import Reads
+from isoem.assembly.samples import Expression, Samples
 from isoem.assembly.segments import segments_of
 from isoem.assembly.selection import Chooser, Selection, best_path, select, without_strandless_copies
 from isoem.assembly.survey import TRACK
@@ -41,12 +42,39 @@ def assemble(paths: list[str], options: Options, method: str, log: Log) -> Itera
     """The bytes of the GTF with the known and the new transcripts. Each path is one sample."""
     with Workers(options.threads) as workers:
         samples = Samples(paths, options, workers, log)
-        built = _build_graph(samples, options.library, method == "isp", workers, log)
-        chosen = select(built.graph, _chooser(method, samples, built, workers), samples.sizes, workers)
-        annotation, expression = _well_expressed(samples, chosen.isoforms, built.strandedness, log)
-    _report(annotation, samples.known, chosen, log)
-    n_known = len(samples.known.catalogue.transcript_ids)
-    return gtf_lines(annotation, n_known, expression.count, expression.tpm, expression.fpkm)
+        if samples.has_long_reads:
+            annotation, expression = _of_long_reads(samples, options, workers, log)
+        else:
+            built = _build_graph(samples, options.library, method == "isp", workers, log)
+            chosen = select(built.graph, _chooser(method, samples, built, workers), samples.sizes, workers)
+            annotation, expression = _well_expressed(samples, chosen.isoforms, built.strandedness, log)
+            _note_capped(annotation, chosen, log)
+    known = samples.known.catalogue
+    n_known = len(known.transcript_ids)
+    n_new = len(annotation.catalogue.transcript_ids) - n_known
+    n_new_genes = len(annotation.catalogue.gene_ids) - len(known.gene_ids)
+    log.say(f"{n_new:,} new transcripts, {n_new_genes:,} new genes; {n_known:,} known transcripts")
+    return gtf_lines(annotation, n_known, samples.known_rows, expression.count, expression.tpm, expression.fpkm)
+
+
+def _of_long_reads(samples: Samples, options: Options, workers: Workers, log: Log) -> tuple[Annotation, Expression]:
+    """The known isoforms and those that `--discover` would find, with counts summed over the samples."""
+    from isoem.assembly.discovery.long_reads.steps import long_read_proposals
+    from isoem.assembly.discovery.proposals import isoforms_of
+
+    log.note("These are long reads. Their isoforms are found as by --discover, whatever the --method.")
+    loaders = [partial(samples.all.__getitem__, number) for number in range(len(samples.all))]
+    proposals = long_read_proposals(loaders, samples.known, samples.guides, None, workers)
+    new = isoforms_of(sorted(own for own in proposals if own.probability >= options.least_probability))
+    annotation = extended(samples.known, _without_wrapped_copies(new, samples.known, samples.sizes))
+    if not annotation.catalogue.transcript_ids:
+        raise _too_few(samples)
+    count, tpm, fpkm = samples.quantified(annotation, [options.library] * len(loaders), log)
+    return annotation, Expression(count, tpm / len(loaders), fpkm / len(loaders))
+
+
+def _too_few(samples: Samples) -> IsoemError:
+    return IsoemError(f"{samples.all[0].sample.input.name}: no transcript could be assembled. There are too few reads.")
 
 
 def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers: Workers, log: Log) -> BuiltGraph:
@@ -140,10 +168,8 @@ def _well_expressed(
     n_known = len(samples.known.catalogue.transcript_ids)
     new = without_strandless_copies(new, samples.known.isoforms)
     new = _without_wrapped_copies(new, samples.known, samples.sizes)
-    source = samples.all[0].sample.input.name
-    too_few = IsoemError(f"{source}: no transcript could be assembled. There are too few reads.")
     if not n_known + len(new.strand):
-        raise too_few
+        raise _too_few(samples)
     annotation = extended(samples.known, new)
     count, tpm, fpkm = samples.quantified(annotation, strandedness, log)
 
@@ -155,7 +181,7 @@ def _well_expressed(
     is_kept[n_known:] &= density[n_known:] >= least_density
     is_kept[:n_known] = True
     if not is_kept.any():
-        raise too_few
+        raise _too_few(samples)
     expression = Expression(
         count=count[is_kept],
         tpm=tpm[is_kept] * (1e6 / max(tpm[is_kept].sum(), 1e-9)),
@@ -180,14 +206,10 @@ def _without_wrapped_copies(new: Isoforms, known: Annotation, sizes: np.ndarray)
     return new.take(np.flatnonzero(~is_copy))
 
 
-def _report(annotation: Annotation, known: Annotation, chosen: Selection, log: Log) -> None:
+def _note_capped(annotation: Annotation, chosen: Selection, log: Log) -> None:
     capped = [f"{annotation.chromosomes[at // (2 * TRACK)]}:{at % TRACK + 1}" for at in chosen.capped]
     if capped:
         log.note(
             f"{len(capped):,} of {chosen.n_loci:,} loci have very many paths ({examples(capped)}). There the "
             f"candidates were the {MOST_PATHS} best supported, and the best through each other junction."
         )
-    n_known = len(known.catalogue.transcript_ids)
-    n_new = len(annotation.catalogue.transcript_ids) - n_known
-    n_new_genes = len(annotation.catalogue.gene_ids) - len(known.catalogue.gene_ids)
-    log.say(f"{n_new:,} new transcripts, {n_new_genes:,} new genes; {n_known:,} known transcripts")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS
+from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS, REVERSE, SECOND_MATE
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_start
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.short_reads import read_of
@@ -71,25 +71,26 @@ def survey_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometr
         covered=IntervalSums(start, end, np.empty((len(start), 0), np.int64)),
         left_ends=IntervalSums(left, left, weights[:, None]),
         right_ends=IntervalSums(right, right, weights[:, None]),
-        junctions=_junctions_in_cores(fragments, chromosome_of, left // TRACK * TRACK, weights),
+        junctions=junctions_of(fragments, chromosome_of, geometry),
     )
     return joined([unsorted])
 
 
-def _junctions_in_cores(
-    fragments: Fragments, chromosome_of: np.ndarray, origins: np.ndarray, weights: np.ndarray
-) -> IntervalSums:
-    """A row for each intron in each read's core. `origins` (places of position 0) and `weights` are by placement."""
-    placement_of_row = np.full(len(fragments.rows) + 1, -1)  # NO_MATE picks the added one; the evidence shares no rows
+def junctions_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometry) -> IntervalSums:
+    """The introns in the cores of one chunk's reads, with read 1's direction as the track."""
+    fragments, weights = weighed(fragments)
+    weight_of_row = np.zeros(len(fragments.rows) + 1, np.int64)  # NO_MATE picks the added one; no rows are shared
     for mate in ("first", "second"):
-        placement_of_row[fragments.placements[mate]] = np.arange(len(weights))
-    crossed = crossings(fragments, placement_of_row >= 0, chromosome_of, TRIM)
-    _, start, end, row, anchor = crossed[crossed[:, -1] > TRIM].T
-    origin = origins[placement_of_row[row]]
-    weight = weights[placement_of_row[row]]
+        weight_of_row[fragments.placements[mate]] = weights
+    crossed = crossings(fragments, weight_of_row > 0, chromosome_of, TRIM)
+    chromosome, start, end, row, anchor = crossed[crossed[:, -1] > TRIM].T
     flags = fragments.rows["flags"][row]
+    faces_read_1 = (flags & SECOND_MATE != 0) & (not geometry.mates_on_one_strand)
+    origin = (2 * chromosome.astype(np.int64) + ((flags & REVERSE != 0) != faces_read_1)) * TRACK
+    weight = weight_of_row[row]
     tag = np.sign(flags & FROM_PLUS).astype(np.int64) - np.sign(flags & FROM_MINUS)
-    return IntervalSums(origin + start, origin + end, np.c_[weight, (weight == UNIT) & (anchor >= _ANCHOR), tag])
+    sums = np.c_[weight, (weight == UNIT) & (anchor >= _ANCHOR), tag]
+    return summed([IntervalSums(origin + start, origin + end, sums)])
 
 
 def weighed(fragments: Fragments) -> tuple[Fragments, np.ndarray]:
@@ -141,25 +142,15 @@ def union_of(start: np.ndarray, end: np.ndarray) -> IntervalSums:
 
 
 def on_tracks(survey: Survey, library: str) -> Survey:
-    """The survey with read 1's direction turned into the transcript's strand, or all on track 0 if "unstranded"."""
+    """The survey with all its tables `on_track`."""
+    return joined([Survey._make(on_track(table, library) for table in survey)])
 
-    def moved(place: np.ndarray) -> np.ndarray:
-        if library == "unstranded":
-            return place & ~TRACK
-        if library == "reverse":
-            return place ^ TRACK
-        return place
 
-    def moved_table(table: IntervalSums) -> IntervalSums:
-        return IntervalSums(moved(table.start), moved(table.end), table.values)
-
-    unsorted = Survey(
-        covered=moved_table(survey.covered),
-        left_ends=moved_table(survey.left_ends),
-        right_ends=moved_table(survey.right_ends),
-        junctions=moved_table(survey.junctions),
-    )
-    return joined([unsorted])
+def on_track(table: IntervalSums, library: str) -> IntervalSums:
+    """The rows with read 1's direction turned into the transcript's strand, or all on track 0 if "unstranded"."""
+    kept = ~TRACK if library == "unstranded" else -1
+    turned = TRACK * (library == "reverse")
+    return IntervalSums(table.start & kept ^ turned, table.end & kept ^ turned, table.values)
 
 
 @inline

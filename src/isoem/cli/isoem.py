@@ -85,6 +85,13 @@ model_options = common.option_group(
     ),
     option("--no-unspliced", "unspliced", flag_value=False, default=True, help="Do not model pre-mRNA or DNA."),
     common.prior_option,
+    option("--discover", is_flag=True, help="Also find and count the isoforms that the annotation lacks."),
+    option(
+        "--min-probability",
+        type=number_type("min_probability"),
+        metavar="P",
+        help="Keep those that are at least so likely to be real. [default: 0.5]",
+    ),
     # The rest of the published model.
     option("-b", "--hexamer-weights", is_flag=True, hidden=True),
     option("-r", "--repeats", hidden=True),
@@ -221,7 +228,7 @@ def assemble(
 ) -> None:
     """Find isoforms in spliced alignments.
 
-    ALIGNMENTS are SAM, BAM or CRAM files of short reads on the genome, one for each sample.
+    ALIGNMENTS are SAM, BAM or CRAM files on the genome, one for each sample. All have short reads, or all long.
 
     \b
     Examples:

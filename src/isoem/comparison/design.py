@@ -34,6 +34,27 @@ class Design(NamedTuple):
         return self.matrix.shape[0] - self.matrix.shape[1]
 
 
+def with_kinds_of_reads(design: Design, has_long_reads: list[bool], sheet: str, log: Log) -> Design:
+    """The design with a block for the samples of long reads, if others have short ones. Most genes differ by that."""
+    if len(set(has_long_reads)) < 2:
+        return design
+    blocks = design.matrix[:, design.n_contrasts :]
+    if np.linalg.matrix_rank(np.c_[blocks, has_long_reads]) == blocks.shape[1]:
+        return design
+    matrix = np.c_[design.matrix, has_long_reads]
+    if np.linalg.matrix_rank(matrix) < matrix.shape[1]:
+        raise IsoemError(
+            f"{sheet}: the groups of {design.by} differ as long reads and short ones do, so their effects cannot be "
+            f"told apart. Keep the rows of one kind, or add samples so that one {design.by} has both kinds."
+        )
+    if matrix.shape[0] == matrix.shape[1]:
+        raise IsoemError(
+            f"{sheet}: with both long and short reads, no replicates are left to show the variation. Keep one kind."
+        )
+    log.note("The difference between long and short reads is adjusted for, as a batch would be.")
+    return design._replace(matrix=matrix)
+
+
 def read_design(sheet: str, by: str, reference: str | None, adjust: list[str], log: Log) -> Design:
     if column_key(by) in map(column_key, adjust):
         raise IsoemError(f"{by} is the column that is compared. Leave out --adjust {by}.")

@@ -8,7 +8,7 @@ import numpy as np
 from isoem import __version__
 from isoem.comparison import tables
 from isoem.comparison.changes import Changes, Switches, level_changes, switches
-from isoem.comparison.design import Design, read_design
+from isoem.comparison.design import Design, read_design, with_kinds_of_reads
 from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, fit_levels, fit_shares, prior_for
 from isoem.comparison.normalising import LEAST_COUNT, Tested, tested_features, tmm_sizes
 from isoem.comparison.results import FDR, SUPPORT, TABLES, Comparison, is_call
@@ -68,6 +68,7 @@ def summary_lines(run: dict[str, Any]) -> list[str]:
 def _analysed(request: Request, design: Design, threads: int | None, log: Log) -> tuple[Comparison, Study, SampleMap]:
     with Workers(threads) as workers:
         study = read_study(Path(request.folder), design.samples, workers, log)
+    design = with_kinds_of_reads(design, study.has_long_reads, request.sheet, log)
     tested = tested_features(study, design)
     genes = tested.genes
     if not len(genes):
@@ -91,6 +92,9 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
         "switches": tables.switch_table(study, design, of_switches),
     }
     results = with_doubts(results, study, design, log)
+    if study.is_new is not None:
+        new = set(study.isoforms.ids[study.is_new].tolist())
+        results["isoforms"]["new"] = np.array([own in new for own in results["isoforms"]["transcript_id"]], bool)
     run = {
         "program": "isoem",
         "command": "compare",

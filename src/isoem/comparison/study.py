@@ -19,7 +19,7 @@ from isoem.results.columns import StoredTable, as_read_back
 from isoem.results.expression import TPM_TOTAL
 from isoem.results.folder import read_manifest
 from isoem.results.overdispersion import Overdispersion, overdispersion_of, read_bootstraps, read_overdispersion
-from isoem.results.reading import folder_of_sample, read_runs, warn_if_not_comparable
+from isoem.results.reading import folder_of_sample, has_long_reads, read_runs, warn_if_not_comparable
 from isoem.runtime.workers import Workers
 
 _ENOUGH_BOOTSTRAPS = 600  # over all samples, which give a variance to 6%
@@ -48,6 +48,8 @@ class Study(NamedTuple):
     gene: np.ndarray  # per isoform, its row among the genes
     gene_names: np.ndarray  # per gene
     annotation_digest: str
+    has_long_reads: list[bool]  # per folder
+    is_new: np.ndarray | None  # per isoform, whether --discover found it
 
     def scaled_shares(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some isoforms' counts and the totals of their genes, scaled so that the shares vary as in plain counting."""
@@ -114,6 +116,8 @@ def read_study(folder: Path, samples: list[str], workers: Workers, log: Log) -> 
         gene,
         gene_names,
         runs[0]["annotation_digest"],
+        list(map(has_long_reads, runs)),
+        first.texts("new")[0] == "true" if "new" in first.titles else None,
     )
 
 

@@ -62,6 +62,8 @@ def table_parts(table: Table) -> Iterator[bytes]:
             cells = np.full(len(values), "NA", object)
             cells[~np.isnan(values)] = [f"{value:.4g}" for value in values[~np.isnan(values)].tolist()]
             columns.append(Column(title, cells, trusted=True))
+        elif values.dtype == bool:
+            columns.append(Column(title, np.where(values, "true", "false").astype(object), trusted=True))
         else:
             columns.append(Column(title, values) if values.dtype == object else Column(title, values, _DECIMALS))
     return table_bytes(columns)

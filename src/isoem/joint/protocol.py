@@ -1,35 +1,35 @@
-"""The one protocol of a study's samples. It does not depend on the order of the sheet's rows."""
+"""The protocols of a study: one for its long reads, and one for its short ones. The rows' order does not matter."""
 
 import numpy as np
 
 from isoem.errors import IsoemError
 from isoem.joint.sources import Source
 from isoem.rnaseq.model.recognition import NO_SIGNS, EndSigns
+from isoem.rnaseq.reads.reading import InputSummary
 from isoem.rnaseq.stages.run import Protocol, Run
 
 
-def study_protocol(sources: dict[str, Source], runs: dict[str, Run]) -> Protocol:
-    """What the samples' reads show together. A sample that alone would have another is warned of in its log."""
+def study_protocols(sources: dict[str, Source], runs: dict[str, Run]) -> dict[str, Protocol]:
+    """By sample, what the reads of its kind show together. One that alone would have another gets a warning."""
     reads = {}
-    signs = {}
-    name_by_length: dict[bool, str] = {}
+    signs_by_length: dict[bool, dict[str, EndSigns]] = {}
     for name, source in sources.items():
         evidence = source.load()
         reads[name] = evidence.input
-        signs[name] = EndSigns(*evidence.end_signs)
-        name_by_length.setdefault(evidence.has_long_reads, source.name)
+        signs_by_length.setdefault(evidence.has_long_reads, {})[name] = EndSigns(*evidence.end_signs)
         if runs[name].silently.protocol(evidence.input, NO_SIGNS).has_long_reads != evidence.has_long_reads:
             raise IsoemError(f"{source.name}: it was quantified with another --protocol. Give that one.")
-    if len(name_by_length) > 1:
-        raise IsoemError(
-            f"{name_by_length[True]} has long reads, but {name_by_length[False]} has short ones. Give each kind its "
-            "own sheet, or give --protocol if they are of one kind."
-        )
+    protocols: dict[str, Protocol] = {}
+    for signs in signs_by_length.values():
+        protocols |= dict.fromkeys(signs, _of_one_kind(signs, reads, runs))
+    return protocols
 
+
+def _of_one_kind(signs: dict[str, EndSigns], reads: dict[str, InputSummary], runs: dict[str, Run]) -> Protocol:
     pooled = EndSigns(*np.sum(list(signs.values()), axis=0).tolist())
-    for name, run in runs.items():
+    for name, own in signs.items():
+        run = runs[name]
         protocol = run.protocol(reads[name], pooled)
-        own = signs[name]
         if protocol.counts_molecules and pooled.end and (own.is_fragmented or own.end not in (0, pooled.end)):
             run.log.warn(
                 f"This is no {pooled.end}' library, but is counted as one, as the other samples are. Quantify it alone."

@@ -2,7 +2,7 @@
 
 Each sample's evidence is read or found (`sources.py`), and set against the annotation. The real ends and the local
 factors are fitted to all samples together, a batch of loci at a time. Each is then fitted under those, as
-`--coverage-model` would.
+`--coverage-model` would. Long and short reads share only the isoforms that `--discover` finds.
 """
 
 from dataclasses import replace
@@ -14,13 +14,13 @@ import numpy as np
 from isoem import __version__
 from isoem.errors import IsoemError, examples
 from isoem.joint.loci import MisfitSums
-from isoem.joint.protocol import study_protocol
+from isoem.joint.protocol import study_protocols
 from isoem.joint.sheet import read_sheet
 from isoem.joint.sources import KEYS, Source, Store
 from isoem.log import Log
 from isoem.results.folder import MANIFEST, OutputFolder
 from isoem.results.merging import MATRIX_FILES, matrix_files
-from isoem.results.writing import EVIDENCE_FILE, MAIN_FILES, result_files
+from isoem.results.writing import DISCOVERY_FILES, EVIDENCE_FILE, MAIN_FILES, discovery_files, result_files
 from isoem.rnaseq.model import stored
 from isoem.rnaseq.model.ends.change_points import EVEN
 from isoem.rnaseq.model.ends.options import Sites, joined_sites
@@ -28,6 +28,7 @@ from isoem.rnaseq.model.fit import fitting
 from isoem.rnaseq.model.fit.sample import FitSample, Switches, molecules_of
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.reference.index import IndexBuilder
+from isoem.rnaseq.stages.discovering import Discovered, Discovering
 from isoem.rnaseq.stages.estimating import adopt, assign, fit, guess, learn, solve
 from isoem.rnaseq.stages.matching import MapsByKind, Matched, index_for, match, train
 from isoem.rnaseq.stages.results import results
@@ -49,11 +50,16 @@ class _Sample(NamedTuple):
     learned: FitSample
     sites: Sites  # the real ends that it suggests alone
 
+    @property
+    def has_long_reads(self) -> bool:
+        return self.matched.model.has_long_reads
+
 
 def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bool, log: Log) -> None:
     """Quantify the sheet's samples into one folder each, with matrices of all and the coverage model beside them."""
     files = read_sheet(sheet, (*OWN_FILES, MANIFEST), bool(options.gtf), log)
     outputs = [*OWN_FILES, *(f"{name}/{file}" for name in files for file in (*MAIN_FILES, EVIDENCE_FILE, MANIFEST))]
+    outputs += DISCOVERY_FILES * options.discover
     inputs = [sheet, *(path for paths in files.values() for path in paths), *options.files]
     with (
         OutputFolder(output, outputs, inputs, "joint") as folder,
@@ -61,20 +67,22 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         Workers(options.threads) as workers,
     ):
         run = Run(options, workers, log)
-        samples = _matched_samples(files, store, run)
+        samples, discovered = _matched_samples(files, store, run)
         keys = {name: sample.source.key for name, sample in samples.items() if sample.source.key}
-        first = next(iter(samples.values())).matched
-        model = _shared_model(list(samples.values()), run)
-        if not first.model.has_coverage_model:
-            log.note("These reads need no model of coverage, so the samples share only their transcripts' ends.")
-        elif not model.factors or model.factors.roughness.of_bumps < _SLIGHT_BUMPS:
-            log.note("The samples share no coverage pattern, so each gets only the one that it shows itself.")
+        by_length: dict[bool, list[_Sample]] = {}
+        for name in sorted(samples):  # so that the order of the sheet's rows rounds no sum
+            by_length.setdefault(samples[name].has_long_reads, []).append(samples[name])
+        models = {has_long_reads: _shared_model(own, run) for has_long_reads, own in by_length.items()}
+        first = by_length[min(by_length)][0].matched  # of short reads, if there are any
+        del by_length
 
+        new_isoforms = discovered and discovered.table
         runs = []
         misfits = MisfitSums()
         dispersions = {}
         for name, paths in files.items():
             source, own_run, matched, learned, _ = samples.pop(name)  # so that only one sample's fit is held at a time
+            model = models[matched.model.has_long_reads]
             if run.options.bias == "none":  # its roughness was learned only for the shared factors
                 learned = learned._replace(model=matched.model)
             fitted = fit(adopt(matched, learned, model, own_run), own_run)
@@ -87,8 +95,13 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
             folder.write_run(name, result_files(result, name, java_layout), result.run)
             runs.append(result.run)
             misfits.add(fitted.misfit)
+            new_isoforms = new_isoforms and new_isoforms.with_sample(result.isoforms)
             del fitted, assigned, result
 
+        if discovered and new_isoforms:
+            for name, parts in discovery_files(new_isoforms, discovered.gtf()):
+                folder.write(name, parts)
+        model = models[first.model.has_long_reads]
         if not first.model.has_long_reads:
             folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
             folder.write("loci.tsv", misfits.table(first.sample.index))
@@ -98,7 +111,9 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         folder.commit(_run_summary(sheet, list(files), runs[0]["annotation_digest"], coverage, log) | {KEYS: keys})
 
 
-def _matched_samples(files: dict[str, list[str]], store: Store, run: Run) -> dict[str, _Sample]:
+def _matched_samples(
+    files: dict[str, list[str]], store: Store, run: Run
+) -> tuple[dict[str, _Sample], Discovered | None]:
     """Take each sample as far as its learned model. What is large waits on disk."""
     builder = run.index_builder()
     builder.annotation.result()  # so that each sample's log starts with the annotation's warnings
@@ -107,26 +122,43 @@ def _matched_samples(files: dict[str, list[str]], store: Store, run: Run) -> dic
     kept = [name for name, source in sources.items() if source.key and not source.was_read]
     if kept:
         run.log.say(f"{len(kept):,} of {len(files):,} samples are unchanged, and are not read again: {examples(kept)}")
-    protocol = study_protocol(sources, runs)
+    protocols = study_protocols(sources, runs)
+    for name, paths in files.items():
+        sources[name] = _suited(name, paths, sources[name], protocols[name], store, builder, runs[name])
+
+    discovered = None
+    if run.options.discover:
+        from isoem.assembly.discovery.steps import discover  # so that other runs do not load its kernels
+
+        discovered = discover([Discovering(own.load, protocols[name]) for name, own in sources.items()], builder, run)
+        builder = discovered.builder
 
     samples = {}
-    maps: MapsByKind = {}
+    maps: dict[Protocol, MapsByKind] = {protocol: {} for protocol in protocols.values()}
     for name, source in sources.items():
         own_run = runs[name]
+        protocol = protocols[name]
         evidence = source.load()
-        if evidence.copies and evidence.copies.by_gene != run.copies_share_genes(protocol):
-            source = _with_the_studys_rule(name, files[name], source, protocol, store, builder, own_run)
-            evidence = source.load()
         index = index_for(evidence, builder, protocol, own_run)
-        if index.reference.digest != evidence.annotation_digest:
-            raise IsoemError(
-                f"{source.name}: it was quantified with another annotation or gene map. Give that one, or quantify "
-                "it again."
-            )
-        matched = match(evidence, train(evidence, index, protocol, own_run, maps), own_run)
+        matched = match(evidence, train(evidence, index, protocol, own_run, maps[protocol]), own_run)
         study = learn(matched, guess(matched, own_run), own_run, _switches(matched, run))
         samples[name] = _Sample(source, own_run, matched, study.samples[0], study.sites)
-    return samples
+    return samples, discovered
+
+
+def _suited(
+    name: str, paths: list[str], source: Source, protocol: Protocol, store: Store, builder: IndexBuilder, run: Run
+) -> Source:
+    """A sample's evidence, once it is known to be of the study's annotation and rule for PCR copies."""
+    evidence = source.load()
+    if builder.reference_for(evidence.input.header, source.name, run.silently.log).digest != evidence.annotation_digest:
+        raise IsoemError(
+            f"{source.name}: it was quantified with another annotation or gene map. Give that one, or quantify it "
+            "again."
+        )
+    if evidence.copies and evidence.copies.by_gene != run.copies_share_genes(protocol):
+        return _with_the_studys_rule(name, paths, source, protocol, store, builder, run)
+    return source
 
 
 def _with_the_studys_rule(
@@ -149,7 +181,7 @@ def _switches(matched: Matched, run: Run) -> Switches:
 
 
 def _shared_model(samples: list[_Sample], run: Run) -> stored.CoverageModel:
-    """The real ends and the local factors of all samples together."""
+    """The real ends and the local factors of all samples of one kind together."""
     options, workers, log = run
     log.say("Fitting the samples together")
     first = samples[0].matched
@@ -158,6 +190,11 @@ def _shared_model(samples: list[_Sample], run: Run) -> stored.CoverageModel:
     molecules = molecules_of(first.sample.index, learned, _switches(first, run))
     sites = joined_sites([fitting.candidates(molecules, learned, workers), *(sample.sites for sample in samples)])
     sites, factors = fitting.shared_by(fitting.study_of(molecules, learned, sites), workers)
+    if not first.model.has_coverage_model:
+        kind = "Long reads" if first.model.has_long_reads else "These reads"
+        log.note(f"{kind} need no model of coverage, so their samples share only their transcripts' ends.")
+    elif not factors or factors.roughness.of_bumps < _SLIGHT_BUMPS:
+        log.note("The samples share no coverage pattern, so each gets only the one that it shows itself.")
     looked_for = sites if molecules.switches.real_ends else None
     return stored.CoverageModel(
         stored.FILE_NAME, reference.digest, reference.chromosomes, factors, looked_for, options.coverage_settings

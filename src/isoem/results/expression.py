@@ -7,6 +7,7 @@ A transcript is a row of the output. An isoform is a placing of a transcript on 
 Most transcripts have one isoform, but some have none or several.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -37,6 +38,7 @@ class IsoformTable:
     measurable: np.ndarray | None = None  # tags only: False if there is no site
     tpm_low: np.ndarray | None = None  # with bootstraps: the lower end of the interval
     tpm_high: np.ndarray | None = None  # with bootstraps: the upper end
+    new: np.ndarray | None = None  # with --discover: True if the annotation lacks it
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class GeneTable:
     tpm_low: np.ndarray | None = None  # with bootstraps: the lower end of the interval
     tpm_high: np.ndarray | None = None  # with bootstraps: the upper end
     unexplained_count: np.ndarray | None = None  # RNA-Seq only: fragments in the gene that fit none of its isoforms
+    new: np.ndarray | None = None  # with --discover: True if the annotation lacks the gene
 
 
 Table = TypeVar("Table", IsoformTable, GeneTable)
@@ -86,6 +89,40 @@ class JunctionTable(NamedTuple):
     reads: np.ndarray
     observed: np.ndarray  # its share of the site's reads
     implied: np.ndarray  # its share of the TPM of the isoforms that use the site
+
+
+class NewJunctionTable(NamedTuple):
+    """The rows of new_junctions.tsv: the introns that reads cross and the annotation lacks."""
+
+    chromosome: np.ndarray
+    start: np.ndarray  # the intron's first base, counted from 1
+    end: np.ndarray  # its last
+    strand: np.ndarray  # that of the gene, or .
+    gene_id: np.ndarray  # of a gene that has one of its splice sites, or NA
+    gene_name: np.ndarray
+    known_sites: np.ndarray  # 0, 1 or 2
+    reads: np.ndarray
+
+
+class NewIsoformTable(NamedTuple):
+    """The rows of new_isoforms.tsv: the isoforms that --discover found, which are the last rows of isoforms.tsv."""
+
+    transcript_id: np.ndarray
+    gene_id: np.ndarray
+    gene_name: np.ndarray
+    chromosome: np.ndarray
+    start: np.ndarray  # its first base, counted from 1
+    end: np.ndarray  # its last
+    strand: np.ndarray
+    nearest_known: np.ndarray  # the id of the gene's most similar known isoform, or NA
+    change: np.ndarray  # the kinds of difference from that, joined by commas
+    fragments: np.ndarray  # its count, over all samples
+    samples: np.ndarray  # in which that is 1 or more
+    probability: np.ndarray  # that there are molecules with exactly its introns
+
+    def with_sample(self, isoforms: IsoformTable) -> "NewIsoformTable":
+        count = isoforms.count[len(isoforms.count) - len(self.samples) :]
+        return self._replace(fragments=self.fragments + count.round(3), samples=self.samples + (count.round(3) >= 1))
 
 
 class SiteTable(NamedTuple):
@@ -134,6 +171,9 @@ class Quantification:
     overdispersion: Overdispersion | None = None  # None for the baselines
     profile: bytes | None = field(default=None, repr=False)  # RNA-Seq only: the contents of profile.npz
     evidence: np.ndarray | None = field(default=None, repr=False)  # RNA-Seq only: the bytes of evidence.npz
+    new_junctions: NewJunctionTable | None = None  # only for reads on the genome
+    new_isoforms: NewIsoformTable | None = None  # with `discover`, as is the next
+    gtf: Callable[[], Iterator[bytes]] | None = field(default=None, repr=False)  # gives the contents of isoforms.gtf
 
 
 def expression_of(
@@ -166,6 +206,7 @@ def expression_of(
         count=np.bincount(gene, transcript_counts),
         tpm=np.bincount(gene, tpm),
         fpkm=np.bincount(gene, fpkm),
+        new=None if catalogue.is_new is None else np.bincount(gene, ~catalogue.is_new) == 0,
     )
 
     gene_tpm = genes.tpm[gene]
@@ -181,6 +222,7 @@ def expression_of(
         fpkm=fpkm,
         isoform_share=np.divide(tpm, gene_tpm, out=np.zeros(n_transcripts), where=gene_tpm > 0),
         group=transcript_ids,
+        new=catalogue.is_new,
     )
     return isoforms, genes
 

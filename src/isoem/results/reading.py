@@ -37,6 +37,11 @@ def read_runs(folders: list[Path]) -> list[dict[str, Any]]:
     runs = [read_run(folder) for folder in folders]
     for folder, run in zip(folders, runs, strict=True):
         if run["annotation_digest"] != runs[0]["annotation_digest"]:
+            if any(own.get("settings", {}).get("discover") for own in (run, runs[0])):
+                raise IsoemError(
+                    f"{folder} and {folders[0]} have different isoforms, since each run of --discover finds its own. "
+                    "Give all samples to one run of isoem joint --discover."
+                )
             raise IsoemError(
                 f"{folder} and {folders[0]} were made with different annotations or gene maps. Quantify both with one."
             )
@@ -85,8 +90,18 @@ def warn_if_not_comparable(names: list[str], runs: list[dict[str, Any]], log: Lo
         log.warn("Some samples are RNA-Seq and some are tags. Their counts are not comparable.")
         return
     names_by_value: dict[str, dict[str, list[str]]] = {}
-    for name, run in zip(names, runs, strict=False):
-        for flag, value in _flags_of(run).items():
+    is_long = list(map(has_long_reads, runs))
+    if len(set(is_long)) > 1:
+        long = [name for name, own in zip(names, is_long, strict=True) if own]
+        log.warn(
+            f"Some samples were quantified with --protocol long ({examples(long)}), and the others have short reads. "
+            "Compare values only within one kind, as isoem compare does."
+        )
+    for name, run, own_is_long in zip(names, runs, is_long, strict=False):
+        flags = _flags_of(run)
+        if own_is_long:
+            del flags["--protocol"]
+        for flag, value in flags.items():
             names_by_value.setdefault(flag, {}).setdefault(value, []).append(name)
     differences = [
         " and ".join(f"{value} ({examples(own)})" for value, own in values.items())
@@ -100,6 +115,10 @@ def warn_if_not_comparable(names: list[str], runs: list[dict[str, Any]], log: Lo
         )
 
 
+def has_long_reads(run: dict[str, Any]) -> bool:
+    return run.get("protocol") == "long" or bool(run.get("long_reads"))
+
+
 def _flags_of(run: dict[str, Any]) -> dict[str, str]:
     """How a run was made, in words, by flag. What its release did not record is left out."""
     settings = run.get("settings", {})
@@ -109,7 +128,7 @@ def _flags_of(run: dict[str, Any]) -> dict[str, str]:
     if run["program"] == "dgeem":
         values["--enzyme"] = run.get("enzyme", {}).get("site")
     else:
-        as_recorded_before = "long" if run.get("long_reads") else "3prime" if settings.get("endseq") else "fragments"
+        as_recorded_before = "3prime" if settings.get("endseq") else "fragments"
         values["--protocol"] = run.get("protocol") or as_recorded_before
         values["--umi"] = bool(run.get("umi"))
         values["-g or --transcripts"] = bool(settings.get("genome") or settings.get("transcripts"))

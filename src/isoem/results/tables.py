@@ -9,7 +9,16 @@ from dataclasses import fields
 
 import numpy as np
 
-from isoem.results.expression import Curve, EndTable, GeneTable, IsoformTable, JunctionTable, SiteTable
+from isoem.results.expression import (
+    Curve,
+    EndTable,
+    GeneTable,
+    IsoformTable,
+    JunctionTable,
+    NewIsoformTable,
+    NewJunctionTable,
+    SiteTable,
+)
 from isoem.results.folder import FileContents
 from isoem.results.tsv import TEXT, Column, table_bytes
 
@@ -29,6 +38,7 @@ DECIMALS = {
     "implied": 4,
     "fragments": 3,
     "share": 4,
+    "probability": 3,
 }
 _BED_SCORE = 1000  # the highest that BED allows
 _LONGEST_BED_NAME = 254  # characters; BED allows one more, for the quote that keeps a formula text
@@ -95,8 +105,8 @@ def end_beds(ends: EndTable) -> Iterator[FileContents]:
     yield END_FILES[1], table_bytes(columns, header=False)
 
 
-def plain_table(table: JunctionTable | SiteTable) -> Iterator[bytes]:
-    """junctions.tsv or polya_sites.tsv: a column for each field."""
+def plain_table(table: JunctionTable | NewJunctionTable | NewIsoformTable | SiteTable) -> Iterator[bytes]:
+    """A column for each field."""
     return table_bytes([_column(title, values) for title, values in table._asdict().items()])
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from isoem.results import overdispersion, profile
-from isoem.results.expression import Quantification
+from isoem.results.expression import NewIsoformTable, Quantification
 from isoem.results.folder import FileContents, OutputFolder
 from isoem.results.merging import MATRIX_FILES, plate_files
 from isoem.results.multiqc import MULTIQC_FILES, multiqc_files
@@ -31,6 +31,7 @@ from isoem.results.tables import (
 EVIDENCE_FILE = "evidence.npz"
 # Files that every run writes, so that a clash with a user's file can be reported before the work starts.
 MAIN_FILES = ("isoforms.tsv", "genes.tsv", "quant.sf", "report.html", "cmd_info.json", "aux_info/meta_info.json")
+DISCOVERY_FILES = ("new_isoforms.tsv", "isoforms.gtf")
 _PART_SIZE = 1 << 22  # bytes that are copied at once
 # Files that only some runs write. An input may not have the place of one.
 _OCCASIONAL_FILES = (
@@ -38,6 +39,8 @@ _OCCASIONAL_FILES = (
     *END_FILES,
     EVIDENCE_FILE,
     "junctions.tsv",
+    "new_junctions.tsv",
+    *DISCOVERY_FILES,
     "polya_sites.tsv",
     overdispersion.FILE_NAME,
     profile.FILE_NAME,
@@ -71,6 +74,10 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
         yield from end_beds(result.ends)
     if result.junctions and len(result.junctions.site):
         yield "junctions.tsv", plain_table(result.junctions)
+    if result.new_junctions:
+        yield "new_junctions.tsv", plain_table(result.new_junctions)
+    if result.new_isoforms and result.gtf:
+        yield from discovery_files(result.new_isoforms, result.gtf())
     if result.polya_sites:
         yield "polya_sites.tsv", plain_table(result.polya_sites)
     if result.overdispersion:
@@ -86,6 +93,10 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
     yield from multiqc_files(result, sample)
     if java_layout:
         yield from java_tables(result.isoforms, result.genes)
+
+
+def discovery_files(table: NewIsoformTable, gtf: Iterator[bytes]) -> Iterator[FileContents]:
+    return zip(DISCOVERY_FILES, (plain_table(table), gtf), strict=True)
 
 
 def _in_parts(data: np.ndarray) -> Iterator[bytes]:

@@ -34,6 +34,8 @@ class Options(CommonOptions):
     same_molecule: str = "auto"
     sample_tag: str | None = None
     barcodes: str | None = None
+    discover: bool = False
+    min_probability: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,6 +44,20 @@ class Options(CommonOptions):
         if self.protocol == "3prime":
             object.__setattr__(self, "endseq", True)  # the way to set a frozen field
         self._check_labels()
+        self._check_discovery()
+
+    def _check_discovery(self) -> None:
+        if self.min_probability is not None and not self.discover:
+            raise IsoemError("--min-probability is for new isoforms. Give --discover too.")
+        if self.discover and not self.gtf:
+            raise IsoemError("--discover adds to an annotation. Give one with -G, or make one with isoem assemble.")
+        if self.discover and self.is_baseline:
+            raise IsoemError(f"--method {self.method} finds no new isoforms. Leave out it or --discover.")
+        if self.discover and self.coverage_model:
+            raise IsoemError(
+                "A coverage model is for the isoforms that it was learned with. Leave out --discover, and give that "
+                "study's isoforms.gtf as -G."
+            )
 
     def _check_labels(self) -> None:
         if self.umi is not None and self.umi != "name" and not _SAM_TAG.fullmatch(str(self.umi)):
@@ -61,6 +77,11 @@ class Options(CommonOptions):
     def files(self) -> list[str | None]:
         """The input files that options name, which no output may replace."""
         return [*super().files, self.repeats, self.coverage_model, self.barcodes]
+
+    @property
+    def least_probability(self) -> float:
+        """Of a new isoform that is kept. By default it is more likely real than not."""
+        return self.min_probability or 0.5
 
     @property
     def learns_coverage(self) -> bool:

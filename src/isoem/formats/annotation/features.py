@@ -91,7 +91,7 @@ def build_annotation(features: Features, source: str, log: Log) -> Annotation:
 
     is_unusable = np.zeros(len(ids), bool)
     is_unusable[transcript[groups.strand == UNUSABLE]] = True
-    isoforms = isoforms.take(_canonical_order(isoforms, ids, is_kept=~is_unusable[isoforms.transcript]))
+    isoforms = in_canonical_order(isoforms, ids, is_kept=~is_unusable[isoforms.transcript])
     refuse_deep_loci(isoforms, chromosomes, source)
 
     is_repeated = np.bincount(isoforms.transcript, minlength=len(ids)) > 1
@@ -159,17 +159,17 @@ def _mask_of(transcripts: np.ndarray, n_transcripts: int) -> np.ndarray | None:
     return np.bincount(transcripts, minlength=n_transcripts) > 0 if len(transcripts) else None
 
 
-def _canonical_order(isoforms: Isoforms, ids: list[str], is_kept: np.ndarray) -> np.ndarray:
-    """The indices of the kept isoforms, sorted by chromosome, start and transcript id.
+def in_canonical_order(isoforms: Isoforms, ids: list[str], is_kept: np.ndarray | None = None) -> Isoforms:
+    """The kept isoforms, sorted by chromosome, start and transcript id.
 
     This order does not depend on the file's, so shuffling its rows changes no sum's rounding.
     """
     id_rank = np.empty(len(ids), np.int64)
     id_rank[sorted(range(len(ids)), key=ids.__getitem__)] = np.arange(len(ids))
     by_id = stable_order(id_rank[isoforms.transcript])
-    by_id = by_id[is_kept[by_id]]
+    by_id = by_id if is_kept is None else by_id[is_kept[by_id]]
     starts = position_keys(isoforms.chromosome, isoforms.starts)
-    return by_id[stable_order(starts[by_id])]
+    return isoforms.take(by_id[stable_order(starts[by_id])])
 
 
 def _note_unused_spans(affected: list[str], source: str, log: Log) -> None:

@@ -35,7 +35,7 @@ _PLACEHOLDER_ID = "unknown_transcript_"  # NCBI has given this to the transcript
 def read_gff(text: Text) -> Features:
     """The features of the transcripts in a GTF or GFF3 file."""
     head = text.head[:_DIALECT_BYTES]
-    if _is_gff3(head):
+    if is_gff3(head):
         return read_gff3(text)
     name_keys = tuple(key for key in _NAME_KEYS if f"{key} ".encode() in head)
     is_jgi = "transcriptId" in name_keys and b"transcript_id" not in head
@@ -50,9 +50,9 @@ def read_gff(text: Text) -> Features:
     return _gtf_features(text, groups, name_keys)
 
 
-def _is_gff3(head: bytes) -> bool:
+def is_gff3(head: bytes) -> bool:
     """Whether the first attribute is written `key=value`, as in GFF3, and not `key "value"`, as in GTF."""
-    for line in map(without_cell_quotes, head.split(b"\n")):
+    for line in map(without_cell_quotes, head[:_DIALECT_BYTES].split(b"\n")):
         if is_remark(line.strip()):
             continue
         attributes = line.split(b"\t", gff_lines.N_FIXED_COLUMNS)[-1]

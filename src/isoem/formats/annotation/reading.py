@@ -13,7 +13,8 @@ from isoem.errors import IsoemError, examples
 from isoem.formats.annotation.aliases import places_of_transcripts
 from isoem.formats.annotation.features import Features, build_annotation
 from isoem.formats.annotation.gene_maps import Gene, parse_gene_map, warn_of_lookalikes
-from isoem.formats.annotation.gff import read_gff
+from isoem.formats.annotation.gff import is_gff3, read_gff
+from isoem.formats.annotation.kept_rows import KeptRows
 from isoem.formats.annotation.transcripts import (
     Annotation,
     Catalogue,
@@ -41,10 +42,15 @@ _GENCODE_GENE_NAME = 5
 _GENCODE_LENGTH = 6
 
 
-def read_annotation(path: str, gene_map: str | None, log: Log) -> Annotation:
-    """The annotation in a GTF, GFF3, BED or genePred file, with the genes of `gene_map` if that is given."""
+def read_annotation(path: str, gene_map: str | None, log: Log, rows: KeptRows | None = None) -> Annotation:
+    """The annotation in a GTF, GFF3, BED or genePred file, with the genes of `gene_map` if that is given.
+
+    The text of the first two is kept in `rows`.
+    """
     with open_text(path) as text:
         parse = _parser_for(text)
+        if rows and parse is read_gff:
+            text = rows.keeping(text, is_gff3(text.head), has_own_genes=not gene_map)
         features = parse(text)
     if features.mistyped:
         log.warn(

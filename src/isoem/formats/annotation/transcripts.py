@@ -56,6 +56,11 @@ class Isoforms(NamedTuple):
         """Where each isoform's rightmost exon ends on its chromosome."""
         return self.exon_end[self.exon_bounds[1:] - 1]
 
+    def edges(self, isoform: int) -> tuple[int, ...]:
+        """The start and end of each exon of one isoform, from left to right."""
+        exons = slice(*self.exon_bounds[isoform : isoform + 2])
+        return tuple(np.stack([self.exon_start[exons], self.exon_end[exons]], axis=1).ravel().tolist())
+
     def take(self, chosen: np.ndarray) -> "Isoforms":
         """The isoforms with these indices, in that order."""
         exon_bounds, exons = take_rows(self.exon_bounds, chosen)
@@ -101,6 +106,7 @@ class Catalogue(NamedTuple):
     crosses_origin: np.ndarray | None = None  # of a circular chromosome: its coordinates count on past that one's end
 
     other_names: tuple[OtherNames, ...] = ()  # the surest kind first
+    is_new: np.ndarray | None = None  # per transcript, whether --discover found it; None without that
 
 
 class Annotation(NamedTuple):

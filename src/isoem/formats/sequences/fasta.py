@@ -71,6 +71,10 @@ class Bases(NamedTuple):
     first: np.ndarray  # (n,): where each sequence starts, counted in bases
     lengths: np.ndarray  # (n,): in bases; 0 for a missing sequence
 
+    def codes(self, numbers: np.ndarray) -> np.ndarray:
+        """`base_at` for some bases, outside a kernel."""
+        return self.packed[numbers >> 1] >> 4 - 4 * (numbers & 1) & 0xF
+
     def take(self, chosen: np.ndarray) -> "Bases":
         """The sequences with these indices, where -1 stands for a missing one. The bases are not copied."""
         return Bases(

@@ -21,7 +21,7 @@ LONGEST_OVERHANG = 3000  # bases past a target's end; as far as real ends are lo
 _CORE_DEPTH = 30  # bases from the junction, in a first or last block: near it the exon is surest to be
 _OTHER_STRAND_COST = 8.0  # nats, if the aligner took the splice sites for the other strand's; it may have been told to
 _MOVED_SITE_COST = 1.0  # nats, for a site that is off by as much as a gap beside it makes up: aligners do that readily
-_SMALL_EXONS = 100  # bases, in all, of those that one junction may pass over
+SMALL_EXONS = 100  # bases, in all, of those that one junction may pass over
 _MISSED_EXON_COST = 2.0  # nats; aligners miss about one in seven of them
 _LEAST_SLACK = 6  # bases by which the read may be too short or too long to hold them, or half their size if more
 _DELETION_COST = 8.0  # nats, to take a short intron inside an exon for bases that the machine skipped
@@ -131,7 +131,7 @@ def _walk(
     if overhang >= len(geometry.offset_costs):
         return np.inf, 0, 0
     n_explained = 0
-    if overhang >= -_NEAR_SITE and _USUALLY_UNREAD < unread <= min(clip + 2 * _USUALLY_UNREAD, _SMALL_EXONS):
+    if overhang >= -_NEAR_SITE and _USUALLY_UNREAD < unread <= min(clip + 2 * _USUALLY_UNREAD, SMALL_EXONS):
         n_explained = min(clip, unread - _USUALLY_UNREAD)
     return cost + _COST_PER_BASE_IN_INTRON * max(overhang, 0), place + step * n_explained, n_explained
 
@@ -152,18 +152,16 @@ def _cross(
     gained = wide(intron[GAINED])
     passed = 0  # the bases of the exons passed over
     other = exon
-    while other != last_exon and passed <= _SMALL_EXONS:
+    while other != last_exon and passed <= SMALL_EXONS:
         other += step
         # The read's bases in the target's intron, at each of its ends; negative where the read lacks bases of the exon.
         left = wide(intron[0]) - exons[min(exon, other)]["end"]
         right = wide(exons[max(exon, other)]["start"]) - intron[1]
-        spare = left + right + gained - passed  # the bases by which the read is longer than the target here
         cost = np.inf
         if passed:
-            if abs(spare) <= max(_LEAST_SLACK, passed // 2) and min(left, right) >= -reach:
-                cost = _MISSED_EXON_COST + _gain_cost(spare, geometry)
-        elif max(abs(left), abs(right), min(gained, spare)) <= reach:
-            cost = _offset_cost(left, right, gained, geometry)
+            cost = missed_exon_cost(left, right, gained, passed, geometry)
+        elif max(abs(left), abs(right), min(gained, left + right + gained)) <= reach:
+            cost = offset_cost(left, right, gained, geometry)
         if cost < best_cost:
             best = other
             best_cost = cost
@@ -172,7 +170,16 @@ def _cross(
 
 
 @inline
-def _offset_cost(left: int, right: int, gained: int, geometry: Geometry) -> float:
+def missed_exon_cost(left: int, right: int, gained: int, passed: int, geometry: Geometry) -> float:
+    """The cost of a junction that passes over so many bases of small exons. It is infinite if the read lacks them."""
+    spare = left + right + gained - passed  # the bases by which the read is longer than the target here
+    if abs(spare) > max(_LEAST_SLACK, passed // 2) or min(left, right) <= -len(geometry.offset_costs):
+        return np.inf
+    return _MISSED_EXON_COST + gain_cost(spare, geometry)
+
+
+@inline
+def offset_cost(left: int, right: int, gained: int, geometry: Geometry) -> float:
     """The cost of a junction whose sites are off by so much, in a read that has gained so many bases beside it."""
     costs = geometry.offset_costs
     shift_cost = 0.0
@@ -180,15 +187,15 @@ def _offset_cost(left: int, right: int, gained: int, geometry: Geometry) -> floa
         shift_cost = costs[min(abs(left), abs(right))]
         left += right
         right = 0
-    cost = costs[abs(left)] + costs[abs(right)] + _gain_cost(gained, geometry)
+    cost = costs[abs(left)] + costs[abs(right)] + gain_cost(gained, geometry)
     spare = left + right + gained
     if 2 * abs(spare) < abs(left + right):
-        cost = min(cost, _MOVED_SITE_COST + _gain_cost(spare, geometry))
+        cost = min(cost, _MOVED_SITE_COST + gain_cost(spare, geometry))
     return shift_cost + cost
 
 
 @inline
-def _gain_cost(gained: int, geometry: Geometry) -> float:
+def gain_cost(gained: int, geometry: Geometry) -> float:
     costs = geometry.gain_costs
     return costs[max(0, min(len(costs) // 2 + gained, len(costs) - 1))]
 

@@ -16,7 +16,7 @@ from isoem.runtime.jit import inline, kernel
 
 _TELLING_READS = 10  # across a site, from which a rival with a tenth of the molecules should have had one
 _LEAST_OVERHANG = 10  # bases of a read on both sides of an intron; aligners place fewer by the annotation
-_FEWEST_UNANNOTATED = 2  # reads; most introns with one are errors of the aligner
+FEWEST_UNANNOTATED = 2  # reads; most introns with one are errors of the aligner
 _FEWEST_TO_SUM = 1 << 20  # reads of such introns that may wait to be summed; 16 MB
 _FREE = -1  # a place in the hash table
 _PLACES_PER_INTRON = 2  # of the isoforms, so that the table stays under half full
@@ -95,7 +95,7 @@ class JunctionTally:
     def result(self) -> JunctionReads:
         self._sum_others()
         others = self._others[0]
-        return JunctionReads(self._annotated, self._reads, others[others[:, 3] >= _FEWEST_UNANNOTATED])
+        return JunctionReads(self._annotated, self._reads, others[others[:, 3] >= FEWEST_UNANNOTATED])
 
     def _sum_others(self) -> None:
         others = np.concatenate(self._others)

@@ -4,12 +4,14 @@ It is built in memory for each run, while the alignments are being read. There i
 """
 
 from concurrent.futures import Future
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from isoem.errors import IsoemError
 from isoem.formats.alignments.reading import Header
+from isoem.formats.annotation.kept_rows import KeptRows
 from isoem.formats.annotation.reading import read_annotation
 from isoem.formats.annotation.repeats import read_repeats
 from isoem.formats.annotation.transcripts import Annotation, Isoforms
@@ -68,6 +70,7 @@ class IndexSettings(NamedTuple):
     with_pre_mrna: bool = True
     with_bases: bool = True  # only the bias models need them
     with_open_ends: bool = True
+    keeps_rows: bool = False  # of the annotation, to be written again
 
 
 class IndexBuilder:
@@ -78,12 +81,20 @@ class IndexBuilder:
         self._settings = settings
         self._workers = workers
         self._log = log  # of the whole run, since what is wrong with the reference files concerns every sample
+        self.known_rows = KeptRows() if settings.keeps_rows else None
         self.annotation: Future[Annotation | None] = workers.submit(
-            lambda: read_annotation(settings.gtf, settings.gene_map, log) if settings.gtf else None
+            lambda: read_annotation(settings.gtf, settings.gene_map, log, self.known_rows) if settings.gtf else None
         )
         self.fasta = Sequences(settings.fasta, log, workers) if settings.fasta else None
         self._repeats = read_repeats(settings.repeats, log) if settings.repeats else None
         self._first_index: TranscriptIndex | None = None
+
+    def for_annotation(self, annotation: Annotation) -> "IndexBuilder":
+        """A builder with the same files, and an annotation that extends this one's."""
+        other = copy(self)
+        other.annotation = self._workers.submit(lambda: annotation)
+        other._first_index = None
+        return other
 
     def reference_for(self, header: Header, source: str, log: Log) -> Reference:
         """The annotation matched to the header of the alignment file `source`."""

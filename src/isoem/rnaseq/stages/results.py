@@ -17,6 +17,7 @@ from isoem.rnaseq.reporting import qc
 from isoem.rnaseq.reporting.depths import profile_of
 from isoem.rnaseq.reporting.end_support import end_table
 from isoem.rnaseq.reporting.junction_table import junction_table
+from isoem.rnaseq.reporting.new_junctions import new_junction_table
 from isoem.rnaseq.reporting.polya_sites import site_table
 from isoem.rnaseq.reporting.umi_report import saturation_curve, umi_summary
 from isoem.rnaseq.reporting.unexplained import unexplained_by_gene
@@ -70,6 +71,7 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
         genes=replace(result.genes, unspliced_count=origins.unspliced, unexplained_count=unexplained),
         curves=curves,
         junctions=junctions,
+        new_junctions=None if reference.on_transcripts else new_junction_table(matched.junctions, reference),
         ends=ends,
         polya_sites=site_table(reference, variants, own_counts, lengths) if has_sites else None,
         plate=_plate(matched, assigned, solution, rows, summary, run) if matched.wells else None,

@@ -30,8 +30,8 @@ class Run(NamedTuple):
     def silently(self) -> "Run":
         return self._replace(log=Log(silent=True))
 
-    def index_builder(self) -> IndexBuilder:
-        """Start to read the reference files, which all samples of a run share."""
+    def index_builder(self, keeps_rows: bool = False) -> IndexBuilder:
+        """Start to read the reference files, which all samples of a run share. See `IndexSettings`."""
         options = self.options
         if options.genome and options.transcripts:
             raise IsoemError("--transcripts and --genome both give the sequences. Give the one that was aligned to.")
@@ -44,6 +44,7 @@ class Run(NamedTuple):
             with_pre_mrna=options.unspliced,
             with_bases=options.bias != "none",
             with_open_ends=options.bias != "none",
+            keeps_rows=keeps_rows or options.discover,
         )
         return IndexBuilder(settings, self.workers, self.log)
 
