@@ -34,6 +34,7 @@ _SLID_SHARE = 0.5  # the same, where both ends moved alike, so that the intron's
 _ANNOTATED_TAGS = 1 << 32  # a known intron counts as this many strand tags, so that it outvotes the reads
 # The first two and last two bases of an intron, as read on the plus strand.
 _MOTIFS = {"GTAG": PLUS, "GCAG": PLUS, "ATAC": PLUS, "CTAC": MINUS, "CTGC": MINUS, "GTAT": MINUS}
+_MOTIFS_AT_ONCE = 2000  # each brings up to 128 kB of the genome into memory
 _BASE_BITS = 4  # of the code of one base
 _HEX_CODE_OF_BASE = str.maketrans("ACGT", "1248")
 
@@ -181,7 +182,10 @@ def motif_strands(found: IntervalSums | Junctions, genome: Bases) -> np.ndarray:
     for motif, strand in _MOTIFS.items():
         strand_of_code[int(motif.translate(_HEX_CODE_OF_BASE), 16)] = strand
     codes = np.zeros(len(found.start), np.int64)
-    _read_motifs(found.start, found.end, genome, codes)
+    for first in range(0, len(codes), _MOTIFS_AT_ONCE):
+        part = slice(first, first + _MOTIFS_AT_ONCE)
+        _read_motifs(found.start[part], found.end[part], genome, codes[part])
+        genome.release()
     return strand_of_code[codes]
 
 

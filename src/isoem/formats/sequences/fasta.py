@@ -75,6 +75,12 @@ class Bases(NamedTuple):
         """`base_at` for some bases, outside a kernel."""
         return self.packed[numbers >> 1] >> 4 - 4 * (numbers & 1) & 0xF
 
+    def release(self) -> None:
+        """Give back the memory of the bases that have been read. They are read from their file again when needed."""
+        mapping = getattr(self.packed.base, "obj", None)
+        if isinstance(mapping, mmap.mmap):
+            mapping.madvise(mmap.MADV_DONTNEED)
+
     def take(self, chosen: np.ndarray) -> "Bases":
         """The sequences with these indices, where -1 stands for a missing one. The bases are not copied."""
         return Bases(
@@ -121,8 +127,7 @@ class Sequences:
             seen.add(name)
 
     def release(self) -> None:
-        """Give back the memory of the bases that have been read. They are read from the file again when needed."""
-        self._map.madvise(mmap.MADV_DONTNEED)
+        self.bases.release()
 
     def as_fasta(self, names: list[str]) -> Iterator[bytes]:
         """The lines of a plain FASTA file of the sequences, under the given names. Empty sequences are left out."""

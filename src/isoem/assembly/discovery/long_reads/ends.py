@@ -142,4 +142,6 @@ def is_primed(genome: Bases | None, outward_position: int, side: int) -> bool:
     chromosome, position = divmod(OUTWARD[side] * outward_position, 2 * TRACK)
     window = position + OUTWARD[side] * np.arange(*_PRIMED_WINDOW) - (side == LEFT)
     number = genome.first[chromosome] + window[(window >= 0) & (window < genome.lengths[chromosome])]
-    return int((genome.codes(number) == (BASE_A if side == RIGHT else BASE_T)).sum()) >= _PRIMING_A
+    codes = genome.codes(number)
+    genome.release()
+    return int((codes == (BASE_A if side == RIGHT else BASE_T)).sum()) >= _PRIMING_A

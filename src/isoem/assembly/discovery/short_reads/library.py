@@ -35,7 +35,8 @@ def learned_library(length_probability: np.ndarray, spans: np.ndarray, loci: lis
 @allocating
 def _fit_by_segment(locus: Locus, library: Library) -> np.ndarray:
     """For each segment that is mostly the main isoform's: fragments seen and expected, bases, steps from its 3' end."""
-    _, _, model, work, _, path, _, rates, _ = known_fit(locus, library, 0)
+    fit = known_fit(locus, library, 0)
+    model, work, path, rates = fit.model, fit.work, fit.path, fit.rates
     main = int(np.argmax(rates[1:-1]))
     weigh_chain(
         model, main + 1, locus.known[main], locus.known_ends[main], locus.known_strand[main], locus, library, path

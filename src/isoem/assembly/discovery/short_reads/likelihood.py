@@ -30,7 +30,7 @@ _USUAL_LAST_EXON = 500  # bases, for the distance to a 3' end that is not known
 _ROUGHNESS_OF_INTRONS = 130.0  # bases, as in `Library`: the level of 200 bases varies by four fifths
 _SPLICED_NASCENT = 0.3  # the share of unspliced RNA that has lost a given intron already
 SPARSITY = 0.5  # nats
-_SMALL_SHARE = 0.02  # of the highest rate in the locus
+SMALL_SHARE = 0.02  # of the highest rate in the locus
 _SHORTEST_FOR_DEPTH = 50  # bases, that are added to a segment before its fragments are divided by its size
 
 
@@ -88,7 +88,7 @@ def new_model(locus: Locus, library: Library, n_rows: int) -> Model:
     places = np.zeros((n_rows, n_segments))
     class_range = np.zeros((n_rows, 2), np.int64)
     model = Model(
-        observed, noise, first_class, trust, totals, shapes, _SMALL_SHARE * highest, weights, places, class_range
+        observed, noise, first_class, trust, totals, shapes, SMALL_SHARE * highest, weights, places, class_range
     )
     _weigh_unspliced(model, locus, library)
     return model
@@ -227,7 +227,7 @@ def _weigh_classes(model: Model, row: int, first: int, last: int, locus: Locus, 
 
 
 class Work(NamedTuple):
-    """What `log_likelihood` leaves for the next step."""
+    """What `expect` leaves for the next step."""
 
     expected: np.ndarray  # per class, as is the next
     ratios: np.ndarray  # observed over expected
@@ -242,14 +242,13 @@ def new_work(model: Model) -> Work:
 
 
 @subroutine
-def log_likelihood(model: Model, rates: np.ndarray, work: Work) -> float:
-    """Up to a constant."""
+def expect(model: Model, rates: np.ndarray, work: Work) -> None:
+    """Fill in the work for these rates."""
     expected = work.expected
     for at in range(len(expected)):
         expected[at] = model.noise[at]
     for segment in range(len(work.starts)):
         work.starts[segment] = 0
-    total = 0.0
     for row in range(len(rates)):
         if rates[row]:
             rate = np.float32(rates[row])
@@ -257,13 +256,25 @@ def log_likelihood(model: Model, rates: np.ndarray, work: Work) -> float:
                 expected[at] += rate * model.weights[row, at]
             for segment in range(len(work.starts)):
                 work.starts[segment] += rates[row] * model.places[row, segment]
-            total -= (row > 0) * SPARSITY * np.log1p(rates[row] / model.small_rate)
     for at in range(len(expected)):
         work.ratios[at] = model.observed[at] / expected[at]
-        total += model.observed[at] * np.log(expected[at])
     for segment in range(len(work.starts)):
         shape = model.shapes[segment]
         work.factors[segment] = (model.totals[segment] + shape) / (work.starts[segment] + shape)
+
+
+@subroutine
+def log_likelihood(model: Model, rates: np.ndarray, work: Work) -> float:
+    """Up to a constant. The work is filled in too."""
+    expect(model, rates, work)
+    total = 0.0
+    for at in range(len(work.expected)):
+        total += model.observed[at] * np.log(work.expected[at])
+    for segment in range(len(work.starts)):
         if work.starts[segment]:
+            shape = model.shapes[segment]
             total -= (model.totals[segment] + shape) * np.log1p(work.starts[segment] / shape)
+    for row in range(1, len(rates)):
+        if rates[row]:
+            total -= SPARSITY * np.log1p(rates[row] / model.small_rate)
     return total

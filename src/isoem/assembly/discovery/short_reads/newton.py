@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from isoem.assembly.discovery.short_reads.likelihood import SPARSITY, Model, Work, log_likelihood
+from isoem.assembly.discovery.short_reads.likelihood import SPARSITY, Model, Work, expect, log_likelihood
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 _MOST_STEPS = 12  # three or four are usual
@@ -21,11 +21,46 @@ def pull_and_push(model: Model, row: int, rate: float, work: Work) -> tuple[floa
     return float(pull), push
 
 
+@subroutine
+def find_directions(model: Model, rates: np.ndarray, work: Work, out: np.ndarray) -> None:
+    """For each component with a rate, the change that it makes in the classes: orthonormal, by the curvature there."""
+    for row in range(len(rates)):
+        if rates[row]:
+            scale = np.float32(1 / np.sqrt(_own_part(model, rates, work, row, out)))
+            for at in range(out.shape[1]):
+                out[row, at] *= scale
+
+
+@subroutine
+def own_curvature(model: Model, rates: np.ndarray, work: Work, directions: np.ndarray) -> float:
+    """The curvature by the last component's rate, where the others make room for it."""
+    return _own_part(model, rates, work, len(rates) - 1, directions)
+
+
+@subroutine
+def _own_part(model: Model, rates: np.ndarray, work: Work, row: int, directions: np.ndarray) -> float:
+    """Write a component's change less what the earlier ones can make (Gram and Schmidt). Returns its squared length."""
+    n_classes = len(work.ratios)
+    for at in range(n_classes):
+        directions[row, at] = model.weights[row, at] * np.sqrt(work.ratios[at] / work.expected[at])
+    for other in range(row):
+        if rates[other]:
+            shared = np.float32(0)
+            for at in range(n_classes):
+                shared += directions[row, at] * directions[other, at]
+            for at in range(n_classes):
+                directions[row, at] -= shared * directions[other, at]
+    length = np.float32(0)
+    for at in range(n_classes):
+        length += directions[row, at] ** 2
+    return float(length) + 1e-9
+
+
 @allocating_subroutine
 def maximise(model: Model, rates: np.ndarray, work: Work, n_em_rounds: int) -> float:
     """Raise the likelihood to its maximum by changing the rates in place, and return its log."""
     for _ in range(n_em_rounds):
-        log_likelihood(model, rates, work)
+        expect(model, rates, work)
         for row in range(len(rates)):
             if rates[row]:
                 pull, push = pull_and_push(model, row, rates[row], work)
@@ -57,6 +92,8 @@ def _newton_step(model: Model, rates: np.ndarray, work: Work) -> np.ndarray:
     slopes = np.empty(len(rates))
     n_rows = 0
     for row in range(len(rates)):
+        if not model.class_range[row, 1]:
+            continue
         pull, push = pull_and_push(model, row, rates[row], work)
         rows[n_rows] = row
         slopes[n_rows] = pull - push

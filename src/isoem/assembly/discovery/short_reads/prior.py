@@ -44,6 +44,8 @@ def log_prior(
         return -np.inf
     chance = 0.0
     for row, template in enumerate(templates):
+        if not weights[row]:  # room for one that is not yet accepted
+            continue
         if _are_equal(chain, template):
             return -np.inf
         chance += weights[row] * np.exp(-_cost_of_changes(chain, template, is_held))

@@ -155,7 +155,8 @@ def _climb(fit: Fit, graph: Graph, candidates: _Candidates, least: float) -> int
                 if scores[row] > -np.inf:
                     ends[row, LEFT] = graph.ends[outermost(chain, LEFT), LEFT]
                     ends[row, RIGHT] = graph.ends[outermost(chain, RIGHT), RIGHT]
-                    scores[row] += gain_of(fit, chain, ends[row])
+                    least_gain = 0.0 if _has_own(chain, is_held) else -FAR_BEHIND / 2 - scores[row]
+                    scores[row] += gain_of(fit, chain, ends[row], least_gain)
         order = np.argsort(-scores[: pool.size[0]], kind="mergesort")
         near_top = max(scores[order[0]], least) - FAR_BEHIND
         for row in order[:_MOST_REFINED]:
@@ -194,6 +195,14 @@ def _prior(
         return -np.inf
     prior = log_prior(chain, fit.templates, weights, is_held, graph, locus)
     return prior + junction_odds if prior > _HOPELESS else -np.inf
+
+
+@subroutine
+def _has_own(chain: np.ndarray, is_held: np.ndarray) -> bool:
+    n_own = 0
+    for junction in range(len(chain)):
+        n_own += chain[junction] and not is_held[junction]
+    return n_own > 0
 
 
 @subroutine

@@ -7,6 +7,7 @@ import numpy as np
 from isoem.assembly.discovery.odds import LEFT
 from isoem.assembly.discovery.short_reads.edits import outermost
 from isoem.assembly.discovery.short_reads.likelihood import (
+    SMALL_SHARE,
     Library,
     Model,
     Path,
@@ -17,12 +18,13 @@ from isoem.assembly.discovery.short_reads.likelihood import (
     weigh_chain,
 )
 from isoem.assembly.discovery.short_reads.loci import Locus
-from isoem.assembly.discovery.short_reads.newton import maximise, pull_and_push
+from isoem.assembly.discovery.short_reads.newton import find_directions, maximise, own_curvature, pull_and_push
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 FAR_BEHIND = 7.0  # nats; such a rival has under a thousandth of the odds
 _FIRST_EM_ROUNDS = 15  # before Newton's method, where all rates start afresh
 _TRIAL_EM_ROUNDS = 2  # the same where only one does
+_MOST_UNDERESTIMATE = 3.0  # times; the likelihood is flatter than its parabola where few reads are expected
 _FURTHEST_END = 1000  # bases from its splice site, up to which an unknown end is looked for
 _END_STEP = 1.2  # each end that is tried lies this many times as far out as the last
 _LEAST_END_STEP = 20  # and so many bases more
@@ -44,6 +46,7 @@ class Fit(NamedTuple):
     templates: np.ndarray  # (templates, junctions)
     rates: np.ndarray  # per component
     log_likelihood: np.ndarray  # one element, so that kernels can change it
+    directions: np.ndarray  # see `find_directions`
 
 
 @allocating_subroutine
@@ -58,7 +61,8 @@ def known_fit(locus: Locus, library: Library, n_spare: int) -> Fit:
     for row in range(n_known):
         ends = locus.known_ends[row]
         weigh_chain(model, row + 1, locus.known[row], ends, locus.known_strand[row], locus, library, path)
-    fit = Fit(locus, library, model, new_work(model), new_work(model), path, templates, rates, np.zeros(1))
+    directions = np.zeros_like(model.weights)
+    fit = Fit(locus, library, model, new_work(model), new_work(model), path, templates, rates, np.zeros(1), directions)
     _refit(fit)
     return fit
 
@@ -89,8 +93,11 @@ def template_weights(fit: Fit) -> np.ndarray:
 
 
 @allocating_subroutine
-def gain_of(fit: Fit, chain: np.ndarray, ends: np.ndarray) -> float:
-    """What the log-likelihood would gain by one more isoform; minus infinity if that would get no reads."""
+def gain_of(fit: Fit, chain: np.ndarray, ends: np.ndarray, least: float) -> float:
+    """What the log-likelihood would gain by one more isoform; minus infinity if that would get no reads.
+
+    A gain that is clearly under the `least` of any use is only estimated.
+    """
     fewest_reads = np.inf
     for junction in range(len(chain)):
         if chain[junction]:
@@ -100,10 +107,26 @@ def gain_of(fit: Fit, chain: np.ndarray, ends: np.ndarray) -> float:
     pull, push = pull_and_push(fit.model, row, np.inf, fit.work)
     if pull <= push:
         return -np.inf
+    if least > 0:
+        estimate = (pull - push) ** 2 / (2 * own_curvature(fit.model, fit.rates, fit.work, fit.directions))
+        if _MOST_UNDERESTIMATE * estimate + _gain_on_unexplained(fit, row) < least:
+            return estimate
     rates = fit.rates.copy()
     rates[row] = max(fewest_reads / fit.library.mean_span / 2, fit.model.small_rate / 10)  # only a start
     gain = maximise(fit.model, rates, fit.trial_work, _TRIAL_EM_ROUNDS) - fit.log_likelihood[0]
     return gain if rates[row] else -np.inf
+
+
+@subroutine
+def _gain_on_unexplained(fit: Fit, row: int) -> float:
+    """The most that a component gains on classes that it would own even at a small rate, where no parabola fits."""
+    model = fit.model
+    gain = 0.0
+    for at in range(model.class_range[row, 0], model.class_range[row, 1]):
+        ratio = model.small_rate * model.weights[row, at] / fit.work.expected[at]
+        if ratio > 0.5:
+            gain += model.observed[at] * np.log(ratio / SMALL_SHARE)
+    return gain
 
 
 @allocating_subroutine
@@ -132,7 +155,7 @@ def gain_over_ends(fit: Fit, chain: np.ndarray, ends: np.ndarray, gain: float) -
             if abs(tried[side] - site) <= reach * _END_STEP + _LEAST_END_STEP and not is_last:
                 continue
             reach = abs(tried[side] - site)
-            own = gain_of(fit, chain, tried)
+            own = gain_of(fit, chain, tried, 0.0)
             n_tried += 1
             if own > gain:
                 odds = 1 + odds * np.exp(gain - own)
@@ -166,6 +189,7 @@ def _refit(fit: Fit) -> None:
         if fit.model.class_range[row, 1]:
             fit.rates[row] += fit.model.small_rate / 2
     fit.log_likelihood[0] = maximise(fit.model, fit.rates, fit.work, _FIRST_EM_ROUNDS)
+    find_directions(fit.model, fit.rates, fit.work, fit.directions)
 
 
 @subroutine
