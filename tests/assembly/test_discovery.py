@@ -19,6 +19,7 @@ from discovery_cases import (
     SHIFTS,
     SIZES,
     SKIPS,
+    UNKNOWN,
     chain,
     discover,
     edited,
@@ -64,6 +65,28 @@ def test_pre_mrna_and_read_through_make_no_isoform(bench):
     unspliced = replace(MAIN, id="pre", exons=[(1000, 6900)])
     through = replace(MAIN, id="through", exons=MAIN.exons[:-1] + NEXT.exons[1:])
     assert not new_in(discover(bench, short_reads([*BASE, (unspliced, 2), (through, 1)])))
+
+
+def test_two_far_changes_are_never_surely_of_one_isoform(bench):
+    first, last = edited(MAIN, "first", {1: []}), edited(MAIN, "last", {4: []})
+    new = new_in(discover(bench, short_reads([(MAIN, 5), (first, 5), (last, 5)])))
+    assert new
+    assert all(own in (chain(first), chain(last)) or float(row["probability"]) <= 0.6 for own, row in new.items())
+
+
+def test_one_spliced_read_makes_no_gene_of_stray_coverage(bench):
+    stray = [toy.Transcript(name, name, [exon], "-") for name, exon in (("a", (1500, 1900)), ("b", (2400, 2900)))]
+    joining = toy.pair("joining", "chr1", [*range(1860, 1900), *range(2400, 2435)], list(range(2500, 2575)))
+    assert not new_in(discover(bench, short_reads([*BASE, (stray[0], 20), (stray[1], 20)]) + joining))
+
+
+def test_samples_that_spell_a_chromosome_differently_share_its_new_gene(bench):
+    reads = long_reads([(MAIN, 20), (UNKNOWN, 20)])
+    renamed = bench.bam(
+        [own.but(chrom=own.chrom[3:]) for own in reads], {name[3:]: size for name, size in SIZES.items()}
+    )
+    (row,) = new_in(study(bench, [reads, renamed])[1]).values()
+    assert (row["samples"], row["fragments"]) == ("2", "40.000")
 
 
 def test_new_junctions_are_listed_with_or_without_the_flag(bench):
@@ -174,6 +197,7 @@ def test_refusals(bench, fragments):
     assert "finds no new isoforms" in bench.quantify(bam, "--discover", "--method", "uniq", gtf=KNOWN).error
     assert "only the ends" in bench.quantify(bam, "--discover", "--protocol", "3prime", gtf=KNOWN).error
     assert "isoforms.gtf as -G" in bench.quantify(bam, "--discover", "--coverage-model", bam, gtf=KNOWN).error
+    assert "no aligned reads" in discover(bench, []).error
     on_transcripts = bench.bam(toy.on_transcripts(fragments), {t.id: t.length for t in toy.TRANSCRIPTS})
     assert "Align them to the genome" in bench.quantify(on_transcripts, "--discover").error
 

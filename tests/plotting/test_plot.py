@@ -13,13 +13,14 @@ from isoem.plotting import gene as genes
 from isoem.plotting.axis import genome_axis
 from isoem.plotting.samples import SampleFolder
 from isoem.results.profile import packed_depths, unpacked_depths
+from isoem.results.transcripts import read_transcript_table
 
 OLD = ROOT / "tests/releases/b0e2daf"
 
 
 def taken(folder, gene_id):
     sample = SampleFolder(folder)
-    gene = genes.gene_in(sample.isoforms, gene_id)
+    gene = genes.gene_in(sample.isoforms, read_transcript_table(folder, sample.isoforms.n_rows), gene_id)
     return sample.take(gene, genes.structure_in_profile(gene, sample.profile))
 
 

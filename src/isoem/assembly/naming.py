@@ -14,13 +14,14 @@ import numpy as np
 from isoem.formats.annotation.kept_rows import KeptRows
 from isoem.formats.annotation.transcripts import (
     COORDINATE_BITS,
+    SIGN_OF_STRAND,
     UNKNOWN_STRAND,
     Annotation,
     Isoforms,
     catalogue_of,
     merge_intervals,
 )
-from isoem.formats.annotation.writing import SIGN_OF_STRAND, Attributes, gtf_chunks
+from isoem.formats.annotation.writing import Attributes, gtf_chunks
 from isoem.runtime.arrays import row_of_each
 
 PREFIX = "ISOEM"  # of new ids
@@ -48,7 +49,7 @@ def extended(known: Annotation, new: Isoforms, namer: Namer | None = None) -> An
     new gene with the new isoforms that it overlaps.
     """
     old = known.catalogue
-    genes = _best_genes(known, new).tolist()
+    genes = best_genes(known, new).tolist()
     transcript_ids, gene_ids = (namer or _in_series)(known, new, genes, _clusters(new).tolist())
     gene_names = ["" if gene == _NO_GENE else old.gene_names[gene] for gene in genes]
     old_genes = old.gene.tolist()
@@ -63,6 +64,9 @@ def extended(known: Annotation, new: Isoforms, namer: Namer | None = None) -> An
         lacks_utrs=None if old.lacks_utrs is None else np.pad(old.lacks_utrs, (0, len(transcript_ids))) & is_sole,
         crosses_origin=None if old.crosses_origin is None else np.pad(old.crosses_origin, (0, len(transcript_ids))),
         other_names=old.other_names,
+        names=old.names and old.names + [""] * len(transcript_ids),
+        biotypes=old.biotypes and old.biotypes + [""] * len(transcript_ids),
+        coding=None if old.coding is None else np.pad(old.coding, ((0, len(transcript_ids)), (0, 0))),
     )
     n_known = len(old.transcript_ids)
     numbered = new._replace(transcript=np.arange(n_known, n_known + len(transcript_ids), dtype=np.int32))
@@ -147,7 +151,7 @@ def _clusters(isoforms: Isoforms) -> np.ndarray:
     return component[:n_isoforms]
 
 
-def _best_genes(known: Annotation, new: Isoforms) -> np.ndarray:
+def best_genes(known: Annotation, new: Isoforms) -> np.ndarray:
     """For each new isoform, the known gene with which it shares most exon bases on its strand, or _NO_GENE."""
     best = np.full(len(new.strand), _NO_GENE)
     if not len(known.isoforms.strand):

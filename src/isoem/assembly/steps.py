@@ -60,12 +60,13 @@ def assemble(paths: list[str], options: Options, method: str, log: Log) -> Itera
 def _of_long_reads(samples: Samples, options: Options, workers: Workers, log: Log) -> tuple[Annotation, Expression]:
     """The known isoforms and those that `--discover` would find, with counts summed over the samples."""
     from isoem.assembly.discovery.long_reads.steps import long_read_proposals
-    from isoem.assembly.discovery.proposals import isoforms_of
+    from isoem.assembly.discovery.proposals import isoforms_of, on_chromosomes
 
     log.note("These are long reads. Their isoforms are found as by --discover, whatever the --method.")
     loaders = [partial(samples.all.__getitem__, number) for number in range(len(samples.all))]
     proposals = long_read_proposals(loaders, samples.known, samples.guides, None, workers)
-    new = isoforms_of(sorted(own for own in proposals if own.probability >= options.least_probability))
+    kept = [own for own in proposals if own.probability >= options.least_probability]
+    new = isoforms_of(on_chromosomes(kept, samples.sizes))
     annotation = extended(samples.known, _without_wrapped_copies(new, samples.known, samples.sizes))
     if not annotation.catalogue.transcript_ids:
         raise _too_few(samples)

@@ -71,6 +71,14 @@ def _share_option(name: str, meaning: str) -> Any:
 @option("--spikes", type=NumberRange(0, 1), default=0, metavar="SD", help="Of single bases' log rates. [default: 0]")
 @option("--bumps", type=NumberRange(0, 1), default=0, metavar="SD", help="Of smooth log coverage. [default: 0]")
 @_share_option("--moved-ends", "Of first and last exons that end elsewhere than annotated.")
+@_share_option("--polya-sites", "Of long last exons that have a second, nearer poly(A) site.")
+@option(
+    "--polya-shift",
+    type=NumberRange(-10, 10),
+    default=0,
+    metavar="X",
+    help="Added to the log odds of the far site in a quarter of those. [default: 0]",
+)
 @_share_option("--unspliced", "Of the RNA's fragments that come from pre-mRNA.")
 @_share_option("--spliced-introns", "Of its introns that pre-mRNA has already lost.")
 @_share_option("--dna", "Of all fragments that come from genomic DNA.")

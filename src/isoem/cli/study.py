@@ -30,7 +30,7 @@ def compare(
     threads: int | None,
     quiet: bool,
 ) -> None:
-    """Find the genes and isoforms that differ between groups.
+    """Find the genes, isoforms, exons and UTRs that differ between groups.
 
     SHEET is a table with a column `sample` and a column of groups. FOLDER holds an output folder for each sample, or is
     that of a pooled plate.
@@ -62,7 +62,8 @@ def plot(
 ) -> None:
     """Draw a gene's reads and isoforms.
 
-    GENE is an id or a name. FOLDERS are samples' output folders, or a folder that holds them.
+    GENE is an id or a name, or the id of an event to zoom in on. FOLDERS are samples' output folders, or a
+    folder that holds them.
 
     \b
     Examples:

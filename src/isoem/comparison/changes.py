@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from isoem.comparison.linear_models import PRIOR_COUNT, Fits, Moderated, moderated, moderated_by_depth
+from isoem.comparison.normalising import Tested
 from isoem.runtime.arrays import run_starts
 
 CONFIDENCE = 0.95  # of the intervals
@@ -26,13 +27,13 @@ class Changes(NamedTuple):
 class Switches(NamedTuple):
     """The genes in which any share was tested."""
 
-    of_genes: Changes  # the effect is that of the clearest isoform against the rest of its gene
+    of_genes: Changes  # the effect is that of the rising or the falling isoform against the rest of its gene
     isoform: np.ndarray  # (genes, contrasts): that isoform
 
 
 def level_changes(fits: Fits, rows: np.ndarray, prior_count: float) -> Changes:
     """Moderated t-tests. `rows` are the features that were fitted, with this prior count."""
-    changes = _t_tests(fits, moderated_by_depth(fits), rows)
+    changes = t_tests(fits, moderated_by_depth(fits), rows)
     middle = fits.baseline[:, None] + fits.effects / 2
 
     def with_usual_prior(effect: np.ndarray) -> np.ndarray:
@@ -46,32 +47,33 @@ def level_changes(fits: Fits, rows: np.ndarray, prior_count: float) -> Changes:
     return changes._replace(effect=effect, low=low, high=high)
 
 
-def switches(fits: Fits, rows: np.ndarray, gene: np.ndarray) -> Switches:
-    """Moderated t-tests of the isoforms' shares, joined for each gene by Simes's rule.
+def switches(fits: Fits, tested: Tested, gene: np.ndarray) -> Switches:
+    """Moderated t-tests of the shares of `tested.named`. Those with enough reads are joined by Simes's rule.
 
-    `rows` are the isoforms that were fitted, gene by gene. `gene` is per isoform of the annotation.
+    `gene` is per isoform of the annotation.
     """
-    of_isoforms = _t_tests(fits, moderated(fits.variances, fits.df), rows)
-    is_first = run_starts(gene[rows])
+    of_isoforms = t_tests(fits, moderated(fits.variances, fits.df), tested.named)
+    p = of_isoforms.p[np.isin(tested.named, tested.shares)]
+    is_first = run_starts(gene[tested.shares])
     first = np.flatnonzero(is_first)
     own = np.cumsum(is_first) - 1  # per isoform, its gene among those tested
-    rank = np.arange(len(rows)) - first[own] + 1
-    ranked = ranked_within(own, of_isoforms.p)
-    simes = np.take_along_axis(of_isoforms.p, ranked, axis=0) * (np.bincount(own)[own] / rank)[:, None]
-    result = by_clearest(of_isoforms, ranked[first], gene)
+    rank = np.arange(len(own)) - first[own] + 1
+    ranked = np.stack([np.lexsort((column, own)) for column in p.T], axis=1)
+    simes = np.take_along_axis(p, ranked, axis=0) * (np.bincount(own)[own] / rank)[:, None]
+    result = by_clearer_leader(of_isoforms, -of_isoforms.p, tested, gene)
     return result._replace(of_genes=result.of_genes._replace(p=np.minimum.reduceat(simes, first)))
 
 
-def ranked_within(group: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each column of `values`, the rows in order of their ascending group, and within it of value."""
-    return np.stack([np.lexsort((column, group)) for column in values.T], axis=1)
-
-
-def by_clearest(of_isoforms: Changes, clearest: np.ndarray, gene: np.ndarray) -> Switches:
-    """The switches that take their values from these rows of `of_isoforms`, of shape (genes, contrasts)."""
-    isoform = of_isoforms.rows[clearest]
-    values = (np.take_along_axis(column, clearest, axis=0) for column in of_isoforms[1:])
-    return Switches(Changes(gene[isoform[:, 0]], *values), isoform)
+def by_clearer_leader(of_isoforms: Changes, clarity: np.ndarray, tested: Tested, gene: np.ndarray) -> Switches:
+    """The switches that take their values from each gene's rising isoform or its falling one, by their `clarity`."""
+    genes = np.unique(gene[of_isoforms.rows])
+    row_of = np.zeros(len(gene), np.int64)
+    row_of[of_isoforms.rows] = np.arange(len(of_isoforms.rows))
+    rising, falling = row_of[tested.leaders[:, genes]]
+    is_rising = np.take_along_axis(clarity, rising, axis=0) >= np.take_along_axis(clarity, falling, axis=0)
+    clearer = np.where(is_rising, rising, falling)
+    values = (np.take_along_axis(column, clearer, axis=0) for column in of_isoforms[1:])
+    return Switches(Changes(genes, *values), of_isoforms.rows[clearer])
 
 
 def false_discovery_rates(p: np.ndarray) -> np.ndarray:
@@ -82,7 +84,7 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
     return rates
 
 
-def _t_tests(fits: Fits, posterior: Moderated, rows: np.ndarray) -> Changes:
+def t_tests(fits: Fits, posterior: Moderated, rows: np.ndarray) -> Changes:
     variances, df = posterior
     effects = fits.effects
     errors = fits.unscaled_errors * np.sqrt(variances)[:, None]

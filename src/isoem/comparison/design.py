@@ -11,6 +11,7 @@ from isoem.formats.tables.reading import column_key
 from isoem.log import Log
 
 _CONTROL = re.compile(r"(?i).*(control|ctrl).*|ctl|untreated|untrt|wt|wild[-_ ]?type|mock|vehicle|dmso|normal")
+_CELLS_PER_CHUNK = 1 << 22  # of the normal equations that are solved at once: 32 MB
 _SHOWN_LEVELS = 10  # in a message
 
 
@@ -32,6 +33,12 @@ class Design(NamedTuple):
     @property
     def residual_df(self) -> int:
         return self.matrix.shape[0] - self.matrix.shape[1]
+
+    def chunks(self, n_features: int) -> list[np.ndarray]:
+        """The features, in parts whose models can be fitted at once."""
+        n_samples, n_coefficients = self.matrix.shape
+        n_cells = n_features * max(n_coefficients**2, n_samples)
+        return np.array_split(np.arange(n_features), n_cells // _CELLS_PER_CHUNK + 1)
 
 
 def with_kinds_of_reads(design: Design, has_long_reads: list[bool], sheet: str, log: Log) -> Design:

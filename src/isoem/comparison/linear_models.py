@@ -27,7 +27,6 @@ _DEEP_SHARE = 0.25  # of the isoforms, from which the variation of shares betwee
 _LEAST_TOTAL = 0.01  # fragments, added to each so that a share is always defined
 _NO_READS = 0.05  # a count below this is none
 _LEAST_ROOT = 0.1  # of a standard deviation in the trend, which is a variation of 0.7%
-_CELLS_PER_CHUNK = 1 << 22  # of the normal equations that are solved at once: 32 MB
 _FEWEST_IN_STRATUM = 250  # features, which fix a prior well enough
 _MOST_STRATA = 5
 _MOST_PRIOR_DF = 20  # so that a feature that varies far more than the others always pays for it
@@ -77,7 +76,7 @@ def fit_levels(counts: np.ndarray, sizes: np.ndarray, design: Design, prior_coun
 
     means = np.empty(len(counts))
     squares = np.empty(len(counts))
-    for rows in _chunks(len(counts), design):
+    for rows in design.chunks(len(counts)):
         logs = logs_of(rows)
         means[rows] = logs.mean(axis=1)
         squares[rows] = ((logs - logs @ hat) ** 2).sum(axis=1)
@@ -119,7 +118,7 @@ def fit_shares(counts: np.ndarray, totals: np.ndarray, design: Design) -> Fits:
 
     by_counting = np.empty(len(counts))
     in_all = np.empty(len(counts))
-    for rows in _chunks(len(counts), design):
+    for rows in design.chunks(len(counts)):
         odds, variances = odds_of(rows)
         by_counting[rows] = np.median(variances, axis=1)
         in_all[rows] = ((odds - odds @ hat) ** 2).sum(axis=1) / design.residual_df
@@ -154,11 +153,6 @@ def _residual_df(counts: np.ndarray, design: Design, totals: np.ndarray | None =
     return np.maximum(df, 0).astype(float)
 
 
-def _chunks(n_features: int, design: Design) -> list[np.ndarray]:
-    n_samples, n_coefficients = design.matrix.shape
-    return np.array_split(np.arange(n_features), n_features * max(n_coefficients**2, n_samples) // _CELLS_PER_CHUNK + 1)
-
-
 def _fit(
     weighted: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], df: np.ndarray, depth: np.ndarray, design: Design
 ) -> Fits:
@@ -169,7 +163,7 @@ def _fit(
     shape = (len(df), design.n_contrasts)
     out = Fits(np.empty(len(df)), np.empty(shape), np.empty(shape), np.empty(len(df)), df, depth)
     products = (matrix[:, :, None] * matrix[:, None, :]).reshape(n_samples, -1)
-    for rows in _chunks(len(df), design):
+    for rows in design.chunks(len(df)):
         values, weights = weighted(rows)
         information = (weights @ products).reshape(-1, n_coefficients, n_coefficients)
         # One solve gives both the contrasts' columns of the inverse, and the coefficients.

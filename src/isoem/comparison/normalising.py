@@ -10,7 +10,7 @@ from isoem.comparison.study import Study
 
 # The filter of Chen, Lun and Smyth (2016).
 LEAST_COUNT = 5  # in a sample of the median size; theirs is 10, but these counts are already scaled down
-_LEAST_TOTAL = 15  # over all samples
+LEAST_TOTAL = 15  # over all samples
 _LARGE_GROUP = 10  # samples; of those past it, only a share must reach the least count
 _SHARE_OF_LARGE_GROUP = 0.7
 
@@ -25,9 +25,11 @@ class Tested(NamedTuple):
     genes: np.ndarray
     isoforms: np.ndarray
     shares: np.ndarray  # those of the isoforms whose siblings together have enough too, gene by gene
+    named: np.ndarray  # the same, with the isoforms of those genes that rise or fall most
+    leaders: np.ndarray  # (2, genes, contrasts): those
 
 
-def tested_features(study: Study, design: Design) -> Tested:
+def tested_features(study: Study, design: Design, leaders: np.ndarray) -> Tested:
     sizes = study.genes.counts.sum(axis=0, dtype=float)
     smallest_group = int(np.bincount(design.level).min())
     genes, isoforms = (
@@ -36,14 +38,16 @@ def tested_features(study: Study, design: Design) -> Tested:
     )
     counts, totals = study.scaled_shares(isoforms)
     shares = isoforms[has_enough_reads(totals - counts, sizes, smallest_group)]
-    return Tested(genes, isoforms, shares[np.argsort(study.gene[shares], kind="stable")])
+    named = np.union1d(shares, leaders[:, study.gene[shares]].ravel())
+    shares, named = (own[np.argsort(study.gene[own], kind="stable")] for own in (shares, named))
+    return Tested(genes, isoforms, shares, named, leaders)
 
 
 def has_enough_reads(counts: np.ndarray, sizes: np.ndarray, smallest_group: int) -> np.ndarray:
     """Whether each feature has the least count in as many samples as the smallest group has, whichever they are."""
     n_needed = min(smallest_group, _LARGE_GROUP + _SHARE_OF_LARGE_GROUP * (smallest_group - _LARGE_GROUP))
     n_reaching = (counts >= LEAST_COUNT * sizes / np.median(sizes)).sum(axis=1)
-    return (n_reaching >= n_needed) & (counts.sum(axis=1) >= _LEAST_TOTAL)
+    return (n_reaching >= n_needed) & (counts.sum(axis=1) >= LEAST_TOTAL)
 
 
 def tmm_sizes(counts: np.ndarray) -> np.ndarray:

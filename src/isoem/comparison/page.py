@@ -18,15 +18,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from isoem.comparison.design import Design
-from isoem.comparison.results import TABLES, Comparison, Table, is_call
+from isoem.comparison.results import NOUNS, TABLES, Comparison, Table, is_call
 from isoem.comparison.sample_checks import SampleMap
 from isoem.log import Log
 from isoem.plotting.steps import gene_figures
 from isoem.plotting.style import GREY, colour_of, figure_bytes, label_of, styled
+from isoem.splicing.events import CODES, Event, event_of_id
 
 _MOST_ROWS = 20_000  # of each table, the clearest; about 2 MB
 _MOST_LEVELS = 8  # that get charts of their own
-_MOST_PICTURES = 6
+_MOST_PICTURES = {"events": 4, "switches": 6, "utrs": 2}
 _MOST_DRAWN_SAMPLES = 6  # of a group, in a picture
 _MOST_NAMED_SAMPLES = 24  # on the map; with more, only those in doubt are named
 _NAMED_GENES = 8  # on a volcano plot
@@ -35,8 +36,11 @@ _CALL_COLOUR = "#d9480f"
 _SHOWN_COLUMNS = {
     "genes": ("gene_name", "gene_id", "mean_count"),
     "isoforms": ("gene_name", "transcript_id", "mean_count"),
-    "switches": ("gene_name", "gene_id", "rising", "falling", "share_moved"),
+    "switches": ("gene_name", "gene_id", "rising", "falling", "share_moved", "consequence"),
+    "events": ("gene_name", "type", "event_id", "consequence", "reference_psi", "psi"),
+    "utrs": ("gene_name", "near_end", "far_end", "delta_utr_length", "reference_far_use", "far_use"),
 }
+_EFFECTS = dict.fromkeys(TABLES, "log2_fold_change") | {"events": "delta_psi", "utrs": "delta_far_use"}
 
 
 def comparison_page(comparison: Comparison, design: Design, sample_map: SampleMap, folders: list[Path]) -> str:
@@ -55,7 +59,7 @@ def comparison_page(comparison: Comparison, design: Design, sample_map: SampleMa
         samples=_sample_chart(design, sample_map),
         levels="".join(_level_section(comparison, level) for level in design.levels[1 : _MOST_LEVELS + 1]),
         tables=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),  # so that no name can close the script
-        pictures=_pictures(comparison.switches, design, folders),
+        pictures=_pictures(comparison, design, folders),
     )
 
 
@@ -99,9 +103,11 @@ def _sample_chart(design: Design, sample_map: SampleMap) -> str:
 def _level_section(comparison: Comparison, level: str) -> str:
     """One level against the reference: its numbers of calls, and the charts of its genes and isoforms."""
     run = comparison.run
-    figures = [f"<div><b>{run['calls'][level][name]:,}</b>of {run['tested'][name]:,} {name}</div>" for name in TABLES]
+    figures = [
+        f"<div><b>{run['calls'][level][name]:,}</b>of {run['tested'][name]:,} {NOUNS[name]}</div>" for name in TABLES
+    ]
     charts: list[str] = []
-    tested = {name: _tested_rows(getattr(comparison, name), level) for name in TABLES}
+    tested = {name: _tested_rows(name, getattr(comparison, name), level) for name in TABLES}
     for name in ("genes", "isoforms"):
         table = tested[name]
         effect = table["log2_fold_change"]
@@ -119,12 +125,27 @@ def _level_section(comparison: Comparison, level: str) -> str:
                 p = tested[name]["p"]
                 axes.hist(p, 20, range=(0, 1), density=True, histtype="step", color=colour_of(number), label=name)
             axes.legend(frameon=False)
+    if is_call(tested["events"]).any():
+        charts.append(_counts_by_type(tested["events"]))
     title = escape(f"{level} against {run['reference']}") if len(run["calls"]) > 1 else "What changed"
     return f'<h2>{title}</h2><div class="figures">{"".join(figures)}</div><div class="charts">{"".join(charts)}</div>'
 
 
-def _tested_rows(table: Table, level: str) -> Table:
-    is_kept = (table["level"] == level) & ~np.isnan(table["log2_fold_change"])
+def _counts_by_type(events: Table) -> str:
+    rows = []
+    for kind in (kind for kind in CODES if kind in events["type"]):
+        is_own = events["type"] == kind
+        changes = events["delta_psi"][is_own & is_call(events)]
+        cells = "".join(
+            f'<td class="number">{n:,}</td>' for n in ((changes > 0).sum(), (changes < 0).sum(), is_own.sum())
+        )
+        rows.append(f"<tr><td>{kind.replace('_', ' ')}</td>{cells}</tr>")
+    titles = "".join(f'<th class="number">{title}</th>' for title in ("Ψ rises", "Ψ falls", "Tested"))
+    return f"<figure><h3>Changed events by type</h3><table><tr><th></th>{titles}</tr>{''.join(rows)}</table></figure>"
+
+
+def _tested_rows(name: str, table: Table, level: str) -> Table:
+    is_kept = (table["level"] == level) & ~np.isnan(table[_EFFECTS[name]])
     return {title: values[is_kept] for title, values in table.items()}
 
 
@@ -147,39 +168,48 @@ def _name_points(axes: Axes, x: np.ndarray, y: np.ndarray, names: np.ndarray) ->
 
 def _table_data(name: str, table: Table, run: dict[str, Any]) -> dict[str, Any]:
     """A table's tested rows for the page's script, by column."""
-    rows = np.flatnonzero(~np.isnan(table["log2_fold_change"]))
+    rows = np.flatnonzero(~np.isnan(table[_EFFECTS[name]]))
     n_tested = len(rows)
     rows = rows[np.argsort(table["p"][rows] if run["has_replicates"] else -table["support"][rows], kind="stable")]
     rows = rows[:_MOST_ROWS]
-    titles = [*_SHOWN_COLUMNS[name], "log2_fold_change", "low", "high"]
+    titles = [*_SHOWN_COLUMNS[name], _EFFECTS[name], "low", "high"]
     titles += ["p", "fdr"] if run["has_replicates"] else ["support"]
     titles += ["level"] if len(run["calls"]) > 1 else []
-    titles += ["doubt"] if table["doubt"][rows].any() else []
+    titles += ["doubt"] if "doubt" in table and table["doubt"][rows].any() else []
     columns = {}
     for title in titles:
         values = table[title][rows].tolist()
-        columns[title] = values if table[title].dtype == object else [float(f"{value:.3g}") for value in values]
+        columns[title] = [float(f"{value:.3g}") for value in values] if table[title].dtype.kind == "f" else values
     return {"columns": columns, "calls": np.flatnonzero(is_call(table)[rows]).tolist(), "leftOut": n_tested - len(rows)}
 
 
-def _pictures(switches: Table, design: Design, folders: list[Path]) -> str:
-    """The plots of the clearest switches, in the reference and in the levels that have them."""
-    called = np.flatnonzero(is_call(switches))
-    called = called[np.argsort(switches["p"][called], kind="stable")]
-    gene_ids = list(dict.fromkeys(switches["gene_id"][called].tolist()))[:_MOST_PICTURES]
-    if not gene_ids:
-        return "<p>No switch was found.</p>"
+def _pictures(comparison: Comparison, design: Design, folders: list[Path]) -> str:
+    """The plots of the clearest events, switches and UTRs, in the reference and in the levels that have them."""
+    wanted: list[tuple[str, Event | None]] = []
+    levels = [design.levels[0]]
+    for name, most in _MOST_PICTURES.items():
+        table = getattr(comparison, name)
+        called = np.flatnonzero(is_call(table))
+        called = called[np.argsort(table["p"][called], kind="stable")]
+        clearest = dict(zip(table["gene_id"][called[::-1]].tolist(), called[::-1].tolist(), strict=True))
+        for gene_id in list(dict.fromkeys(table["gene_id"][called].tolist()))[:most]:
+            wanted.append((gene_id, event_of_id(table["event_id"][clearest[gene_id]]) if name == "events" else None))
+        levels += table["level"][called].tolist()
+    wanted = list(dict.fromkeys(wanted))
+    if not wanted:
+        return "<p>No event, switch or UTR has changed.</p>"
     if not folders:
         return "<p>The wells of a plate have no coverage of their own, so there are no pictures.</p>"
-    levels = [design.levels[0], *dict.fromkeys(switches["level"][called].tolist())][:_MOST_LEVELS]
+    levels = list(dict.fromkeys(levels))[:_MOST_LEVELS]
     groups = {
         level: [folders[sample] for sample in np.flatnonzero(design.level == number)[:_MOST_DRAWN_SAMPLES]]
         for number, level in enumerate(design.levels)
         if level in levels
     }
-    figures = gene_figures(gene_ids, groups, None, Log(silent=True))  # each says itself what it lacks
+    figures = gene_figures(wanted, groups, None, Log(silent=True))  # each says itself what it lacks
     images = [
-        f'<figure class="wide">{_image(figure, name)}</figure>' for name, figure in zip(gene_ids, figures, strict=True)
+        f'<figure class="wide">{_image(figure, event.id if event else gene_id)}</figure>'
+        for (gene_id, event), figure in zip(wanted, figures, strict=True)
     ]
     is_cut = np.bincount(design.level).max() > _MOST_DRAWN_SAMPLES
     return f"<p>These show the first {_MOST_DRAWN_SAMPLES} samples of each group.</p>" * int(is_cut) + "".join(images)

@@ -1,13 +1,14 @@
 """What a comparison gives, and what counts as a call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 Table = dict[str, np.ndarray]
 
-TABLES = ("genes", "isoforms", "switches")
+TABLES = ("genes", "isoforms", "switches", "events", "utrs")
+NOUNS = dict(zip(TABLES, TABLES, strict=True)) | {"utrs": "UTRs"}
 FDR = 0.05  # below which a change is a call
 SUPPORT = 0.95  # from which it is one, without replicates
 
@@ -20,6 +21,8 @@ class Comparison:
     isoforms: Table
     switches: Table
     run: dict[str, Any]  # the contents of run.json
+    events: Table = field(default_factory=dict)
+    utrs: Table = field(default_factory=dict)
 
 
 def is_call(table: Table) -> np.ndarray:

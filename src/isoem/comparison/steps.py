@@ -9,12 +9,15 @@ from isoem import __version__
 from isoem.comparison import tables
 from isoem.comparison.changes import Changes, Switches, level_changes, switches
 from isoem.comparison.design import Design, read_design, with_kinds_of_reads
+from isoem.comparison.events import event_changes, event_table
 from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, fit_levels, fit_shares, prior_for
 from isoem.comparison.normalising import LEAST_COUNT, Tested, tested_features, tmm_sizes
-from isoem.comparison.results import FDR, SUPPORT, TABLES, Comparison, is_call
+from isoem.comparison.results import FDR, NOUNS, SUPPORT, TABLES, Comparison, is_call
 from isoem.comparison.sample_checks import SampleMap, map_samples
+from isoem.comparison.splicing import read_splicing
 from isoem.comparison.study import Features, Study, read_study
 from isoem.comparison.support import FOLD, supported_changes
+from isoem.comparison.switches import NEWER_COLUMNS, leaders, switch_table
 from isoem.comparison.unexplained import with_doubts
 from isoem.errors import IsoemError
 from isoem.log import Log
@@ -60,7 +63,7 @@ def summary_lines(run: dict[str, Any]) -> list[str]:
         rule = f"{FOLD}-fold, with {SUPPORT:.0%} support"
     return [
         f"{level} against {run['reference']}, at {rule}: "
-        + ", ".join(f"{calls[name]:,} of {run['tested'][name]:,} {name}" for name in TABLES)
+        + ", ".join(f"{calls[name]:,} of {run['tested'][name]:,} {NOUNS[name]}" for name in TABLES)
         for level, calls in run["calls"].items()
     ]
 
@@ -68,8 +71,9 @@ def summary_lines(run: dict[str, Any]) -> list[str]:
 def _analysed(request: Request, design: Design, threads: int | None, log: Log) -> tuple[Comparison, Study, SampleMap]:
     with Workers(threads) as workers:
         study = read_study(Path(request.folder), design.samples, workers, log)
-    design = with_kinds_of_reads(design, study.has_long_reads, request.sheet, log)
-    tested = tested_features(study, design)
+        design = with_kinds_of_reads(design, study.has_long_reads, request.sheet, log)
+        splicing = read_splicing(study, design.samples, workers, log)
+    tested = tested_features(study, design, leaders(study, design))
     genes = tested.genes
     if not len(genes):
         raise IsoemError(f"{request.folder}: no gene has {LEAST_COUNT} fragments in a whole group. Check the samples.")
@@ -86,15 +90,17 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
             f"fdr. The column support has the share of the bootstraps in which a change is at least {FOLD}-fold."
         )
         of_genes, of_isoforms, of_switches = supported_changes(study, design, sizes, tested)
+    of_events = event_changes(splicing.events, study, sizes, design)
     results = {
         "genes": tables.gene_table(study, design, of_genes),
         "isoforms": tables.isoform_table(study, design, of_isoforms),
-        "switches": tables.switch_table(study, design, of_switches),
+        "switches": switch_table(study, design, of_switches, of_events, splicing.profile.isoforms),
     }
     results = with_doubts(results, study, design, log)
-    if study.is_new is not None:
-        new = set(study.isoforms.ids[study.is_new].tolist())
-        results["isoforms"]["new"] = np.array([own in new for own in results["isoforms"]["transcript_id"]], bool)
+    results["isoforms"] = tables.with_proteins(results["isoforms"], study)
+    results["switches"] = tables.with_last(results["switches"], NEWER_COLUMNS)
+    results["events"] = event_table(of_events, study, design)
+    results["utrs"] = splicing.last_exons.table(splicing.ends, study, sizes, design)
     run = {
         "program": "isoem",
         "command": "compare",
@@ -113,6 +119,8 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
             "genes": len(genes),
             "isoforms": len(tested.isoforms),
             "switches": len(set(results["switches"]["gene_id"])),
+            "events": len(of_events.changes.odds.rows),
+            "utrs": int((results["utrs"]["level"] == design.levels[1]).sum()),
         },
         "calls": {
             level: {name: int((is_call(table) & (table["level"] == level)).sum()) for name, table in results.items()}
@@ -134,5 +142,5 @@ def _tested_changes(
     return (
         of_levels(study.genes, tested.genes, PRIOR_COUNT),
         of_levels(study.isoforms, tested.isoforms, ISOFORM_PRIOR_COUNT),
-        switches(fit_shares(*study.scaled_shares(tested.shares), design), tested.shares, study.gene),
+        switches(fit_shares(*study.scaled_shares(tested.named), design), tested, study.gene),
     )

@@ -7,7 +7,7 @@ to the sample's fragments (Soneson, Love and Robinson 2015). So a change of isof
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,9 @@ from isoem.results.columns import StoredTable, as_read_back
 from isoem.results.expression import TPM_TOTAL
 from isoem.results.folder import read_manifest
 from isoem.results.overdispersion import Overdispersion, overdispersion_of, read_bootstraps, read_overdispersion
+from isoem.results.profile import FILE_NAME as PROFILE
 from isoem.results.reading import folder_of_sample, has_long_reads, read_runs, warn_if_not_comparable
+from isoem.results.transcripts import TranscriptTable, read_transcript_table
 from isoem.runtime.workers import Workers
 
 _ENOUGH_BOOTSTRAPS = 600  # over all samples, which give a variance to 6%
@@ -50,6 +52,10 @@ class Study(NamedTuple):
     annotation_digest: str
     has_long_reads: list[bool]  # per folder
     is_new: np.ndarray | None  # per isoform, whether --discover found it
+    path: Path  # of the folder that holds them all
+    transcripts: TranscriptTable
+    has_profile: np.ndarray  # per sample
+    fragment_lengths: list[float | None]  # per folder, their mean; None where a molecule gives one read
 
     def scaled_shares(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some isoforms' counts and the totals of their genes, scaled so that the shares vary as in plain counting."""
@@ -118,7 +124,16 @@ def read_study(folder: Path, samples: list[str], workers: Workers, log: Log) -> 
         runs[0]["annotation_digest"],
         list(map(has_long_reads, runs)),
         first.texts("new")[0] == "true" if "new" in first.titles else None,
+        folder,
+        read_transcript_table(first.path.parent, len(gene)),
+        np.array([(own / PROFILE).exists() for own in folders] or [False] * len(samples)),
+        list(map(_fragment_length, runs)),
     )
+
+
+def _fragment_length(run: dict[str, Any]) -> float | None:
+    is_fragmented = run.get("protocol", "fragments") == "fragments" and not has_long_reads(run)
+    return (run.get("fragment_length") or {}).get("mean") if is_fragmented else None
 
 
 class _Collector:

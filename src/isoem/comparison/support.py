@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.comparison.changes import CONFIDENCE, Changes, Switches, by_clearest, ranked_within
+from isoem.comparison.changes import CONFIDENCE, Changes, Switches, by_clearer_leader
 from isoem.comparison.design import Design
 from isoem.comparison.linear_models import PRIOR_COUNT
 from isoem.comparison.normalising import Tested
 from isoem.comparison.study import Study
 from isoem.results.columns import StoredTable
 from isoem.results.overdispersion import read_bootstraps
-from isoem.runtime.arrays import run_starts
 
 FOLD = 2  # IsoDE's default
 _N_DRAWS = 200
@@ -36,10 +35,7 @@ def supported_changes(
     study: Study, design: Design, sizes: np.ndarray, tested: Tested
 ) -> tuple[Changes, Changes, Switches]:
     """The changes of the tested genes and isoforms, and the switches. Each level has one sample."""
-    is_first = run_starts(study.gene[tested.shares])
-    first = np.flatnonzero(is_first)
-    own = np.cumsum(is_first) - 1
-    counts, totals = study.scaled_shares(tested.shares)
+    counts, totals = study.scaled_shares(tested.named)
     sibling_counts = totals - counts
     gene_counts = study.genes.scaled(tested.genes)
     isoform_counts = study.isoforms.scaled(tested.isoforms)
@@ -55,8 +51,8 @@ def supported_changes(
             of_genes = np.array([np.bincount(study.gene, rates) for rates in bootstraps], np.float32)
             genes = _in_proportion(of_genes[:, tested.genes], gene_counts[:, sample], rng)
             isoforms = _in_proportion(bootstraps[:, tested.isoforms], isoform_counts[:, sample], rng)
-            of_siblings = of_genes[:, study.gene[tested.shares]] - bootstraps[:, tested.shares]
-            odds = _in_proportion(bootstraps[:, tested.shares], counts[:, sample], rng)
+            of_siblings = of_genes[:, study.gene[tested.named]] - bootstraps[:, tested.named]
+            odds = _in_proportion(bootstraps[:, tested.named], counts[:, sample], rng)
             odds /= _in_proportion(of_siblings, sibling_counts[:, sample], rng)
         return _Drawn(np.log2(genes / sizes[sample]), np.log2(isoforms / sizes[sample]), np.log2(odds))
 
@@ -65,10 +61,25 @@ def supported_changes(
     summaries = [[_summary(a - b) for a, b in zip(drawn(sample), before, strict=True)] for sample in compared]
     of_genes, of_isoforms, of_odds = (
         Changes(rows, *np.stack(own_summaries, axis=-1))
-        for rows, own_summaries in zip(tested, zip(*summaries, strict=True), strict=True)
+        for rows, own_summaries in zip(
+            (tested.genes, tested.isoforms, tested.named), zip(*summaries, strict=True), strict=True
+        )
     )
     sure_change = np.maximum(of_odds.low, -of_odds.high)
-    return of_genes, of_isoforms, by_clearest(of_odds, ranked_within(own, -sure_change)[first], study.gene)
+    return of_genes, of_isoforms, by_clearer_leader(of_odds, sure_change, tested, study.gene)
+
+
+def supported_odds(counts: np.ndarray, totals: np.ndarray, design: Design, rows: np.ndarray) -> Changes:
+    """The changes in the log odds of plain counts against the rest of their totals. Each level has one sample."""
+
+    def drawn(sample: int) -> np.ndarray:
+        rng = np.random.default_rng(sample)
+        own, rest = (values[:, sample].astype(np.float32) for values in (counts, totals - counts))
+        return np.log2(_from_gamma(own, rng) / _from_gamma(rest, rng))
+
+    reference, *compared = np.argsort(design.level)
+    before = drawn(reference)
+    return Changes(rows, *np.stack([_summary(drawn(sample) - before) for sample in compared], axis=-1))
 
 
 def _summary(changes: np.ndarray) -> np.ndarray:

@@ -1,19 +1,17 @@
-"""The three tables of a comparison, as columns by title. Each level's rows follow each other, the clearest first."""
+"""The tables of a comparison, as columns by title. Each level's rows follow each other, the clearest first."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from isoem.comparison.changes import Changes, Switches, false_discovery_rates
+from isoem.comparison.changes import Changes, false_discovery_rates
 from isoem.comparison.design import Design
 from isoem.comparison.results import Table
 from isoem.comparison.study import Features, Study
 from isoem.results.tsv import Column, table_bytes
-from isoem.runtime.arrays import bounds_of
 
-_LEAST_SHARE_CHANGE = 0.05  # for an isoform to be named, besides the one that moves most in each direction
-_FEWEST_FOR_SHARES = 10  # fragments of a gene in a group
 _DECIMALS = 4
+_OF_TRANSCRIPTS = ("transcript_name", "biotype", "protein_length", "decay_target")
 _P_VALUES = ("p", "fdr")
 
 
@@ -31,28 +29,17 @@ def isoform_table(study: Study, design: Design, changes: Changes) -> Table:
     return _level_table(names, study.isoforms, design, changes)
 
 
-def switch_table(study: Study, design: Design, switches: Switches) -> Table:
-    """It has only the genes that were tested. A gene that is off in either group has no shares to compare."""
-    before = _mean_shares(study, design.level == 0)
+def with_proteins(isoforms: Table, study: Study) -> Table:
+    """The table of isoforms, with what the annotation says of each."""
+    row_of = {name: row for row, name in enumerate(study.isoforms.ids.tolist())}
+    rows = np.array([row_of[name] for name in isoforms["transcript_id"].tolist()], np.int64)
+    added = {} if study.is_new is None else {"new": study.is_new[rows]}
+    return isoforms | added | {title: getattr(study.transcripts, title)[rows] for title in _OF_TRANSCRIPTS}
 
-    def has_shares(level: int) -> np.ndarray:
-        return study.genes.counts[switches.of_genes.rows][:, design.level == level].sum(axis=1) >= _FEWEST_FOR_SHARES
 
-    def rows_of(contrast: int) -> Table:
-        is_kept = has_shares(0) & has_shares(contrast + 1)
-        changes = Changes._make(column[is_kept] for column in switches.of_genes)
-        moves = _mean_shares(study, design.level == contrast + 1) - before
-        return {
-            "gene_id": study.genes.ids[changes.rows],
-            "gene_name": study.gene_names[changes.rows],
-            "rising": _movers(study, moves, changes.rows),
-            "falling": _movers(study, -moves, changes.rows),
-            "share_moved": np.bincount(study.gene, np.abs(moves))[changes.rows] / 2,
-            "transcript_id": study.isoforms.ids[switches.isoform[is_kept, contrast]],
-            **_statistics(changes, contrast),
-        }
-
-    return _stacked(rows_of, design)
+def with_last(table: Table, titles: tuple[str, ...]) -> Table:
+    """The table with these columns after all others."""
+    return {title: table[title] for title in sorted(table, key=titles.__contains__)}
 
 
 def table_parts(table: Table) -> Iterator[bytes]:
@@ -64,6 +51,8 @@ def table_parts(table: Table) -> Iterator[bytes]:
             columns.append(Column(title, cells, trusted=True))
         elif values.dtype == bool:
             columns.append(Column(title, np.where(values, "true", "false").astype(object), trusted=True))
+        elif values.dtype.kind == "i":
+            columns.append(Column(title, values, decimals=0))
         else:
             columns.append(Column(title, values) if values.dtype == object else Column(title, values, _DECIMALS))
     return table_bytes(columns)
@@ -74,7 +63,7 @@ def _level_table(names: Table, features: Features, design: Design, changes: Chan
 
     def rows_of(contrast: int) -> Table:
         table = dict(names)
-        for title, values in _statistics(changes, contrast).items():
+        for title, values in statistics(changes, contrast).items():
             table[title] = np.full(len(features.ids), np.nan)
             table[title][changes.rows] = values
         return table | {
@@ -84,10 +73,10 @@ def _level_table(names: Table, features: Features, design: Design, changes: Chan
             "overdispersion": features.overdispersion,
         }
 
-    return _stacked(rows_of, design)
+    return stacked(rows_of, design)
 
 
-def _statistics(changes: Changes, contrast: int) -> Table:
+def statistics(changes: Changes, contrast: int) -> Table:
     return {
         "log2_fold_change": changes.effect[:, contrast],
         "low": changes.low[:, contrast],
@@ -98,7 +87,7 @@ def _statistics(changes: Changes, contrast: int) -> Table:
     }
 
 
-def _stacked(rows_of: Callable[[int], Table], design: Design) -> Table:
+def stacked(rows_of: Callable[[int], Table], design: Design) -> Table:
     """The rows of all contrasts, each in order of p, or else of the change that its interval makes sure."""
     parts = []
     for contrast, level in enumerate(design.levels[1:]):
@@ -108,21 +97,3 @@ def _stacked(rows_of: Callable[[int], Table], design: Design) -> Table:
             {title: values[order] for title, values in table.items()} | {"level": np.full(len(order), level, object)}
         )
     return {title: np.concatenate([part[title] for part in parts]) for title in parts[0]}
-
-
-def _mean_shares(study: Study, is_used: np.ndarray) -> np.ndarray:
-    """Each isoform's share of its gene's mean TPM in these samples."""
-    tpm = study.isoforms.tpm[:, is_used].sum(axis=1, dtype=float)
-    of_gene = np.bincount(study.gene, tpm)[study.gene]
-    return np.divide(tpm, of_gene, out=np.zeros(len(tpm)), where=of_gene > 0)
-
-
-def _movers(study: Study, gains: np.ndarray, genes: np.ndarray) -> np.ndarray:
-    """For each of the genes, the ids of the isoforms whose shares gain, the most first, joined by commas."""
-    order = np.lexsort((-gains, study.gene))
-    is_named = gains[order] >= _LEAST_SHARE_CHANGE
-    first = bounds_of(np.bincount(study.gene))[:-1]
-    is_named[first] = gains[order[first]] > 0
-    ids = study.isoforms.ids[order[is_named]].tolist()
-    bounds = bounds_of(np.bincount(study.gene[order[is_named]], minlength=len(first))).tolist()
-    return np.array([",".join(ids[bounds[gene] : bounds[gene + 1]]) for gene in genes.tolist()], object)

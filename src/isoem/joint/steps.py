@@ -19,7 +19,7 @@ from isoem.joint.sheet import read_sheet
 from isoem.joint.sources import KEYS, Source, Store
 from isoem.log import Log
 from isoem.results.folder import MANIFEST, OutputFolder
-from isoem.results.merging import MATRIX_FILES, matrix_files
+from isoem.results.merging import MATRIX_FILES, PSI_FILE, matrix_files
 from isoem.results.writing import DISCOVERY_FILES, EVIDENCE_FILE, MAIN_FILES, discovery_files, result_files
 from isoem.rnaseq.model import stored
 from isoem.rnaseq.model.ends.change_points import EVEN
@@ -35,9 +35,11 @@ from isoem.rnaseq.stages.results import results
 from isoem.rnaseq.stages.run import Protocol, Run
 from isoem.runtime.workers import Workers
 
-OWN_FILES = (*MATRIX_FILES, "loci.tsv", stored.FILE_NAME)
+OWN_FILES = (*MATRIX_FILES, PSI_FILE, "loci.tsv", stored.FILE_NAME)
 _SLIGHT_BUMPS = 0.05**2  # a variance; such bumps are applied, but are not worth speaking of
 _ODD_SHARE = 0.5  # of the shared bumps; a sample that is left with more is as near to even coverage as to the pattern
+_TELLING_GENES = 5  # with that many fragments each; fewer differ by their isoforms as much as by any protocol
+_TELLING_FRAGMENTS = 100
 _ODD_MARGIN = 0.03  # a relative error of 17%, so that no sample stands out where all are fitted well
 
 
@@ -88,7 +90,9 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
             fitted = fit(adopt(matched, learned, model, own_run), own_run)
             if roughness := fitted.sample.model.local_roughness:
                 dispersions[name] = roughness.of_bumps
-                _warn_if_odd(name, dispersions[name], model, own_run.log, log)
+                locus = matched.model.sequences.locus
+                if (np.bincount(locus, fitted.counts[: len(locus)]) >= _TELLING_FRAGMENTS).sum() >= _TELLING_GENES:
+                    _warn_if_odd(name, dispersions[name], model, own_run.log, log)
             assigned = assign(matched, fitted, own_run)
             result = results(matched, assigned, solve(assigned, own_run), paths, own_run)
             result = replace(result, evidence=np.memmap(source.path, np.uint8, "r"))

@@ -15,7 +15,9 @@ from matplotlib.ticker import MaxNLocator
 
 from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.plotting.axis import GenomeAxis, genome_axis
+from isoem.plotting.event import Zoom
 from isoem.plotting.gene import Gene, Structure
+from isoem.plotting.isoform_rows import changed_stretches, isoform_label, shown_isoforms
 from isoem.plotting.samples import GeneInSample, Reads
 from isoem.plotting.style import GREY, LIGHT_GREY, colour_of, label_of, styled
 
@@ -28,12 +30,15 @@ _DEPTH_HEIGHT = 0.8
 _ARC_HEIGHT = 0.13  # of each tier of arcs
 _ROW_HEIGHT = 0.19  # of an isoform, at least
 _EXON_HEIGHT = 0.11
+_THIN = 0.5  # of that, for what does not code
+_PSI_TOP = 0.45  # from the top of its track
+_PSI_HEIGHT = 0.14
 _DOT_HEIGHT = 0.055  # of each track in an isoform's row
 _AXIS_HEIGHT = 0.5
 _LINE_HEIGHT = 0.14  # of the caption
 _CAPTION_CHARACTERS = 17  # an inch
 
-_MOST_ISOFORMS = 60  # the others have the lowest shares
+_CHANGED_COLOUR = "#ffec99"
 _LONGEST_TRACK_NAME = 22  # characters
 _MOST_ARCS = 40
 _LEAST_ARC_SHARE = 0.02  # of the most reads across one intron of the gene, in any track
@@ -70,18 +75,25 @@ class _Arc(NamedTuple):
     is_annotated: bool
 
 
-def gene_figure(gene: Gene, structure: Structure, tracks: list[Track], notes: list[str]) -> Figure:
-    """The whole figure. The `notes` say what is missing from it."""
-    ends = [_real_ends(track, structure) for track in tracks]
+def gene_figure(gene: Gene, structure: Structure, tracks: list[Track], zoom: Zoom | None, notes: list[str]) -> Figure:
+    """The whole figure, or with a `zoom` the part around an event. The `notes` say what is missing from it."""
+    ends = [] if zoom else [_real_ends(track, structure) for track in tracks]
     exons = [*structure.exons.values(), *(np.array([sorted(end[1:])]) for own in ends for end in own)]
-    axis = genome_axis(np.concatenate(exons))
-    arcs = _arcs(tracks, structure, axis)
-    highest_share = np.nan_to_num([track.shares for track in tracks]).max(axis=0)
-    shown = np.argsort(-highest_share, kind="stable")[:_MOST_ISOFORMS].tolist()
-    if len(shown) < len(gene.rows):
-        notes = [*notes, f"The {len(gene.rows) - len(shown)} isoforms with the lowest shares are not shown."]
+    axis = genome_axis(zoom.exons(structure) if zoom else np.concatenate(exons))
+    arcs = _arcs(tracks, structure, axis, zoom)
+    among = (zoom and [isoform for side in zoom.sides for isoform in side]) or list(range(len(gene.rows)))
+    shown = shown_isoforms([track.shares for track in tracks], among)
+    changed = np.zeros((0, 2))
+    if structure.chromosome:
+        changed = changed_stretches(
+            structure, [np.array([own.shares for own in track.samples if own.tpm]) for track in tracks]
+        )
+    notes = [*_legend(gene, shown, len(among), len(changed), zoom), *notes]
 
-    labels = [label_of(gene.transcript_ids[isoform]) for isoform in shown]
+    labels = [isoform_label(gene, isoform) for isoform in shown]
+    if zoom:
+        side_names = {isoform: name for name, side in zip(("in", "out"), zoom.sides, strict=True) for isoform in side}
+        labels = [f"{label} ({side_names.get(own, 'neither')})" for label, own in zip(labels, shown, strict=True)]
     left = max(max(map(len, labels)) * _CHARACTER_WIDTH + 0.15, 0.8)
     width = left + _GENOME_WIDTH + _SHARE_WIDTH + 2 * _GAP
     caption = textwrap.wrap(_caption(tracks, any(ends), arcs, notes), int(width * _CAPTION_CHARACTERS))
@@ -96,7 +108,7 @@ def gene_figure(gene: Gene, structure: Structure, tracks: list[Track], notes: li
         def panel(x: float, top: float, own_width: float, own_height: float) -> Axes:
             return figure.add_axes((x / width, 1 - (top + own_height) / height, own_width / width, own_height / height))
 
-        figure.text(left / width, 1 - 0.12 / height, _title(gene, structure), va="top", size=10, weight="bold")
+        figure.text(left / width, 1 - 0.12 / height, _title(gene, structure, zoom), va="top", size=10, weight="bold")
         top = _TITLE_HEIGHT
         beside = left + _GENOME_WIDTH + _GAP
         for number, (track, own_height) in enumerate(zip(tracks, heights, strict=True)):
@@ -114,17 +126,34 @@ def gene_figure(gene: Gene, structure: Structure, tracks: list[Track], notes: li
                 _draw_arcs(
                     panel(left, top + _DEPTH_HEIGHT, _GENOME_WIDTH, arc_height), track, arcs, axis, colour_of(number)
                 )
+                if zoom:
+                    _draw_psi(panel(beside, top + _PSI_TOP, _SHARE_WIDTH, _PSI_HEIGHT), track, zoom, colour_of(number))
             top += own_height
         isoform_panel = panel(left, top, _GENOME_WIDTH, isoform_height)
-        _draw_isoforms(isoform_panel, structure, shown, labels, isoform_height / len(shown), axis)
+        _draw_isoforms(isoform_panel, gene, structure, shown, labels, isoform_height / len(shown), axis)
+        for start, end in axis.place_of(changed):
+            isoform_panel.axvspan(start, end, color=_CHANGED_COLOUR, linewidth=0, zorder=-1)
         _draw_ends(isoform_panel, ends, shown, axis)
         _draw_shares(panel(beside, top, _SHARE_WIDTH, isoform_height), tracks, shown)
         figure.text(0.15 / width, 0.1 / height, "\n".join(caption), size=7, c=GREY)
     return figure
 
 
-def _title(gene: Gene, structure: Structure) -> str:
+def _legend(gene: Gene, shown: list[int], n_isoforms: int, n_changed: int, zoom: Zoom | None) -> list[str]:
+    """The parts of the caption that are about the isoforms."""
+    parts = {
+        "Ψ: each sample's share of the molecules that are in.": zoom,
+        "Thick: coding parts.": any(gene.proteins[isoform] for isoform in shown),
+        "Yellow: exons whose use differs between the tracks.": n_changed,
+        f"The {n_isoforms - len(shown)} isoforms with the lowest shares are not shown.": n_isoforms - len(shown),
+    }
+    return [text for text, is_needed in parts.items() if is_needed]
+
+
+def _title(gene: Gene, structure: Structure, zoom: Zoom | None) -> str:
     title = label_of(gene.name) if gene.name == gene.id else f"{label_of(gene.name)} ({label_of(gene.id)})"
+    if zoom:
+        title += f": {zoom.event.kind.replace('_prime', chr(39)).replace('_', ' ')}"
     direction = {PLUS: ", transcribed →", MINUS: ", transcribed ←"}.get(structure.strand, "")
     return title + direction
 
@@ -169,7 +198,7 @@ def _real_ends(track: Track, structure: Structure) -> list[tuple[int, int, int]]
     return [end for end, fragments in of_end.items() if end[1] != end[2] and fragments >= least[end[0]]]
 
 
-def _arcs(tracks: list[Track], structure: Structure, axis: GenomeAxis) -> list[_Arc]:
+def _arcs(tracks: list[Track], structure: Structure, axis: GenomeAxis, zoom: Zoom | None) -> list[_Arc]:
     """The introns to draw: those with a splice site of the gene and enough reads. Long ones hang lowest."""
     annotated = {
         (start, end) for exons in structure.exons.values() for start, end in exons.ravel()[1:-1].reshape(-1, 2).tolist()
@@ -187,6 +216,8 @@ def _arcs(tracks: list[Track], structure: Structure, axis: GenomeAxis) -> list[_
         for intron, reads in own.items():
             weight[intron] = max(weight[intron], 1000 * reads // max(own.values()))
     introns = [intron for intron, permille in weight.most_common(_MOST_ARCS) if permille >= 1000 * _LEAST_ARC_SHARE]
+    if zoom:
+        introns = list({*introns, *zoom.event.introns_in, *zoom.event.introns_out})
 
     arcs: list[_Arc] = []
     taken: list[tuple[float, float]] = []  # per arc, the part of the axis that it or its label covers
@@ -237,8 +268,22 @@ def _draw_arcs(panel: Axes, track: Track, arcs: list[_Arc], axis: GenomeAxis, co
     panel.set_axis_off()
 
 
+def _draw_psi(panel: Axes, track: Track, zoom: Zoom, colour: str) -> None:
+    psi = [100 * zoom.psi(sample) for sample in track.samples]
+    panel.plot(psi, np.zeros(len(psi)), "o", color=colour, markersize=4, alpha=0.7, mew=0, clip_on=False)
+    panel.set(xlim=(0, 100), yticks=[])
+    panel.set_xticks([0, 50, 100], ["0", "Ψ, %", "100"], size=7)
+    panel.spines["left"].set_visible(False)
+
+
 def _draw_isoforms(
-    panel: Axes, structure: Structure, shown: list[int], labels: list[str], row_height: float, axis: GenomeAxis
+    panel: Axes,
+    gene: Gene,
+    structure: Structure,
+    shown: list[int],
+    labels: list[str],
+    row_height: float,
+    axis: GenomeAxis,
 ) -> None:
     half = _EXON_HEIGHT / 2 / row_height
     boxes = []
@@ -249,7 +294,10 @@ def _draw_isoforms(
             continue
         places = axis.place_of(structure.exons[isoform])
         lines.append([(places[0, 0], row), (places[-1, 1], row)])
-        boxes += [[(a, row - half), (b, row - half), (b, row + half), (a, row + half)] for a, b in places]
+        protein = gene.proteins[isoform] if structure.chromosome else None
+        coding = axis.place_of(np.clip(structure.exons[isoform], protein.start, protein.end)) if protein else places[:0]
+        for own, size in ((places, half * (_THIN if any(gene.proteins) else 1)), (coding, half)):
+            boxes += [[(a, row - size), (b, row - size), (b, row + size), (a, row + size)] for a, b in own if a < b]
     panel.add_collection(LineCollection(lines, colors=GREY, linewidths=0.5, zorder=0))
     panel.add_collection(PolyCollection(boxes, facecolors=LIGHT_GREY, edgecolors=GREY, linewidths=0.3))
     panel.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))

@@ -12,6 +12,8 @@ from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Isoforms
 from isoem.log import Log
 from isoem.results.columns import StoredTable, as_read_back
 from isoem.results.profile import Profile
+from isoem.results.transcripts import TranscriptTable
+from isoem.splicing.consequences import Protein
 
 _VERSION = re.compile(r"\.\d+$")
 _SUGGESTIONS = 5
@@ -25,6 +27,8 @@ class Gene(NamedTuple):
     rows: np.ndarray
     transcript_ids: list[str]
     lengths: np.ndarray
+    transcript_names: list[str]  # "" where there is none
+    proteins: list[Protein | None]
 
 
 class Structure(NamedTuple):
@@ -63,24 +67,24 @@ def find_gene_id(query: str, folder: Path) -> str:
     raise IsoemError(f"{folder} has no gene {query}. {remedy}")
 
 
-def gene_in(table: StoredTable, gene_id: str) -> Gene:
+def gene_in(table: StoredTable, transcripts: TranscriptTable, gene_id: str) -> Gene:
     """The gene as one sample's isoforms.tsv has it."""
     rows = table.rows_where("gene_id", gene_id)
     if not rows:
         raise IsoemError(f"{table.path}: it has no transcript of {gene_id}. Quantify the sample again.")
     cells = list(rows.values())
     ids = [row["transcript_id"] for row in cells]
-    return Gene(gene_id, cells[0]["gene_name"], np.array(list(rows)), ids, table.floats_of(cells, "length").astype(int))
+    lengths = table.floats_of(cells, "length").astype(int)
+    names = transcripts.transcript_name[list(rows)].tolist()
+    return Gene(
+        gene_id, cells[0]["gene_name"], np.array(list(rows)), ids, lengths, names, list(map(transcripts.protein, rows))
+    )
 
 
 def structure_in_profile(gene: Gene, profile: Profile) -> Structure:
     """The gene's isoforms as a folder has stored them."""
-    exon_end = profile.exon_start + profile.exon_size
-    isoforms = Isoforms(
-        profile.transcript, profile.chromosome, profile.strand, profile.exon_bounds, profile.exon_start, exon_end
-    )
     counts = np.bincount(profile.variant_isoform, profile.variant_count, len(profile.transcript))
-    return _structure(gene, gene.rows, isoforms, profile.chromosome_names, counts)
+    return _structure(gene, gene.rows, profile.isoforms, profile.chromosome_names, counts)
 
 
 def structure_in_annotation(gene: Gene, path: str, log: Log) -> Structure:

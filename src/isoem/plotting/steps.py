@@ -1,4 +1,4 @@
-"""The steps of `isoem plot`. `isoem compare` draws its top switches with `gene_figures` too."""
+"""The steps of `isoem plot`. `isoem compare` draws its top changes with `gene_figures` too."""
 
 import os
 from pathlib import Path
@@ -10,6 +10,7 @@ from isoem.errors import IsoemError, examples
 from isoem.formats.tables.factors import read_factors
 from isoem.log import Log
 from isoem.plotting import gene as genes
+from isoem.plotting.event import gene_of_event, zoom_on
 from isoem.plotting.figure import Track, gene_figure
 from isoem.plotting.gene import Gene, Structure
 from isoem.plotting.samples import SampleFolder
@@ -17,6 +18,8 @@ from isoem.plotting.style import FORMATS, figure_bytes, label_of
 from isoem.results.folder import OutputFile, read_manifest
 from isoem.results.profile import FILE_NAME as PROFILE
 from isoem.results.reading import folder_of_sample, read_runs, sample_names, samples_in
+from isoem.results.transcripts import read_transcript_table
+from isoem.splicing.events import Event, event_of_id
 
 _MOST_TRACKS = 24  # more fit on no page
 
@@ -41,7 +44,9 @@ def plot(request: Request, log: Log) -> Figure:
         )
     folders = [folder for own in groups.values() for folder in own]
     read_runs(folders)
-    return gene_figures([genes.find_gene_id(request.gene, folders[0])], groups, request.gtf, log)[0]
+    event = event_of_id(request.gene)
+    gene_id = gene_of_event(event, _with_profile(folders)) if event else genes.find_gene_id(request.gene, folders[0])
+    return gene_figures([(gene_id, event)], groups, request.gtf, log)[0]
 
 
 def write_plot(request: Request, output: str | None, log: Log) -> Figure:
@@ -55,11 +60,12 @@ def write_plot(request: Request, output: str | None, log: Log) -> Figure:
     return figure
 
 
-def gene_figures(gene_ids: list[str], groups: Groups, gtf: str | None, log: Log) -> list[Figure]:
-    """A figure of each gene. Each folder is opened once, and only one is held at a time."""
+def gene_figures(wanted: list[tuple[str, Event | None]], groups: Groups, gtf: str | None, log: Log) -> list[Figure]:
+    """A figure of each gene, by its id, or of an event in it. Each folder is opened once, one at a time."""
     folders = [folder for own in groups.values() for folder in own]
-    first = SampleFolder(next((folder for folder in folders if (folder / PROFILE).exists()), folders[0]))
-    found = [genes.gene_in(first.isoforms, gene_id) for gene_id in gene_ids]
+    first = SampleFolder(_with_profile(folders))
+    transcripts = read_transcript_table(first.path, first.isoforms.n_rows)
+    found = [genes.gene_in(first.isoforms, transcripts, gene_id) for gene_id, _ in wanted]
     structures = [_structure(gene, first, gtf, log) for gene in found]
     tracks = [[Track(name, []) for name in groups] for _ in found]
     without_profile = []
@@ -72,7 +78,13 @@ def gene_figures(gene_ids: list[str], groups: Groups, gtf: str | None, log: Log)
     notes = _what_is_missing(without_profile, first, gtf)
     for note in notes:
         log.warn(note)
-    return [gene_figure(*own, notes) for own in zip(found, structures, tracks, strict=True)]
+    zooms = [event and zoom_on(event, structure) for (_, event), structure in zip(wanted, structures, strict=True)]
+    return [gene_figure(*own, notes) for own in zip(found, structures, tracks, zooms, strict=True)]
+
+
+def _with_profile(folders: list[Path]) -> Path:
+    """The first that has one, if any has."""
+    return next((folder for folder in folders if (folder / PROFILE).exists()), folders[0])
 
 
 def _structure(gene: Gene, folder: SampleFolder, gtf: str | None, log: Log) -> Structure:

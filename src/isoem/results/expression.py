@@ -15,6 +15,7 @@ import numpy as np
 
 from isoem.formats.annotation.transcripts import Catalogue
 from isoem.results.overdispersion import Overdispersion
+from isoem.results.transcripts import TranscriptTable
 
 TPM_TOTAL = 1e6  # what a sample's TPM add up to
 _FPKM_SCALE = 1e9  # per thousand bases and per million fragments
@@ -174,6 +175,7 @@ class Quantification:
     new_junctions: NewJunctionTable | None = None  # only for reads on the genome
     new_isoforms: NewIsoformTable | None = None  # with `discover`, as is the next
     gtf: Callable[[], Iterator[bytes]] | None = field(default=None, repr=False)  # gives the contents of isoforms.gtf
+    transcripts: TranscriptTable | None = None  # RNA-Seq only, if the annotation has names, biotypes or CDS rows
 
 
 def expression_of(

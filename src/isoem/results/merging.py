@@ -12,16 +12,20 @@ import numpy as np
 
 from isoem import __version__
 from isoem.errors import IsoemError
+from isoem.formats.annotation.transcripts import numbered
 from isoem.log import Log
 from isoem.results.columns import StoredTable
 from isoem.results.expression import GeneTable, IsoformTable, Plate
 from isoem.results.folder import FileContents, OutputFolder
-from isoem.results.reading import read_runs, sample_names, samples_in, warn_if_not_comparable
+from isoem.results.profile import read_profile
+from isoem.results.reading import has_long_reads, read_runs, sample_names, samples_in, warn_if_not_comparable
 from isoem.results.summary import UNITS, statistics_of
 from isoem.results.tables import DECIMALS
 from isoem.results.tsv import Column, table_bytes
 
 MATRIX_FILES = ("isoform_counts.tsv", "isoform_tpm.tsv", "gene_counts.tsv", "gene_tpm.tsv", "samples.tsv")
+PSI_FILE = "event_psi.tsv"
+_PSI_DECIMALS = 4
 # Of samples.tsv. They are newer than the others, whose places a script may rely on.
 _LAST_COLUMNS = (
     "dna_percent",
@@ -61,7 +65,7 @@ def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
         if "samples" in run:
             log.warn(f"{folder} is a pooled plate, and becomes one column. Its wells are in its own matrices.")
     inputs = [str(folder) for folder in folders]
-    with OutputFolder(output, MATRIX_FILES, inputs, command="merge") as merged:
+    with OutputFolder(output, MATRIX_FILES, inputs, command="merge", possible=[PSI_FILE]) as merged:
         for file_name, parts in matrix_files(names, folders, runs, log):
             merged.write(file_name, parts)
         merged.commit(
@@ -77,10 +81,10 @@ def merge_folders(folders: list[Path], output: Path, log: Log) -> None:
 
 
 def matrix_files(names: list[str], folders: list[Path], runs: list[dict[str, Any]], log: Log) -> Iterator[FileContents]:
-    """The MATRIX_FILES. The lists give each sample's name, output folder and run summary."""
+    """The MATRIX_FILES and the PSI_FILE. The lists give each sample's name, output folder and run summary."""
     warn_if_not_comparable(names, runs, log)
     for level in _LEVELS:
-        yield from _level_matrices(level, names, folders, log)
+        yield from _level_matrices(level, names, folders, runs, log)
     yield "samples.tsv", _statistics_table(names, runs)
 
 
@@ -119,8 +123,10 @@ def _check_distinct(folders: list[Path], output: Path) -> None:
         seen.add(real_path)
 
 
-def _level_matrices(level: _Level, names: list[str], folders: list[Path], log: Log) -> Iterator[FileContents]:
-    """The count matrix and the TPM matrix of isoforms or of genes."""
+def _level_matrices(
+    level: _Level, names: list[str], folders: list[Path], runs: list[dict[str, Any]], log: Log
+) -> Iterator[FileContents]:
+    """The count matrix and the TPM matrix of isoforms or of genes, and with the first that of Ψ."""
     paths = [folder / level.file_name for folder in folders]
     first = StoredTable(paths[0])
     (ids,) = first.texts(level.id_column)
@@ -136,6 +142,16 @@ def _level_matrices(level: _Level, names: list[str], folders: list[Path], log: L
     id_column = Column(level.id_column, ids)
     yield f"{level.name}_counts.tsv", _matrix_table(id_column, names, counts, DECIMALS["count"])
     yield f"{level.name}_tpm.tsv", _matrix_table(id_column, names, tpm, DECIMALS["tpm"])
+    if level is _LEVELS[0] and (profile := next(filter(None, map(read_profile, folders)), None)):
+        from isoem.results.event_use import JunctionCounts, event_use  # it loads scipy
+
+        junctions = JunctionCounts(profile)
+        for folder in folders:
+            junctions.add(junctions.of_profile(read_profile(folder)))
+        gene = numbered(first.texts("gene_id")[0].tolist())[1]
+        use = event_use(profile, gene, counts.sum(axis=0), junctions, 0, not any(map(has_long_reads, runs)))
+        event_ids = Column("event_id", np.array([event.id for event in use.events], object))
+        yield PSI_FILE, _matrix_table(event_ids, names, use.psi(tpm.T.astype(np.float32)).T, _PSI_DECIMALS)
 
 
 def _matrix_table(

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from isoem.formats.annotation.transcripts import Isoforms
 from isoem.formats.io.archives import open_archive, packed, unpacked
 
 FILE_NAME = "profile.npz"
@@ -56,6 +57,11 @@ class Profile(NamedTuple):
         return self.chromosomes.tobytes().decode(errors="replace").split("\n")
 
     @property
+    def isoforms(self) -> Isoforms:
+        exon_end = self.exon_start + self.exon_size
+        return Isoforms(self.transcript, self.chromosome, self.strand, self.exon_bounds, self.exon_start, exon_end)
+
+    @property
     def is_stranded(self) -> bool:
         return bool(self.segment_start[-1] > self.line_bounds[-1])
 
@@ -70,6 +76,7 @@ _DTYPES = dict.fromkeys(Profile._fields, "<i4") | {
     "junction_start": "<i8",
     "reads": "<f4",
 }
+NO_PROFILE = Profile(**{name: np.zeros(int(name.endswith("bounds")), dtype) for name, dtype in _DTYPES.items()})
 _ASCENDING = ("transcript", "exon_bounds", "exon_start", "variant_isoform", "segment_start", "junction_start")
 
 

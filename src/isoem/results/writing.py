@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from isoem.results import overdispersion, profile
+from isoem.results import overdispersion, profile, transcripts
 from isoem.results.expression import NewIsoformTable, Quantification
 from isoem.results.folder import FileContents, OutputFolder
 from isoem.results.merging import MATRIX_FILES, plate_files
@@ -44,6 +44,7 @@ _OCCASIONAL_FILES = (
     "polya_sites.tsv",
     overdispersion.FILE_NAME,
     profile.FILE_NAME,
+    transcripts.FILE_NAME,
     *BOOTSTRAP_FILES,
     *MULTIQC_FILES,
     *JAVA_FILES,
@@ -80,6 +81,8 @@ def result_files(result: Quantification, sample: str, java_layout: bool) -> Iter
         yield from discovery_files(result.new_isoforms, result.gtf())
     if result.polya_sites:
         yield "polya_sites.tsv", plain_table(result.polya_sites)
+    if result.transcripts:
+        yield transcripts.FILE_NAME, transcripts.transcript_table_bytes(result.transcripts)
     if result.overdispersion:
         yield overdispersion.FILE_NAME, overdispersion.overdispersion_bytes(result.overdispersion)
     if result.profile:

@@ -35,7 +35,12 @@ _FRAGMENT_STREAM = 1  # part of each chunk's seed, or the first chunk would have
 
 _COMPRESSION_LEVEL = 1  # a low one, for speed
 _TPM_DECIMALS = 9
-_LISTED_IF_SET = ("spikes", "bumps")  # in run.json, which for an even sample does not depend on these options
+_LISTED_IF_SET = (
+    "spikes",
+    "bumps",
+    "polya_sites",
+    "polya_shift",
+)  # in run.json, which for an even sample does not depend on these options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +59,8 @@ class Settings:
     seed: int
     threads: int | None
     bam: bool = False  # write alignments in the place of FASTQ
+    polya_sites: float = 0  # the share of the long last exons that have a second, nearer site
+    polya_shift: float = 0  # in the log odds of the far site, in some of those
 
     @property
     def files(self) -> list[str | None]:
@@ -66,7 +73,7 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
     _check_options(settings, protocol)
     read_files = _read_file_names(settings.bam, paired=isinstance(protocol, RnaSeq) and protocol.paired)
     with (
-        OutputFolder(output, ["truth.tsv", *read_files], settings.files, command="simulate") as folder,
+        OutputFolder(output, ["truth.tsv", *read_files], settings.files, "simulate", ["polya_truth.tsv"]) as folder,
         Workers(settings.threads) as workers,
     ):
         reference = read_transcriptome(settings.transcripts, settings.gtf, settings.genome, settings.gene_map, log)
@@ -75,6 +82,13 @@ def simulate(settings: Settings, protocol: RnaSeq | Dge, output: Path, log: Log)
             reference.catalogue, settings.abundances, settings.spread, settings.shares, rng, log
         )
         frequency = _isoform_frequencies(reference, amounts)
+        if settings.polya_sites:
+            from isoem.simulation.polya_sites import two_sites  # it loads scipy
+
+            sites = two_sites(reference.isoforms, settings.polya_sites, settings.polya_shift, rng)
+            folder.write("polya_truth.tsv", sites.table(reference.isoforms, reference.catalogue))
+            isoforms, frequency = sites.added_to(reference.isoforms, frequency)
+            reference = reference._replace(isoforms=isoforms)
         library = protocol.prepare(reference, frequency, rng, workers)
         counts = _write_reads(
             library,
@@ -117,6 +131,10 @@ def _check_options(settings: Settings, protocol: RnaSeq | Dge) -> None:
     if settings.transcripts and (protocol.spikes or protocol.bumps):
         option = "--spikes" if protocol.spikes else "--bumps"
         raise IsoemError(f"{option} lie along the genome. Give -G and --genome in the place of --transcripts.")
+    if settings.polya_sites and (settings.transcripts or protocol.moved_ends):
+        raise IsoemError("--polya-sites needs the annotated last exons. Give -G and --genome, and no --moved-ends.")
+    if settings.polya_shift and not settings.polya_sites:
+        raise IsoemError("--polya-shift moves between two sites, and there is one. Add --polya-sites, such as 0.5.")
     if protocol.spliced_introns and not protocol.unspliced:
         raise IsoemError("--spliced-introns describes the pre-mRNA, and there is none. Add --unspliced, such as 0.2.")
 

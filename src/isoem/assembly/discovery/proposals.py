@@ -29,6 +29,12 @@ def proposal_at(places: list[int], strand: int, probability: float) -> Proposal:
     return Proposal(places[1] // (2 * TRACK), tuple(at % TRACK for at in places), strand, probability)
 
 
+def on_chromosomes(proposals: list[Proposal], sizes: np.ndarray) -> list[Proposal]:
+    """In order, and cut to their chromosomes. One whose last exon is past the origin of a circular one is left out."""
+    cut = (own._replace(edges=(*own.edges[:-1], min(own.edges[-1], int(sizes[own.chromosome])))) for own in proposals)
+    return sorted(own for own in cut if own.edges[-2] < own.edges[-1])
+
+
 def isoforms_of(proposals: list[Proposal]) -> Isoforms:
     """Their transcript numbers are not set yet."""
     edges = np.array([edge for own in proposals for edge in own.edges], np.int32)

@@ -7,15 +7,15 @@ import numpy as np
 
 from isoem.assembly.discovery import novelty
 from isoem.assembly.discovery.long_reads.steps import long_read_proposals
-from isoem.assembly.discovery.proposals import Proposal, isoforms_of
+from isoem.assembly.discovery.proposals import Proposal, isoforms_of, on_chromosomes
 from isoem.assembly.discovery.short_reads.steps import ShortSample, short_read_junctions, short_read_proposals
 from isoem.assembly.junctions import Guides
-from isoem.assembly.naming import by_coordinates, extended
+from isoem.assembly.naming import best_genes, by_coordinates, extended
 from isoem.assembly.reads import Reads
 from isoem.errors import IsoemError
 from isoem.formats.annotation.features import in_canonical_order
-from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation
-from isoem.formats.annotation.writing import SIGN_OF_STRAND, extended_gtf
+from isoem.formats.annotation.transcripts import SIGN_OF_STRAND, UNKNOWN_STRAND, Annotation
+from isoem.formats.annotation.writing import extended_gtf
 from isoem.formats.io.names import match_chromosomes
 from isoem.results.expression import NewIsoformTable
 from isoem.rnaseq.evidence.evidence import Evidence
@@ -37,13 +37,16 @@ def discover(samples: list[Discovering], builder: IndexBuilder, run: Run) -> Dis
     known = given._replace(chromosomes=chromosomes)
     proposals = _proposals(samples, known, builder, run)
     release_free_memory()
-    proposals = sorted(_within(own, int(sizes[own.chromosome])) for own in proposals)
-    proposals = [own for own in proposals if own.edges[-2] < own.edges[-1]]  # or else it is past a circle's origin
+    proposals = on_chromosomes(proposals, sizes)
 
     annotation = _with_proposals(known, proposals, len(given.chromosomes))
     table = _table(annotation, proposals)
     n_genes = len(annotation.catalogue.gene_ids) - len(known.catalogue.gene_ids)
     run.log.say(f"Discovered {len(proposals):,} new isoforms and {n_genes:,} new genes")
+    if known.catalogue.crosses_origin is not None:
+        run.log.warn(
+            "A GTF cannot say that a chromosome is circular. With isoforms.gtf, genes across its origin lose reads."
+        )
     gtf = partial(extended_gtf, annotation, len(known.catalogue.transcript_ids), builder.known_rows)
     return Discovered(builder.for_annotation(annotation), table, gtf)
 
@@ -53,8 +56,12 @@ def _chromosomes(
 ) -> tuple[list[str], np.ndarray]:
     """The annotation's chromosomes and then by name those that only alignments have; and the length of each."""
     lengths: dict[str, int] = {}
+    headers = set()
     for load, protocol in samples:
-        reads = load().input
+        evidence = load()
+        reads = evidence.input
+        if not evidence.reads.n_fragments:
+            raise IsoemError(f"{reads.name}: there are no aligned reads. Check the alignment step.")
         if protocol.counts_molecules and not protocol.has_long_reads:
             raise IsoemError(
                 f"{reads.name}: its reads show only the ends of transcripts, and no isoforms. Leave out --discover."
@@ -64,11 +71,15 @@ def _chromosomes(
                 f"{reads.name}: the reads are aligned to the known transcripts, and so show no new ones. Align them "
                 "to the genome, or leave out --discover."
             )
-        numbers = match_chromosomes(reads.header.names, known.chromosomes)
-        for name, length, number in zip(reads.header.names, reads.header.lengths.tolist(), numbers, strict=True):
-            lengths[known.chromosomes[number] if number >= 0 else name.split()[0]] = length
-    chromosomes = known.chromosomes + sorted(set(lengths) - set(known.chromosomes))
-    return chromosomes, np.array([lengths.get(name, 0) for name in chromosomes])
+        lengths |= zip((name.split()[0] for name in reads.header.names), reads.header.lengths.tolist(), strict=True)
+        headers.add(tuple(sorted(name.split()[0] for name in reads.header.names)))
+    chromosomes = list(known.chromosomes)
+    sizes = {}
+    for names in sorted(headers):  # samples may spell one chromosome in two ways
+        for name, number in zip(names, match_chromosomes(list(names), chromosomes).tolist(), strict=True):
+            sizes[chromosomes[number] if number >= 0 else name] = lengths[name]
+        chromosomes += sorted(set(sizes) - set(chromosomes))
+    return chromosomes, np.array([sizes.get(name, 0) for name in chromosomes])
 
 
 def _proposals(samples: list[Discovering], known: Annotation, builder: IndexBuilder, run: Run) -> list[Proposal]:
@@ -97,13 +108,19 @@ def _proposals(samples: list[Discovering], known: Annotation, builder: IndexBuil
         junctions = short_read_junctions(short, known, guides, workers)
     edited = short_read_proposals(short, junctions, guides, len(known.chromosomes), workers, log)
 
-    # The search is not told of isoforms without a strand.
+    edited = [own for own in edited if own.probability >= options.least_probability]
+    if n_strandless := len(known.isoforms.strand) - len(guides.known.strand):
+        log.note(f"{n_strandless:,} transcripts have no strand, so short reads find no new isoforms of them.")
+    return proposals + _in_known_genes(edited, known, guides)
+
+
+def _in_known_genes(proposals: list[Proposal], known: Annotation, guides: Guides) -> list[Proposal]:
+    """Less those that would be genes of their own, or copy an isoform without a strand. The search knows of neither."""
     isoforms = known.isoforms
     strandless = np.flatnonzero(isoforms.strand == UNKNOWN_STRAND).tolist()
     taken = {(isoforms.chromosome[own], *isoforms.edges(own)[1:-1]) for own in strandless}
-    return proposals + [
-        own for own in edited if own.probability >= options.least_probability and own.chain not in taken
-    ]
+    genes = best_genes(known._replace(isoforms=guides.known), isoforms_of(proposals))
+    return [own for own, gene in zip(proposals, genes, strict=True) if gene >= 0 and own.chain not in taken]
 
 
 def _trained(load: Callable[[], Reads], run: Run) -> ShortSample:
@@ -116,11 +133,6 @@ def _trained(load: Callable[[], Reads], run: Run) -> ShortSample:
     assert isinstance(model, FragmentedModel)
     read_length = None if evidence.input.paired_share > 0.5 else evidence.input.read_length
     return ShortSample(load, strandedness, model.fragment_lengths.probability, read_length)
-
-
-def _within(proposal: Proposal, size: int) -> Proposal:
-    """With its last exon cut to its chromosome."""
-    return proposal._replace(edges=(*proposal.edges[:-1], min(proposal.edges[-1], size)))
 
 
 def _with_proposals(known: Annotation, proposals: list[Proposal], n_annotated: int) -> Annotation:

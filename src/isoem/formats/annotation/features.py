@@ -48,6 +48,8 @@ class Features(NamedTuple):
     other_names: tuple[list[str], ...] = ()  # for each attribute that names transcripts too, a value per group or ""
     circles: dict[str, int] | None = None  # the length of each chromosome that is circular
     mistyped: list[str] | None = None  # the type and line number of each row whose type looks like a slip
+    names: list[str] | None = None  # of the transcripts, per group or "", as is the next
+    biotypes: list[str] | None = None
 
 
 class _Groups(NamedTuple):
@@ -106,8 +108,25 @@ def build_annotation(features: Features, source: str, log: Log) -> Annotation:
         lacks_utrs=_mask_of(loci.transcript[shapes.lacks_utrs & is_sole[loci.transcript]], len(ids)),
         crosses_origin=_mask_of(isoforms.transcript[crosses_origin], len(ids)),
         other_names=tuple(OtherNames(transcript, names) for names in features.other_names if any(names)),
+        names=_per_transcript(features.names, transcript, len(ids)),
+        biotypes=_per_transcript(features.biotypes, transcript, len(ids)),
+        coding=_coding_parts(shapes.coding, loci.transcript, len(ids)),
     )
     return Annotation(catalogue=catalogue, chromosomes=chromosomes, isoforms=isoforms)
+
+
+def _per_transcript(values: list[str] | None, transcript: np.ndarray, n_transcripts: int) -> list[str] | None:
+    return first_nonempty_by_owner(values, transcript, n_transcripts) if values and any(values) else None
+
+
+def _coding_parts(of_loci: np.ndarray, transcript: np.ndarray, n_transcripts: int) -> np.ndarray | None:
+    """`Catalogue.coding`, from `Shapes.coding`. A transcript at several loci takes that of one."""
+    is_coding = of_loci[:, 1] > 0
+    if not is_coding.any():
+        return None
+    coding = np.zeros((n_transcripts, 2), np.int32)
+    coding[transcript[is_coding]] = of_loci[is_coding]
+    return coding
 
 
 def _indices_in(distinct: list[str], names: list[str]) -> np.ndarray:

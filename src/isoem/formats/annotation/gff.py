@@ -25,6 +25,7 @@ _FIRST_KEYS = ("transcript_id", "gene_id", "gene_name")
 _LATER_KEYS = ("gene_symbol", "gene", "exception")
 # Other names of a transcript. Each costs time, so it is read only if the start of the file has it.
 _NAME_KEYS = ("transcript_name", "transcript_symbol", "locus_tag", "transcriptId")
+_BIOTYPE_KEYS = ("transcript_type", "transcript_biotype")  # GENCODE's, and Ensembl's and NCBI's; read on the same terms
 _JGI_ID_KEY = "name"  # in JGI's older files, it is all that the exons and the CDS of a transcript share
 
 _DIALECT_BYTES = 1 << 18  # how far into the file to look for the attributes that tell its dialect
@@ -38,8 +39,9 @@ def read_gff(text: Text) -> Features:
     if is_gff3(head):
         return read_gff3(text)
     name_keys = tuple(key for key in _NAME_KEYS if f"{key} ".encode() in head)
+    biotype_keys = [key for key in _BIOTYPE_KEYS if f"{key} ".encode() in head][:1]
     is_jgi = "transcriptId" in name_keys and b"transcript_id" not in head
-    first_keys = (*_FIRST_KEYS, *name_keys, *([_JGI_ID_KEY] if is_jgi else []))
+    first_keys = (*_FIRST_KEYS, *name_keys, *biotype_keys, *([_JGI_ID_KEY] if is_jgi else []))
     keys = (*first_keys, *_LATER_KEYS)
     dialect = gff_lines.Dialect(
         is_gff3=False, keys=gff_lines.words_of(keys), n_sufficient_keys=len(first_keys), n_exon_keys=len(keys)
@@ -47,6 +49,7 @@ def read_gff(text: Text) -> Features:
     groups = scan_groups(text, keys, dialect)
     if is_jgi:
         groups.columns["transcript_id"] = groups.columns[_JGI_ID_KEY]
+    groups.columns["biotype"] = groups.columns[biotype_keys[0]] if biotype_keys else []
     return _gtf_features(text, groups, name_keys)
 
 
@@ -81,6 +84,8 @@ def _gtf_features(text: Text, groups: Groups, name_keys: tuple[str, ...]) -> Fea
             start=intervals["start"].copy(),
             end=intervals["end"].copy(),
             other_names=tuple(columns[key] for key in name_keys),
+            names=columns.get("transcript_name"),
+            biotypes=columns["biotype"],
         )
 
     transcript_ids = _with_genes_as_transcripts(transcript_ids, gene_ids)
@@ -105,7 +110,12 @@ def _gtf_features(text: Text, groups: Groups, name_keys: tuple[str, ...]) -> Fea
         gene_names=[gene_names[group] for group in kept],
         chromosomes=[columns["chromosome"][group] for group in kept],
     )
-    return features._replace(other_names=tuple([columns[key][group] for group in kept] for key in name_keys))
+
+    def of_kept(key: str) -> list[str]:
+        return [columns[key][group] for group in kept] if columns.get(key) else []
+
+    other_names = tuple(map(of_kept, name_keys))
+    return features._replace(other_names=other_names, names=of_kept("transcript_name"), biotypes=of_kept("biotype"))
 
 
 def _without_placeholders(transcript_ids: list[str], gene_ids: list[str]) -> list[str]:

@@ -13,7 +13,7 @@ from isoem.formats.annotation import gff_lines
 from isoem.formats.annotation.features import Features
 from isoem.formats.annotation.gff_groups import Groups, features_of, scan_groups
 from isoem.formats.annotation.shapes import CODING, EXON, INTRON, OTHER, TRANSCRIPT
-from isoem.formats.annotation.transcripts import MAX_COORDINATE, UNUSABLE
+from isoem.formats.annotation.transcripts import MAX_COORDINATE, UNUSABLE, first_nonempty
 from isoem.formats.io.names import FEATURE_PREFIX
 from isoem.formats.io.text import Text
 
@@ -21,6 +21,7 @@ from isoem.formats.io.text import Text
 _EXON_KEYS = ("Parent", "transcript_id", "gene_id", "exception")
 _LATER_KEYS = ("ID", "geneID", "gene_name", "Name", "gene", "transcript_name", "locus_tag", "Alias", "Is_circular")
 _NAME_KEYS = ("transcript_id", "Name", "transcript_name", "ID", "locus_tag", "Alias")  # the surest first
+_BIOTYPE_KEYS = ("transcript_type", "transcript_biotype", "biotype")
 _MAX_GENERATIONS = 8  # Parent links followed from a transcript; the limit ends a loop of them
 
 
@@ -111,7 +112,7 @@ class _Hierarchy:
 
 def read_gff3(text: Text) -> Features:
     """The features of a GFF3 file. A group with several parents, such as a shared exon, is repeated for each."""
-    keys = (*_EXON_KEYS, *_LATER_KEYS)
+    keys = (*_EXON_KEYS, *_LATER_KEYS, *_BIOTYPE_KEYS)
     dialect = gff_lines.Dialect(
         is_gff3=True, keys=gff_lines.words_of(keys), n_sufficient_keys=len(keys), n_exon_keys=len(_EXON_KEYS)
     )
@@ -133,7 +134,13 @@ def read_gff3(text: Text) -> Features:
         gene_names=[labels[link.transcript].gene_name for link in links],
         chromosomes=[unquote(groups.columns["chromosome"][link.group]) for link in links],
     )
-    return features._replace(other_names=_other_names(groups, hierarchy, links), circles=circles)
+    own = _own_attributes(groups, hierarchy, links)
+    return features._replace(
+        other_names=tuple(own[key] for key in _NAME_KEYS),
+        circles=circles,
+        names=list(map(unquote, first_nonempty(own["transcript_name"], own["Name"]))),
+        biotypes=list(map(unquote, first_nonempty(*(own[key] for key in _BIOTYPE_KEYS)))),
+    )
 
 
 def _circles(groups: Groups) -> dict[str, int]:
@@ -148,8 +155,8 @@ def _circles(groups: Groups) -> dict[str, int]:
     return circles
 
 
-def _other_names(groups: Groups, hierarchy: _Hierarchy, links: list[_Link]) -> tuple[list[str], ...]:
-    """For each of _NAME_KEYS, its value at each link or "".
+def _own_attributes(groups: Groups, hierarchy: _Hierarchy, links: list[_Link]) -> dict[str, list[str]]:
+    """For each of _NAME_KEYS and _BIOTYPE_KEYS, its value at each link or "".
 
     A transcript's names are on its own row. One without an RNA row, as in bacteria, also goes by those of its CDS.
     """
@@ -159,14 +166,14 @@ def _other_names(groups: Groups, hierarchy: _Hierarchy, links: list[_Link]) -> t
         if hierarchy.ids[link.group] == link.transcript
         or (hierarchy.kinds[link.group] == CODING and not hierarchy.is_rna(link.transcript))
     ]
-    columns = []
-    for key in _NAME_KEYS:
+    columns = {}
+    for key in (*_NAME_KEYS, *_BIOTYPE_KEYS):
         values = groups.columns[key]
         column = [""] * len(links)
         for i, group in naming:
             column[i] = values[group]
-        columns.append(column)
-    return tuple(columns)
+        columns[key] = column
+    return columns
 
 
 def _link_to_transcripts(text: Text, groups: Groups, hierarchy: _Hierarchy) -> list[_Link]:

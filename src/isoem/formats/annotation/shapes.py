@@ -43,6 +43,7 @@ class Shapes(NamedTuple):
     exons: Intervals  # sorted by locus and start, with gaps between them
     lacks_utrs: np.ndarray  # per locus: it is its coding part and no more
     has_unused_span: np.ndarray  # per locus: its own row reaches beyond its exon rows, which were followed
+    coding: np.ndarray  # (loci, 2): where its CDS rows begin and end; the end is 0 without any
 
 
 class _Extents(NamedTuple):
@@ -69,7 +70,8 @@ def shapes_of(rows: Intervals, transcript: np.ndarray) -> Shapes:
     n_loci = len(transcript)
     is_exon = rows.kind == EXON
     if is_exon.all():
-        return Shapes(_merged(rows), lacks_utrs=np.zeros(n_loci, bool), has_unused_span=np.zeros(n_loci, bool))
+        none = np.zeros(n_loci, bool)
+        return Shapes(_merged(rows), lacks_utrs=none, has_unused_span=none, coding=np.zeros((n_loci, 2), np.int32))
     exons = _merged(rows.take(is_exon))
     rows = rows.take(~is_exon)
     of_exons = _extents(exons, n_loci)
@@ -92,7 +94,7 @@ def shapes_of(rows: Intervals, transcript: np.ndarray) -> Shapes:
     lacks_utrs = _extents(exons, n_loci).lies_within(coding)
     if 2 * lacks_utrs.sum() <= coding.exists.sum():  # in a file that gives UTRs, exon rows mean what they say
         lacks_utrs &= lacks_exons
-    return Shapes(exons, lacks_utrs=lacks_utrs, has_unused_span=has_unused_span)
+    return Shapes(exons, lacks_utrs=lacks_utrs, has_unused_span=has_unused_span, coding=np.c_[coding])
 
 
 def unwrapped(rows: Intervals, circumference: np.ndarray) -> Intervals:

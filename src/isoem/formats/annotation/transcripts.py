@@ -22,6 +22,7 @@ MINUS = -1
 UNKNOWN_STRAND = 0  # not known
 UNUSABLE = 2  # `?` or trans-spliced; such a transcript gets no isoform
 STRANDS = {"+": PLUS, "-": MINUS, ".": UNKNOWN_STRAND, "?": UNUSABLE}
+SIGN_OF_STRAND = {strand: sign for sign, strand in STRANDS.items()}
 
 _DIGEST_LENGTH = 32  # hexadecimal digits
 
@@ -107,6 +108,10 @@ class Catalogue(NamedTuple):
 
     other_names: tuple[OtherNames, ...] = ()  # the surest kind first
     is_new: np.ndarray | None = None  # per transcript, whether --discover found it; None without that
+    # Per transcript; None if the annotation has none.
+    names: list[str] | None = None  # "" where it has none, as in the next
+    biotypes: list[str] | None = None
+    coding: np.ndarray | None = None  # (transcripts, 2): the start and end of its CDS rows; 0 and 0 without any
 
 
 class Annotation(NamedTuple):

@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from isoem.formats.annotation.kept_rows import KeptRows, Row
-from isoem.formats.annotation.transcripts import STRANDS, Annotation, Catalogue
+from isoem.formats.annotation.transcripts import SIGN_OF_STRAND, Annotation, Catalogue
 
 Attributes = list[tuple[str, str]]
 
-SIGN_OF_STRAND = {strand: sign for sign, strand in STRANDS.items()}
 _LINES_PER_CHUNK = 50_000  # about, which bounds the text held in memory
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f"\\]')  # in a quoted value: control characters, quotes and backslashes
 _TRANSCRIPT_TYPE = re.compile(r"(?i).*(transcript|rna|gene|gene_segment)")
@@ -23,7 +22,8 @@ def extended_gtf(annotation: Annotation, n_known: int, known: KeptRows | None) -
     if known and known.is_plain_gtf:
         yield from known.whole()
         order = order[transcript[order] >= n_known]
-    yield from gtf_chunks(annotation, order, n_known, known, lambda own: [("status", "new")] * (own >= n_known))
+    for chunk in gtf_chunks(annotation, order, n_known, known, lambda own: [("status", "new")] * (own >= n_known)):
+        yield chunk.replace(b"%5C", b"\\") if known and known.is_plain_gtf else chunk  # as the file's own rows have it
 
 
 def gtf_chunks(
@@ -72,9 +72,12 @@ def _ids(catalogue: Catalogue, transcript: int) -> Attributes:
 
 
 def _line(row: Row, sign: str, leading: Attributes) -> str:
-    """The `leading` attributes replace the row's own of the same names."""
-    replaced = {key for key, _ in leading}
+    """The `leading` attributes replace the row's own of the same names. An id that differs is kept under another."""
+    replaced = {"gene_name": ""} | dict(leading)
     attributes = leading + [own for own in row.attributes if own[0] not in replaced]
+    attributes += [
+        (f"source_{key}", own) for key, own in row.attributes if key.endswith("_id") and own != replaced.get(key, own)
+    ]
     cell = " ".join(f'{key} "{_UNSAFE.sub(_percent_encoded, value)}";' for key, value in attributes)
     cells = (row.chromosome, row.source, row.type, str(row.start), str(row.end), row.score, sign, row.frame, cell)
     return "\t".join(cells) + "\n"

@@ -23,6 +23,7 @@ from isoem.rnaseq.reference.a_runs import GenomeRuns, find_a_runs
 from isoem.rnaseq.reference.bases import BaseSource
 from isoem.rnaseq.reference.matching import Reference, match_reference, reference_from_header
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
+from isoem.rnaseq.reference.proteins import Proteins, proteins_of
 from isoem.rnaseq.reference.repeats import Intervals, repeats_on_chromosomes
 from isoem.rnaseq.reference.sequences import TargetSequences, locate_in_fasta
 from isoem.rnaseq.reference.targets import Targets, lay_out, with_flanks
@@ -43,6 +44,7 @@ class TranscriptIndex(NamedTuple):
     repeats: Intervals | None  # on the chromosomes
     base_source: BaseSource | None = None  # only with a FASTA file
     genome_runs: GenomeRuns | None = None  # of A; only for a 3' library with a genome
+    proteins: Proteins | None = None  # only if the annotation has CDS rows
 
     def for_contigs(self, of_contig: np.ndarray) -> "TranscriptIndex":
         """The same index for a sample whose header numbers the contigs in another way."""
@@ -108,10 +110,18 @@ class IndexBuilder:
         """The index for a sample with this header. Later samples of a run share what was built for the first."""
         reference = self.reference_for(header, source, log)
         if self._first_index is None:
-            self._first_index = self.build(reference, self._log)
+            self._first_index = self.build(reference, self._log)._replace(proteins=self._proteins(reference))
         if not _have_same_isoforms(reference, self._first_index.reference):
             raise IsoemError(f"{source}: it is on other sequences than the first sample. Align all to one reference.")
         return self._first_index.for_contigs(reference.of_contig)
+
+    def _proteins(self, reference: Reference) -> Proteins | None:
+        annotation = self.annotation.result()
+        if not annotation or reference.catalogue.coding is None or not len(annotation.isoforms.strand):
+            return None
+        chromosome = match_chromosomes(annotation.chromosomes, self.fasta.names if self.fasta else [])
+        genome = self.fasta.bases.take(chromosome) if self.fasta and (chromosome >= 0).any() else None
+        return proteins_of(annotation.catalogue, annotation.isoforms, genome)
 
     def use_a_runs(self) -> TranscriptIndex:
         """Add the genome's runs of A to the run's index, if there is a genome, and return it."""

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, exons_before_introns, position_keys
-from isoem.formats.annotation.writing import SIGN_OF_STRAND
+from isoem.formats.annotation.transcripts import SIGN_OF_STRAND, UNKNOWN_STRAND, exons_before_introns, position_keys
 from isoem.results.expression import NewJunctionTable
 from isoem.rnaseq.evidence.junctions import FEWEST_UNANNOTATED, JunctionReads
 from isoem.rnaseq.reference.matching import Reference

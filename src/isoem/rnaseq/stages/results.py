@@ -19,6 +19,7 @@ from isoem.rnaseq.reporting.end_support import end_table
 from isoem.rnaseq.reporting.junction_table import junction_table
 from isoem.rnaseq.reporting.new_junctions import new_junction_table
 from isoem.rnaseq.reporting.polya_sites import site_table
+from isoem.rnaseq.reporting.transcript_table import transcript_table
 from isoem.rnaseq.reporting.umi_report import saturation_curve, umi_summary
 from isoem.rnaseq.reporting.unexplained import unexplained_by_gene
 from isoem.rnaseq.stages.estimating import Assigned
@@ -71,6 +72,7 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
         genes=replace(result.genes, unspliced_count=origins.unspliced, unexplained_count=unexplained),
         curves=curves,
         junctions=junctions,
+        transcripts=transcript_table(reference.catalogue, index.proteins),
         new_junctions=None if reference.on_transcripts else new_junction_table(matched.junctions, reference),
         ends=ends,
         polya_sites=site_table(reference, variants, own_counts, lengths) if has_sites else None,

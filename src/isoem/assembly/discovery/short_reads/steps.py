@@ -8,7 +8,7 @@ import numpy as np
 
 from isoem.assembly import graph
 from isoem.assembly.discovery.junctions import Judged, pooled
-from isoem.assembly.discovery.odds import LEFT, OUTWARD, RIGHT
+from isoem.assembly.discovery.odds import LEFT, OUTWARD, RIGHT, probability_of
 from isoem.assembly.discovery.proposals import Proposal, proposal_at
 from isoem.assembly.discovery.short_reads.junctions import judged
 from isoem.assembly.discovery.short_reads.library import LEARNING_LOCI, learned_library
@@ -25,6 +25,8 @@ _N_SPANS = 9  # quantiles of the fragments' lengths, which stand for all
 _FEWEST_SPLICED = 5  # reads of a locus, for it to be searched
 _LOCI_PER_TASK = 16
 _SHORTEST_END = 50  # bases of a new first or last exon
+_EXON_GAIN = 1.0  # nats, that a junction has from the reads of its exons
+_TOGETHER = 0.6  # the chance that two far changes are of one isoform, which explains their like shares, and not of two
 _FADED = 0.2  # of the reads of a terminal exon's junction; where fewer cover the exon, it has ended
 
 
@@ -73,6 +75,7 @@ def short_read_proposals(
         for locus in map(loci.locus, numbers.tolist()):
             for chain, ends, strand, probability in zip(*search(locus, library), strict=True):
                 if probability:
+                    probability *= _chance_of_junctions(locus, chain, int(library.spans[-1]))
                     proposals.append(proposal_at(_edges(locus, chain, ends), int(strand), float(probability)))
         return proposals
 
@@ -95,6 +98,18 @@ def _lengths(samples: list[ShortSample]) -> tuple[np.ndarray, np.ndarray]:
         spans += own if sample.read_length is None else (np.arange(size) == sample.read_length) / len(samples)
     quantiles = np.searchsorted(np.cumsum(spans), (np.arange(_N_SPANS) + 0.5) / _N_SPANS)
     return lengths, np.maximum(quantiles - 2 * TRIM, 1)
+
+
+def _chance_of_junctions(locus: Locus, chain: np.ndarray, longest_span: int) -> float:
+    """What the search leaves out: coverage says nothing of where a junction is, nor of which far ones go together."""
+    junctions = np.flatnonzero(chain)
+    is_new = ~locus.is_known[junctions]
+    if not is_new.any():
+        return 1.0
+    exons = locus.end[locus.tail[junctions[1:]]] - locus.start[locus.head[junctions[:-1]]]
+    is_far = np.diff(np.r_[0, np.cumsum(exons)][is_new]) > longest_span
+    n_unlinked = int((is_far & (np.diff(np.flatnonzero(is_new)) > 1)).sum())
+    return probability_of(locus.log_odds[junctions[is_new]].min() + _EXON_GAIN) * _TOGETHER**n_unlinked
 
 
 def _edges(locus: Locus, chain: np.ndarray, ends: np.ndarray) -> list[int]:
