@@ -15,6 +15,7 @@ import isoem
 from isoem.cli.isoem import command
 from isoem.cli.running import run
 from isoem.comparison.events import _is_contradicted
+from isoem.comparison.utrs import decay_in
 
 N_GENES = 10
 SPACING = 8000
@@ -199,6 +200,12 @@ def test_utrs_from_long_reads(bench):
     assert result.utrs["gene_id"][result.utrs["fdr"] < 0.05].tolist() == ["g0"]
     assert result.utrs["delta_utr_length"][0] == pytest.approx(-1200 * 0.3, abs=90)
     assert sum("no CDS" in note for note in result.run["notes"]) == 1
+
+
+def test_decay_is_read_from_curves_that_have_negative_numbers_too(tmp_path):
+    rows = [f"coverage\t{x}\t{math.exp(x / 100)}\n" for x in range(2, 100, 4)]
+    (tmp_path / "curves.tsv").write_text("curve\tx\ty\ncontext\t-3.0\t1.0\n" + "".join(rows))
+    assert decay_in(tmp_path) == pytest.approx(1 / 2500)
 
 
 def test_which_calls_the_junction_reads_contradict():

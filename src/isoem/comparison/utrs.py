@@ -175,7 +175,8 @@ def decay_in(folder: Path) -> float:
     if not (folder / "curves.tsv").exists():
         return 0.0
     curves = StoredTable(folder / "curves.tsv")
-    percent, coverage = curves.numbers(["x", "y"])[:, curves.texts("curve")[0] == "coverage"]
+    rows = [{"x": x, "y": y} for name, x, y in zip(*curves.texts("curve", "x", "y"), strict=True) if name == "coverage"]
+    percent, coverage = (curves.floats_of(rows, title) for title in "xy")
     is_used = (percent > _CLEAR_OF_ENDS[0]) & (percent < _CLEAR_OF_ENDS[1]) & (coverage > 0)
     if is_used.sum() < 2:
         return 0.0
