@@ -47,13 +47,17 @@ def level_changes(fits: Fits, rows: np.ndarray, prior_count: float) -> Changes:
     return changes._replace(effect=effect, low=low, high=high)
 
 
-def switches(fits: Fits, tested: Tested, gene: np.ndarray) -> Switches:
-    """Moderated t-tests of the shares of `tested.named`. Those with enough reads are joined by Simes's rule.
+def switches(fits: Fits, fits_of_named: Fits, tested: Tested, gene: np.ndarray) -> Switches:
+    """Moderated t-tests of the isoforms' shares, joined for each gene by Simes's rule.
 
-    `gene` is per isoform of the annotation.
+    The fits are of `tested.shares` and of `tested.named`. The second only give a change to a leader with too few reads,
+    which so has no say in the others' variances. `gene` is per isoform of the annotation.
     """
-    of_isoforms = t_tests(fits, moderated(fits.variances, fits.df), tested.named)
-    p = of_isoforms.p[np.isin(tested.named, tested.shares)]
+    of_shares = t_tests(fits, moderated(fits.variances, fits.df), tested.shares)
+    of_isoforms = t_tests(fits_of_named, moderated(fits_of_named.variances, fits_of_named.df), tested.named)
+    for column, own in zip(of_isoforms, of_shares, strict=True):
+        column[np.isin(tested.named, tested.shares)] = own
+    p = of_shares.p
     is_first = run_starts(gene[tested.shares])
     first = np.flatnonzero(is_first)
     own = np.cumsum(is_first) - 1  # per isoform, its gene among those tested

@@ -10,7 +10,7 @@ from isoem.comparison import tables
 from isoem.comparison.changes import Changes, Switches, level_changes, switches
 from isoem.comparison.design import Design, read_design, with_kinds_of_reads
 from isoem.comparison.events import event_changes, event_table
-from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, fit_levels, fit_shares, prior_for
+from isoem.comparison.linear_models import ISOFORM_PRIOR_COUNT, PRIOR_COUNT, Fits, fit_levels, fit_shares, prior_for
 from isoem.comparison.normalising import LEAST_COUNT, Tested, tested_features, tmm_sizes
 from isoem.comparison.results import FDR, NOUNS, SUPPORT, TABLES, Comparison, is_call
 from isoem.comparison.sample_checks import SampleMap, map_samples
@@ -139,8 +139,11 @@ def _tested_changes(
         prior_count = prior_for(prior_count, sizes, design)
         return level_changes(fit_levels(features.scaled(rows), sizes, design, prior_count), rows, prior_count)
 
+    def of_shares(rows: np.ndarray) -> Fits:
+        return fit_shares(*study.scaled_shares(rows), design)
+
     return (
         of_levels(study.genes, tested.genes, PRIOR_COUNT),
         of_levels(study.isoforms, tested.isoforms, ISOFORM_PRIOR_COUNT),
-        switches(fit_shares(*study.scaled_shares(tested.named), design), tested, study.gene),
+        switches(of_shares(tested.shares), of_shares(tested.named), tested, study.gene),
     )
