@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Time `isoem joint` on many copies of the sample that speed.py has put in FOLDER.
 
-It is run on six BAMs, beside `isoem quantify` on each, and then on 10 and on 100 output folders. The last takes about
-half an hour, and 20 GB in TMPDIR.
+It is run on six BAMs, beside `isoem quantify` on each, and then on 10 and on 100 output folders. The last needs about
+ten times the time and the room in TMPDIR of the one before.
 """
 
 import os
