@@ -20,6 +20,7 @@ from recorded import RELEASES, work_in_copy
 import isoem
 from isoem.plotting.gene import gene_in, structure_in_profile
 from isoem.plotting.samples import SampleFolder
+from isoem.results.transcripts import read_transcript_table
 
 # All paths are inside a copy of the release's folder.
 RNASEQ = Path("stored/rnaseq")
@@ -208,7 +209,7 @@ def test_compare_reads_the_stored_overdispersions(bench):
 @each_with_profiles
 def test_the_stored_profile_has_the_depths_of_its_bam():
     sample = SampleFolder(RNASEQ)
-    gene = gene_in(sample.isoforms, "g2")
+    gene = gene_in(sample.isoforms, read_transcript_table(sample.path, sample.isoforms.n_rows), "g2")
     reads = sample.take(gene, structure_in_profile(gene, sample.profile)).reads
     depth = np.zeros(30_000)
     with pysam.AlignmentFile(BAM) as file:

@@ -27,6 +27,7 @@ _FAINT = 0.02  # a share whose log says little
 _CLEAR_OF_ENDS = (10, 50)  # percent of a transcript; UTRs begin past its middle
 _USUAL_LENGTH = 2500  # bases, of an expressed transcript
 _ALIKE_DECAY = 1e-4  # a base, or 10% in 1,000
+_GENES_DECAY = 6e-4  # a base, by which one gene's coverage may slope for reasons of its own, such as a switch
 _LEFT_OF_DECAY = 0.5  # of its whole effect, by which one exon may differ from the usual one
 _LEAST_NEAR = 0.2  # as a share, so that the doubt in odds is finite
 _DECAY_MARGIN = 2  # times, since transcripts may be half as long as that
@@ -93,7 +94,7 @@ class LastExons:
             use[:, sample] = np.bincount(row, tpm * (size > cut[row]), len(exon)) / in_all
             mean_size[:, sample] = np.bincount(row, tpm * size, len(exon)) / in_all
             totals[:, sample] = np.bincount(row, fragments[is_split], len(exon))
-        decay = _beyond_chance(np.array([own.decay for own in samples]))
+        decay = _beyond_chance(np.array([own.decay for own in samples]), len(exon))
         freed = _without_decay(use, totals, far - near, decay)
         mean_size += (freed - use) * (far - near)[:, None]
         changes = share_changes(freed, totals, sizes, design, _doubt(use, far - near, decay, design))
@@ -141,10 +142,10 @@ class LastExons:
         }
 
 
-def _beyond_chance(decay: np.ndarray) -> np.ndarray:
-    """Each sample's decay less that of the more intact half, and less what alike samples differ by."""
+def _beyond_chance(decay: np.ndarray, n_genes: int) -> np.ndarray:
+    """Each sample's decay less that of the more intact half, and less what alike samples of so many genes differ by."""
     more = decay - decay[decay <= np.median(decay)].mean()
-    return np.sign(more) * np.maximum(np.abs(more) - _ALIKE_DECAY, 0)
+    return np.sign(more) * np.maximum(np.abs(more) - max(_ALIKE_DECAY, _GENES_DECAY / np.sqrt(n_genes or 1)), 0)
 
 
 def _doubt(use: np.ndarray, apart: np.ndarray, decay: np.ndarray, design: Design) -> np.ndarray:
