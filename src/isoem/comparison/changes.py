@@ -55,8 +55,9 @@ def switches(fits: Fits, fits_of_named: Fits, tested: Tested, gene: np.ndarray) 
     """
     of_shares = t_tests(fits, moderated(fits.variances, fits.df), tested.shares)
     of_isoforms = t_tests(fits_of_named, moderated(fits_of_named.variances, fits_of_named.df), tested.named)
+    has_enough = np.isin(tested.named, tested.shares)
     for column, own in zip(of_isoforms, of_shares, strict=True):
-        column[np.isin(tested.named, tested.shares)] = own
+        column[has_enough] = own
     p = of_shares.p
     is_first = run_starts(gene[tested.shares])
     first = np.flatnonzero(is_first)

@@ -94,7 +94,7 @@ def _analysed(request: Request, design: Design, threads: int | None, log: Log) -
     results = {
         "genes": tables.gene_table(study, design, of_genes),
         "isoforms": tables.isoform_table(study, design, of_isoforms),
-        "switches": switch_table(study, design, of_switches, of_events, splicing.profile.isoforms),
+        "switches": switch_table(study, design, of_switches, tested.leaders, of_events, splicing.profile.isoforms),
     }
     results = with_doubts(results, study, design, log)
     results["isoforms"] = tables.with_proteins(results["isoforms"], study)

@@ -35,10 +35,11 @@ def leaders(study: Study, design: Design) -> np.ndarray:
     return np.array([[np.lexsort((sign * own, study.gene))[first] for own in moves] for sign in (-1, 1)]).swapaxes(1, 2)
 
 
-def switch_table(study: Study, design: Design, switches: Switches, events: EventChanges, isoforms: Isoforms) -> Table:
+def switch_table(
+    study: Study, design: Design, switches: Switches, leaders: np.ndarray, events: EventChanges, isoforms: Isoforms
+) -> Table:
     """It has only the genes that were tested. A gene that is off in either group has no shares to compare."""
     before = _mean_shares(study, design.level == 0)
-    of_genes = leaders(study, design)
 
     def has_shares(level: int) -> np.ndarray:
         return study.genes.counts[switches.of_genes.rows][:, design.level == level].sum(axis=1) >= _FEWEST_FOR_SHARES
@@ -47,7 +48,7 @@ def switch_table(study: Study, design: Design, switches: Switches, events: Event
         is_kept = has_shares(0) & has_shares(contrast + 1)
         changes = Changes._make(column[is_kept] for column in switches.of_genes)
         after = _mean_shares(study, design.level == contrast + 1)
-        rising, falling = of_genes[:, changes.rows, contrast]
+        rising, falling = leaders[:, changes.rows, contrast]
         return {
             "gene_id": study.genes.ids[changes.rows],
             "gene_name": study.gene_names[changes.rows],
