@@ -28,7 +28,7 @@ import numba
 from numba.core import event
 
 from isoem.errors import IsoemError
-from isoem.runtime import claiming
+from isoem.runtime import claiming, linking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,6 +55,7 @@ def _known(**options: Any) -> dict[str, Any]:
 
 def _compiled(function: Function, allocates: bool, **options: Any) -> Any:
     """No kernel is passed as a C callback, so that entry point is not compiled. `_nrt` counts references."""
+    options["pipeline_class"] = linking.pipeline(for_helper="no_cpython_wrapper" in options)
     return numba.njit(**_OPTIONS, **_known(_nrt=allocates, no_cfunc_wrapper=True), **options)(function)
 
 
@@ -71,9 +72,10 @@ def allocating(function: Function) -> Function:
 def subroutine(function: Function, allocates: bool = False) -> Function:
     """Compile a helper that is too large to inline. Python cannot call it.
 
-    The compiler may reorder its floating-point sums, the same way in each run.
+    The compiler may reorder its floating-point sums and fuse them with products, the same way in each run.
     """
-    dispatcher = _compiled(function, allocates, fastmath={"reassoc"}, **_known(no_cpython_wrapper=True))
+    options = _known(forceinline=False, no_cpython_wrapper=True)  # or else it is inlined if its first caller is
+    dispatcher = _compiled(function, allocates, fastmath={"reassoc", "contract"}, **options)
     _widen_arguments(dispatcher)
     return cast(Function, dispatcher)
 
