@@ -80,4 +80,4 @@ def test_bases_in_a_cover_against_counting_each():
     is_covered = np.searchsorted(edges, np.arange(400), "right") % 2
     start, end = np.sort(rng.integers(0, 400, (2, 50)), axis=0)
     expected = sum(is_covered[first:last].sum() for first, last in zip(start, end, strict=True))
-    assert Cover(edges[::2], edges[1::2]).bases_in(start, end) == expected
+    assert Cover.of(edges[::2], edges[1::2]).bases_in(start, end) == expected

@@ -18,6 +18,7 @@ Value = TypeVar("Value", bound=Any)
 
 SMALL = 1 << 18  # bytes in an array that is not worth moving to disk
 _MOST_LOADED = 48 << 20  # bytes of them that may stay in memory: about what a few batches read
+_WORTH_TRIMMING = 16 << 20  # bytes by which the process must have grown, since the whole heap is searched
 
 # Python's own mappings each keep a file open, and a study would have more of those than a cluster allows.
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -28,6 +29,7 @@ _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _mappings: weakref.WeakValueDictionary[int, ctypes.Array] = weakref.WeakValueDictionary()  # by address
 _lock = threading.Lock()
 _after_release = [0]  # the `_mapped_bytes` that were left, which are of libraries
+_after_trim = [0]  # the `_resident_bytes` that were left
 
 
 class GrowingArray:
@@ -101,8 +103,10 @@ def release_pages() -> None:
 def release_free_memory() -> None:
     """Give back those pages and the heap's free ones, before a stage that needs other arrays."""
     _release_all()
-    with suppress(AttributeError):  # only glibc can
-        _libc.malloc_trim(0)
+    if not 0 < _resident_bytes() < _after_trim[0] + _WORTH_TRIMMING:
+        with suppress(AttributeError):  # only glibc can
+            _libc.malloc_trim(0)
+        _after_trim[0] = _resident_bytes()
 
 
 def _release_all() -> None:
@@ -114,9 +118,18 @@ def _release_all() -> None:
 
 
 def _mapped_bytes() -> int:
-    """Those of all files that the process has in memory, or 0 where the system does not say."""
-    with suppress(OSError), open("/proc/self/statm") as sizes:
-        return int(sizes.read().split()[2]) * mmap.PAGESIZE
+    """Those of all files that the process has in memory."""
+    return _size_in_statm(2)
+
+
+def _resident_bytes() -> int:
+    return _size_in_statm(1)
+
+
+def _size_in_statm(column: int) -> int:
+    """In bytes, or 0 where the system does not say."""
+    with suppress(OSError), open("/proc/self/statm", "rb", buffering=0) as sizes:
+        return int(sizes.read().split()[column]) * mmap.PAGESIZE
     return 0
 
 

@@ -16,7 +16,7 @@ from isoem.rnaseq.model.weights import Weighed
 from isoem.rnaseq.model.wells import WellTally
 from isoem.rnaseq.reads import fates
 from isoem.runtime.arrays import row_of_each
-from isoem.runtime.paging import release_pages
+from isoem.runtime.paging import release_free_memory, release_pages
 from isoem.runtime.workers import Workers
 
 
@@ -107,6 +107,7 @@ def assigned_paths(paths: Paths, other_fates: np.ndarray, weigher: Weigher, work
     for own_counts, targets, copies in workers.map(add_part, paths.parts()):
         fate_counts += own_counts
         np.add.at(past_ends, targets, copies)
+    release_free_memory()
     classes, place = table.placed_classes()
     if wells:
         wells.renumber(place)

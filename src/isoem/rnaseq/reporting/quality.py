@@ -13,31 +13,40 @@ from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.rnaseq.reference.matching import Reference
 from isoem.rnaseq.reference.segments import merged
+from isoem.runtime import arrays
 from isoem.runtime.arrays import bounds_of, take_rows
+from isoem.runtime.bits import mix
+from isoem.runtime.jit import kernel
 
 _SAMPLED = 200_000  # fragments, which give a share to 0.1 points
 _FIVE_PRIME = (10, 30)  # percent of a transcript; clear of the end, where fewer fragments fit
 _THREE_PRIME = (70, 90)
 _NO_BIOTYPE = "unknown"
-_ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that spreads numbers over 64 bits
 
 
 class Cover(NamedTuple):
     """Disjoint stretches of the genome, in order, as `position_keys`."""
 
     start: np.ndarray
-    end: np.ndarray
+    size: np.ndarray  # with a 0 at the end
+    before: np.ndarray  # the bases of the stretches before it
+
+    @classmethod
+    def of(cls, start: np.ndarray, end: np.ndarray) -> "Cover":
+        """That of some intervals."""
+        start, end = merged(start, end)
+        size = np.append(end - start, 0)
+        return cls(start, size, bounds_of(size))
 
     def bases_in(self, start: np.ndarray, end: np.ndarray) -> int:
         """The bases that these intervals have in the stretches, summed."""
-        sizes = np.append(self.end - self.start, 0)
-        before = bounds_of(sizes)
+        return self._bases_before(end) - self._bases_before(start)
 
-        def bases_before(keys: np.ndarray) -> int:
-            stretch = np.searchsorted(self.start, keys, "right") - 1
-            return int((before[stretch] + (keys - self.start[stretch]).clip(0, sizes[stretch]))[stretch >= 0].sum())
-
-        return bases_before(end) - bases_before(start)
+    def _bases_before(self, keys: np.ndarray) -> int:
+        stretch = np.searchsorted(self.start, keys, "right") - 1
+        return int(
+            (self.before[stretch] + (keys - self.start[stretch]).clip(0, self.size[stretch]))[stretch >= 0].sum()
+        )
 
 
 class Regions(NamedTuple):
@@ -57,11 +66,11 @@ class ReadQuality(NamedTuple):
 
 def regions_of(isoforms: Isoforms) -> Regions:
     chromosome = np.repeat(isoforms.chromosome, np.diff(isoforms.exon_bounds))
-    exons = merged(position_keys(chromosome, isoforms.exon_start), position_keys(chromosome, isoforms.exon_end))
-    spans = merged(
+    exons = Cover.of(position_keys(chromosome, isoforms.exon_start), position_keys(chromosome, isoforms.exon_end))
+    spans = Cover.of(
         position_keys(isoforms.chromosome, isoforms.starts), position_keys(isoforms.chromosome, isoforms.ends)
     )
-    return Regions(Cover(*exons), Cover(*spans))
+    return Regions(exons, spans)
 
 
 class QualityTally:
@@ -102,17 +111,27 @@ class QualityTally:
 
 def _n_duplicates(fragments: Fragments) -> int:
     """Fragments that begin at one place are in one chunk. Each counts at its first placement."""
-    rows = fragments.rows
-    placements = fragments.placements
-    is_first = np.diff(placements["fragment"], prepend=-1) > 0
-    first, second = (placements[title][is_first] for title in ("first", "second"))
-    is_reverse = rows["flags"] & REVERSE != 0
-    begins = np.where(is_reverse, -rows["end"], rows["start"]).astype(np.uint64)
-    keys = (rows["contig"][first].astype(np.uint64) * _ODD + begins[first]) * _ODD + begins[second] * (
-        second != NO_MATE
-    )
-    keys.sort()
-    return int((keys[1:] == keys[:-1]).sum())
+    hashes = np.empty(len(fragments.fates), np.int64)
+    hashes = hashes[: _hash_ends(fragments.placements, fragments.rows, hashes)]
+    return len(hashes) - len(arrays.numbered(hashes)[0])
+
+
+@kernel
+def _hash_ends(placements: np.ndarray, rows: np.ndarray, out: np.ndarray) -> int:
+    """Hash where the reads of each placed fragment begin, and return the number of such fragments."""
+    n_fragments = 0
+    latest = -1
+    for placement in placements:
+        if placement["fragment"] == latest:
+            continue
+        latest = placement["fragment"]
+        own = mix(0, rows[placement["first"]]["contig"])
+        for row in (placement["first"], placement["second"]):
+            if row != NO_MATE:
+                own = mix(own, -rows[row]["end"] if rows[row]["flags"] & REVERSE else rows[row]["start"])
+        out[n_fragments] = own
+        n_fragments += 1
+    return n_fragments
 
 
 class Biotypes(NamedTuple):

@@ -118,6 +118,7 @@ def match(evidence: Evidence, trained: Trained, run: Run) -> Matched:
     quality = QualityTally(maps.regions, sample, evidence.reads.n_fragments)
     tallies = [tally.add for tally in (junction_tally, depths, outside, quality) if tally]
     swept = swept_evidence(evidence, sample, strandedness.type, maps.routes, tallies, run.workers, run.log)
+    release_free_memory()
     qc.warn_of_input(sample, evidence.reads, run.log)
     if n_genes := len(np.unique(swept.pieces.gene)):
         run.log.note(f"Some reads span several genes, {n_genes:,} in all, and count as one fragment of each.")

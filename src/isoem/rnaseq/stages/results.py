@@ -26,6 +26,7 @@ from isoem.rnaseq.reporting.unexplained import unexplained_by_gene
 from isoem.rnaseq.stages.estimating import Assigned
 from isoem.rnaseq.stages.matching import Matched
 from isoem.rnaseq.stages.run import Run
+from isoem.runtime.paging import release_free_memory
 
 _LEAST_READ_SHARE = 0.1  # so that one very long read stands for no more than ten molecules
 
@@ -55,6 +56,7 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
         rows = rows._replace(doubt=fitted.doubt, level_variance=fitted.level_variances[isoforms])
     result = quantification_of(solution, rows, summary, options.bootstrap_plan, workers, log, not options.is_baseline)
 
+    release_free_memory()
     biotypes = biotypes_of(reference)
     summary["quality"] = quality_summary(
         matched.quality, matched.sample, summary["fragments"]["fates"], curves.get("coverage")

@@ -79,9 +79,11 @@ def stretches_of(chains: Chains, reach: Reach, targets: np.ndarray) -> tuple[np.
     splice_sites = np.r_[chains.end[before_intron], chains.start[before_intron + 1]]
     track = np.tile(chains.track[targets][owner], 2)
     cuts = [site_keys(track, side, sign * splice_sites) for side, sign in zip(SIDES, (-1, 1), strict=True)]
-    splice_keys = np.concatenate(cuts)
+    splice_keys = distinct(np.concatenate(cuts))
     edges = distinct(np.r_[starts, ends, splice_keys])
-    low = (edges + _OVERRUN * np.isin(edges, splice_keys))[:-1]
+    is_splice_site = np.zeros(len(edges), bool)
+    is_splice_site[np.searchsorted(edges, splice_keys)] = True
+    low = (edges + _OVERRUN * is_splice_site)[:-1]
     high = edges[1:]
     is_kept = is_within(edges[:-1], starts, ends) & (low < high)
     return low[is_kept], high[is_kept]

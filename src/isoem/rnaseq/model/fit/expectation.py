@@ -56,6 +56,8 @@ def _expect_all(problem: Problem, parameters: Parameters, with_fragments: bool, 
 def expect(problem: Problem, locus: int, parameters: Parameters, with_fragments: bool, out: Expectation) -> None:
     """Fill in one locus's part of `out`."""
     has_singles = expect_members(problem, locus, parameters, with_fragments, out)
+    if not has_singles:
+        fill_reach(problem, locus, END, out)
     for side in range(2):
         sum_expected(problem, locus, side, out)
         if not has_singles and not has_factors(problem, locus):
@@ -72,7 +74,10 @@ def has_factors(problem: Problem, locus: int) -> bool:
 def expect_members(
     problem: Problem, locus: int, parameters: Parameters, with_fragments: bool, out: Expectation
 ) -> bool:
-    """The same without the sums over cells that a round does not need. Returns whether there are single reads."""
+    """The same without the sums that a round does not need. Returns whether there are single reads.
+
+    Only those need the reach of the ends.
+    """
     loci = problem.layout.loci
     pieces = problem.pieces
     for side in range(2):
@@ -85,9 +90,11 @@ def expect_members(
                 out.factor[side, piece] = rate * out.ending[side, piece] * out.expected[side, pieces.cell[piece]]
                 out.given[side, piece] = 0
                 out.single[side, piece] = 0
-    for side in range(2):
+    has_singles = with_fragments and out.has_singles[locus]
+    for side in range(1 + has_singles):
         fill_reach(problem, locus, side, out)
-    has_singles = with_fragments and _share_fragments(problem, locus, out)
+    if with_fragments:
+        _share_fragments(problem, locus, out)
 
     for side in range(2 * (has_singles or has_factors(problem, locus))):
         _sum_given(problem, locus, side, out)
@@ -100,7 +107,7 @@ def expect_members(
         for piece in range(np.uint64(pieces.bounds[member]), np.uint64(pieces.bounds[member + 1])):
             count += out.given[START, piece]
         out.counts[member] = count
-        out.lengths[member] = length_of(problem, member, parameters, out)
+        out.lengths[member] = length_of(problem, member, START, parameters, out)
     return has_singles
 
 
@@ -176,18 +183,18 @@ def mass_of(entry: np.void, now: Expectation) -> float:
 
 
 @subroutine
-def _share_fragments(problem: Problem, locus: int, out: Expectation) -> bool:
-    """Give each row's fragments to the pieces in which their ends were read. Returns whether any are single reads."""
+def _share_fragments(problem: Problem, locus: int, out: Expectation) -> None:
+    """Give each row's fragments to the pieces in which their ends were read."""
     loci = problem.layout.loci
     rows = problem.rows
-    has_singles = False
-    for row in range(loci[locus]["row"], loci[locus + 1]["row"]):
+    for row in range(np.uint64(loci[locus]["row"]), np.uint64(loci[locus + 1]["row"])):
         first = np.uint64(rows.bounds[row])
-        end = np.uint64(rows.bounds[row + 1])
+        end = np.uint64(rows.bounds[row + np.uint64(1)])
         mass = rows.fixed_mass[row] + TINY
         for at in range(first, end):
-            out.in_row[at - first] = mass_of(rows.entries[at], out)
-            mass += out.in_row[at - first]
+            own = mass_of(rows.entries[at], out)
+            out.in_row[at - first] = own
+            mass += own
         out.mass[row] = mass
         fragments_per_mass = rows.counts[row] / mass
         for at in range(first, end):
@@ -200,8 +207,6 @@ def _share_fragments(problem: Problem, locus: int, out: Expectation) -> bool:
                 piece = entry["end"] if entry["kind"] else entry["start"]
                 out.given[entry["kind"], piece] += given
                 out.single[entry["kind"], piece] += given
-                has_singles = True
-    return has_singles
 
 
 @subroutine
@@ -242,8 +247,9 @@ def sum_expected(problem: Problem, locus: int, side: int, out: Expectation) -> N
 
 
 @inline
-def length_of(problem: Problem, member: int, parameters: Parameters, now: Expectation) -> float:
+def length_of(problem: Problem, member: int, side: int, parameters: Parameters, now: Expectation) -> float:
+    """Its effective length. Either side gives the same, if its reach is up to date."""
     total = 0.0
     for piece in range(np.uint64(problem.pieces.bounds[member]), np.uint64(problem.pieces.bounds[member + 1])):
-        total += now.factor[END, piece] * now.reach[END, piece]
+        total += now.factor[side, piece] * now.reach[side, piece]
     return max(total / parameters.rates[member], problem.priors.least_length)

@@ -118,6 +118,7 @@ class Expectation(NamedTuple):
     expected: np.ndarray
     mass: np.ndarray  # per row: the rate of its fragments
     in_row: np.ndarray  # scratch: the same for each entry of one row
+    has_singles: np.ndarray  # per locus: whether any of its fragments are single reads
 
 
 def room_for_expectation(problem: Problem) -> Expectation:
@@ -126,4 +127,6 @@ def room_for_expectation(problem: Problem) -> Expectation:
     per_cell = np.zeros((3, 2, len(problem.cells.link)))
     per_row = np.zeros(len(problem.rows.counts))
     in_row = np.zeros(np.diff(problem.rows.bounds).max(initial=0))
-    return Expectation._make([*np.zeros((2, n_members)), *per_piece, *per_cell, per_row, in_row])
+    singles = np.flatnonzero(problem.rows.entries["kind"] != BOTH_ENDS)
+    has_singles = np.diff(np.searchsorted(singles, problem.rows.bounds[problem.layout.loci["row"]])) > 0
+    return Expectation._make([*np.zeros((2, n_members)), *per_piece, *per_cell, per_row, in_row, has_singles])

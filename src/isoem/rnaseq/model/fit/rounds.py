@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.inference.ambiguity import dot
 from isoem.inference.squarem import log_prior, pseudo_count
 from isoem.rnaseq.model.chains import END
 from isoem.rnaseq.model.fit.expectation import (
@@ -22,7 +23,7 @@ from isoem.rnaseq.model.fit.expectation import (
 )
 from isoem.rnaseq.model.fit.priors import flaw_cost, option_cost, site_cost
 from isoem.rnaseq.model.fit.problem import Expectation, Parameters, Problem
-from isoem.rnaseq.model.fit.smoothing import cost_of, prior_mean, smooth
+from isoem.rnaseq.model.fit.smoothing import SMOOTHER, cost_of, fill_smoother, prior_mean, smooth
 from isoem.runtime.jit import inline, subroutine
 
 _LEAST_COUNT = 1e-9  # fragments; keeps every rate above 0
@@ -37,6 +38,7 @@ class Scratch(NamedTuple):
     sites: np.ndarray  # per site: the root of the sum of its squared shares
     genes: np.ndarray  # (2, genes): the sum of its rates, and the mean slope of its flaws' cost
     cells: np.ndarray  # (4, cells)
+    smoother: np.ndarray
 
 
 def scratch_for(problem: Problem) -> Scratch:
@@ -47,6 +49,7 @@ def scratch_for(problem: Problem) -> Scratch:
         sites=np.zeros(len(layout.support)),
         genes=np.zeros((2, layout.loci["gene"][-1])),
         cells=np.zeros((4, len(problem.cells.link))),
+        smoother=np.zeros(len(problem.cells.link), SMOOTHER),
     )
 
 
@@ -85,8 +88,8 @@ def _value(problem: Problem, locus: int, parameters: Parameters, now: Expectatio
     for exon in range(here["exon"], after["exon"]):
         for option in range(layout.option_bounds[exon] + 1, layout.option_bounds[exon + 1]):
             value -= option_cost(priors, layout.extension[option], parameters.shares[option])[0]
-    for side in range(2 * has_factors(problem, locus)):
-        value -= cost_of(problem.cells, here["cell"], after["cell"], parameters.log_factors[side], now.observed[side])
+    if has_factors(problem, locus):
+        value -= cost_of(problem.cells, here["cell"], after["cell"], parameters.log_factors, now.observed)
     return value
 
 
@@ -214,34 +217,39 @@ def _improve_factors(
     if not has_factors(problem, locus):
         return
     sum_expected(problem, locus, side, now)
-    log_factors = parameters.log_factors[side]
-    weight = scratch.cells[0]
-    pull = scratch.cells[1]
-    fitted = scratch.cells[2]
+    log_factors = parameters.log_factors[side, first:end]
+    means = scratch.cells[0, first:end]
+    weight = scratch.cells[1, first:end]
+    pull = scratch.cells[2, first:end]
+    fitted = scratch.cells[3, first:end]
+    smoother = scratch.smoother[first:end]
     total_weight = TINY
     total_pull = 0.0
-    for cell in range(first, end):
-        excess = now.imputed[side, cell] - now.expected[side, cell]
-        weight[cell] = now.expected[side, cell] + max(excess, 0.0)  # the larger of the two, which damps a step up
-        pull[cell] = weight[cell] * (log_factors[cell] - prior_mean(cells, cell, now.observed[side, cell])) + excess
+    for cell in range(len(weight)):
+        at = np.uint64(first + cell)
+        excess = now.imputed[side, at] - now.expected[side, at]
+        means[cell] = prior_mean(cells.own_variance[at], now.observed[side, at])
+        weight[cell] = now.expected[side, at] + max(excess, 0.0)  # the larger of the two, which damps a step up
+        pull[cell] = weight[cell] * (log_factors[cell] - means[cell]) + excess
         total_weight += weight[cell]
         total_pull += pull[cell]
-    smooth(cells, first, end, weight, pull, scratch.cells[3], fitted)
-    smooth(cells, first, end, weight, weight, scratch.cells[3], pull)  # what the factors would make of a level of 1
-    for cell in range(first, end):
-        total_pull -= weight[cell] * fitted[cell]
-        total_weight -= weight[cell] * pull[cell]
+    fill_smoother(cells, first, weight, smoother)
+    smooth(smoother, pull, fitted)
+    smooth(smoother, weight, pull)  # what the factors would make of a level of 1
+    total_pull -= dot(weight, fitted, 0, len(weight))
+    total_weight -= dot(weight, pull, 0, len(weight))
     level = total_pull / (total_weight + 1)
 
-    for cell in range(first, end):
-        log_factor = prior_mean(cells, cell, now.observed[side, cell]) + fitted[cell] - level * pull[cell]
+    for cell in range(len(weight)):
+        log_factor = means[cell] + fitted[cell] - level * pull[cell]
         fitted[cell] = np.exp(log_factor + level - log_factors[cell])
         log_factors[cell] = log_factor
+    change = np.exp(level)
     for member in range(loci[locus]["member"], loci[locus + 1]["member"]):
-        parameters.rates[member] *= np.exp(level)
+        parameters.rates[member] *= change
     first_piece, end_piece = pieces_of(problem, locus)
     for piece in range(np.uint64(first_piece), np.uint64(end_piece)):
-        now.factor[side, piece] *= fitted[problem.pieces.cell[piece]]
+        now.factor[side, piece] *= scratch.cells[3, problem.pieces.cell[piece]]
 
 
 @subroutine
@@ -256,4 +264,5 @@ def _improve_rates(problem: Problem, locus: int, parameters: Parameters, now: Ex
         slope = flaw_cost(problem.priors, layout.flaws[member], share)[1]
         count = now.counts[member] + _LEAST_COUNT
         count += problem.priors.on_isoforms * pseudo_count(count)
-        rates[member] = (count + share * mean_slope) / (length_of(problem, member, parameters, now) + slope / molecules)
+        length = length_of(problem, member, END, parameters, now)
+        rates[member] = (count + share * mean_slope) / (length + slope / molecules)

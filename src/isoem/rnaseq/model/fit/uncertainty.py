@@ -14,7 +14,7 @@ from isoem.inference.ambiguity import EVEN_SPLIT, SPARE_FRAGMENTS, dot, invert_r
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.fit.expectation import TINY, expectation_of, has_factors, mass_of
 from isoem.rnaseq.model.fit.problem import Cells, Problem
-from isoem.rnaseq.model.fit.smoothing import smooth
+from isoem.rnaseq.model.fit.smoothing import SMOOTHER, fill_smoother, smooth
 from isoem.rnaseq.model.fit.solver import Fit
 from isoem.runtime.arrays import bounds_of, row_of_each
 from isoem.runtime.jit import inline, kernel, subroutine
@@ -59,7 +59,8 @@ class _Scratch(NamedTuple):
     cross: np.ndarray  # (3, unknowns, 2 cells): the information shared with the factors, its solution, and the residual
     row_cells: np.ndarray  # (rows, 2)
     row_weight: np.ndarray
-    vectors: np.ndarray  # (6, 2 cells)
+    vectors: np.ndarray  # (5, 2 cells)
+    smoother: np.ndarray  # (2, cells), by side
 
 
 def added_doubt(problem: Problem, cells: Cells, fit: Fit) -> Root:
@@ -79,7 +80,8 @@ def added_doubt(problem: Problem, cells: Cells, fit: Fit) -> Root:
         cross=np.zeros((3, most, most_cells)),
         row_cells=np.zeros((most_rows, 2), np.uint32),
         row_weight=np.zeros(most_rows),
-        vectors=np.zeros((6, most_cells)),
+        vectors=np.zeros((5, most_cells)),
+        smoother=np.zeros((2, most_cells // 2), SMOOTHER),
     )
     values = np.zeros(unknowns.first_value[-1])
     _add_all(problem._replace(cells=cells), fit, unknowns, scratch, values)
@@ -256,22 +258,19 @@ def _take_out_factors(problem: Problem, locus: int, size: int, scratch: _Scratch
     """Lower the information by what the factors could explain as well. An inexact solution errs toward less doubt."""
     here = problem.layout.loci[locus]
     after = problem.layout.loci[locus + 1]
-    cells = problem.cells
-    own = Cells(
-        cells.own_variance[here["cell"] : after["cell"]],
-        cells.link[here["cell"] : after["cell"]],
-        cells.smooth_variance,
-    )
-    n_factors = 2 * len(own.link)
+    n_cells = after["cell"] - here["cell"]
+    n_factors = 2 * n_cells
     n_rows = after["row"] - here["row"]
     diagonal = scratch.vectors[0]
     diagonal[:n_factors] = 0
     for row in range(n_rows):
         diagonal[scratch.row_cells[row, START]] += scratch.row_weight[row]
         diagonal[scratch.row_cells[row, END]] += scratch.row_weight[row]
+    for side in range(2):
+        fill_smoother(problem.cells, here["cell"], diagonal[side * n_cells :][:n_cells], scratch.smoother[side])
     cross = scratch.cross
     for unknown in range(size):
-        _solve_factors(own, n_rows, cross[0, unknown], cross[1, unknown], cross[2, unknown], scratch)
+        _solve_factors(n_cells, n_rows, cross[0, unknown], cross[1, unknown], cross[2, unknown], scratch)
     for row in range(size):
         for column in range(row + 1):
             explained = dot(cross[0, row], cross[1, column], 0, n_factors)
@@ -281,15 +280,13 @@ def _take_out_factors(problem: Problem, locus: int, size: int, scratch: _Scratch
 
 @subroutine
 def _solve_factors(
-    cells: Cells, n_rows: int, given: np.ndarray, solution: np.ndarray, residual: np.ndarray, scratch: _Scratch
+    n_cells: int, n_rows: int, given: np.ndarray, solution: np.ndarray, residual: np.ndarray, scratch: _Scratch
 ) -> None:
     """Solve (the factors' information + their prior's precision) · solution = given, by conjugate gradients.
 
     Each side alone is solved exactly by `smooth`, which serves as the preconditioner. What is left joins the two sides.
     """
-    n_cells = len(cells.link)
     size = 2 * n_cells
-    diagonal = scratch.vectors[0]
     smoothed = scratch.vectors[1]
     direction = scratch.vectors[2]
     within_sides = scratch.vectors[3]  # the preconditioner's matrix times the direction
@@ -300,8 +297,8 @@ def _solve_factors(
     first_norm = 0.0
     norm = 1.0
     for step in range(_MOST_STEPS):
-        for first in (0, n_cells):
-            smooth(cells, 0, n_cells, diagonal[first:], residual[first:], scratch.vectors[5], smoothed[first:])
+        for side in range(2):
+            smooth(scratch.smoother[side, :n_cells], residual[side * n_cells :], smoothed[side * n_cells :])
         new_norm = dot(residual, smoothed, 0, size)
         first_norm = first_norm if step else new_norm
         if new_norm <= _PRECISION * first_norm:

@@ -5,11 +5,12 @@ factors are the noise. Each group of coefficients has a normal prior whose width
 so a curve that the sample does not show stays level.
 """
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from isoem.rnaseq.model.chains import END, SIDES, START
+from isoem.runtime.jit import kernel
 
 PILE = 28  # bases inside a molecule's end, within which fragments pile up; cells are cut there too
 FURTHEST = 1 << 14  # bases; few transcripts are longer, so the curves of distance are level beyond
@@ -28,6 +29,7 @@ RELATIVE, GC = _GROUPS[4:6]
 LENGTHS = _GROUPS[6]  # the logs by which single reads' mean and spread differ from a guess
 CONTEXTS = _GROUPS[7]  # by which the contexts' powers differ from `contexts.USUAL_POWERS`
 LEVEL = np.zeros(sum(_SIZES))
+_LEARNED_GROUPS = (np.concatenate(PILES), FAR[END], GC, FAR[START], RELATIVE)  # each has one width, which is learned
 
 _WIDTHS = np.r_[0, 0.02 * 2.0 ** np.arange(7)]  # nats: those that a group's prior may have
 _WIDTH_PRIOR = np.r_[len(_WIDTHS) - 1, np.ones(len(_WIDTHS) - 1)]  # half of the libraries are taken to lack a curve
@@ -41,40 +43,67 @@ _PILE_WIDTHS = np.array([1, 0.5, 0.3, 0.3])  # relative; piles are highest at th
 _LENGTH_WIDTHS = np.array([0.4, 0.2])  # nats; libraries have means from 100 to 400, and a spread of about a third
 _CONTEXT_WIDTHS = np.array([0.3, 0.3])  # the powers lie between 0 and 1
 _LONGEST_STEP = 1.0  # nats by which a coefficient may change in one turn
-_ROUNDS = 3  # over the groups' widths
-
-
-class Curves(NamedTuple):
-    """The curves as tables of factors."""
-
-    by_distance: np.ndarray  # (2, FURTHEST), by side: the bases between the fragment and that end of its molecule
-    sums: np.ndarray  # (2, FURTHEST + 1): its running sums
-    relative: np.ndarray  # by relative place on the isoform; each end of a fragment gets the root of it
-    gc: np.ndarray  # by whole percent
+_ROUNDS = 3  # over the groups' widths, and one more after each coefficient that is held
 
 
 def _ramps(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.clip((values - knots[:-1, None]) / np.diff(knots)[:, None], 0, 1)
 
 
-_DISTANCES = np.arange(FURTHEST, dtype=float)
 _PLACES = (np.arange(N_PLACES) + 0.5) / N_PLACES * 2 - 1
 _RELATIVE_BASIS = np.array([_PLACES, _PLACES**2 - 1 / 3])
 _GC_BASIS = _ramps(np.arange(101), _GC_KNOTS) - _ramps(np.array([_MIDDLE_GC]), _GC_KNOTS)
 
 
-def curves_of(coefficients: np.ndarray) -> Curves:
-    def log_curve(group: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        return np.einsum("k,kd->d", coefficients[group], basis)
+class Curves:
+    """The curves as tables of factors, each made when it is first needed."""
 
-    by_distance = np.empty((len(SIDES), FURTHEST))
-    for side in SIDES:
-        logs = np.interp(_DISTANCES, _FAR_KNOTS, np.cumsum([0, *coefficients[FAR[side]]]))
-        logs[: _PILE_EDGES[-1]] += np.repeat(coefficients[PILES[side]], np.diff(_PILE_EDGES))
-        np.exp(logs, out=by_distance[side])
-    sums = np.zeros((len(SIDES), FURTHEST + 1))
-    np.cumsum(by_distance, axis=1, out=sums[:, 1:])
-    return Curves(by_distance, sums, np.exp(log_curve(RELATIVE, _RELATIVE_BASIS)), np.exp(log_curve(GC, _GC_BASIS)))
+    def __init__(self, coefficients: np.ndarray) -> None:
+        self._coefficients = coefficients
+
+    @cached_property
+    def sums(self) -> np.ndarray:
+        """(2, FURTHEST + 1): the running sums of `by_distance`."""
+        return self._along_distances(is_summed=True)
+
+    @cached_property
+    def by_distance(self) -> np.ndarray:
+        """(2, FURTHEST), by side and by the bases between the fragment and that end of its molecule."""
+        return self._along_distances(is_summed=False)[:, 1:]
+
+    @cached_property
+    def relative(self) -> np.ndarray:
+        """By relative place on the isoform. Each end of a fragment gets the root of it."""
+        return np.exp(np.einsum("k,kd->d", self._coefficients[RELATIVE], _RELATIVE_BASIS))
+
+    @cached_property
+    def gc(self) -> np.ndarray:
+        """By whole percent."""
+        return np.exp(np.einsum("k,kd->d", self._coefficients[GC], _GC_BASIS))
+
+    def _along_distances(self, is_summed: bool) -> np.ndarray:
+        out = np.empty((len(SIDES), FURTHEST + 1))
+        for side in SIDES:
+            _fill_curve(self._coefficients[PILES[side]], self._coefficients[FAR[side]], is_summed, out[side])
+        return out
+
+
+@kernel
+def _fill_curve(piles: np.ndarray, far: np.ndarray, is_summed: bool, out: np.ndarray) -> None:
+    """Write a 0, and then one side's factor at each distance or the sum of those so far."""
+    factor = 1.0
+    total = 0.0
+    pile = 0
+    out[0] = 0
+    for knot in range(len(far)):
+        per_base = np.exp(far[knot] / (_FAR_KNOTS[knot + 1] - _FAR_KNOTS[knot]))
+        for distance in range(_FAR_KNOTS[knot], _FAR_KNOTS[knot + 1]):
+            if pile <= len(piles) and distance == _PILE_EDGES[pile]:
+                factor *= np.exp((piles[pile] if pile < len(piles) else 0.0) - (piles[pile - 1] if pile else 0.0))
+                pile += 1
+            total += factor
+            out[np.uint64(distance + 1)] = total if is_summed else factor
+            factor *= per_base
 
 
 def improved(
@@ -90,41 +119,46 @@ def improved(
     usual[np.concatenate(PILES)] = spikiness * np.tile(_USUAL_PILES, len(SIDES))
     pull = score + information @ (coefficients - usual)
     is_free = is_free.copy()
+    far = np.concatenate(FAR)
+    least_widths = np.zeros(len(LEVEL))
+    least_widths[np.concatenate(PILES)] = spikiness * _USUAL_PILE_WIDTH
+    widths = least_widths.copy()
+    widths[np.r_[LENGTHS, CONTEXTS]] = 1
+    n_rounds = _ROUNDS
     while True:
-        best = usual + _posterior_mean(information, pull, is_free, spikiness)
-        far = np.concatenate(FAR)
+        root = _ROOT * is_free[:, None]
+        own_information = root.T @ information @ root
+        own_pull = root.T @ pull
+        for group in _LEARNED_GROUPS * n_rounds:
+            widths[group] = _mean_width(own_information, own_pull, widths, group, least_widths[group[0]])
+        best = usual + root @ _posterior_mean(own_information, own_pull[:, None], widths)[:, 0]
         rising = far[(best[far] > 0) & is_free[far]]
         if not len(rising):
             break
         is_free[rising[best[rising].argmax()]] = False
+        n_rounds = 1
     step = best - coefficients
     return coefficients + step * min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-100))
 
 
-def _posterior_mean(information: np.ndarray, pull: np.ndarray, is_free: np.ndarray, spikiness: float) -> np.ndarray:
-    """The coefficients' mean, with each group's width at its own posterior mean given the others'."""
-    roots = _ROOTS * is_free[:, None]
-    fixed = _FIXED_ROOT * is_free[:, None]
-    least_widths = np.zeros(len(roots))
-    least_widths[0] = spikiness * _USUAL_PILE_WIDTH
-    widths = least_widths.copy()
-    for _ in range(_ROUNDS):
-        for number, root in enumerate(roots):
-            widths[number] = 0
-            others = _covariance(information, fixed + np.einsum("g,gij->ij", widths, roots))
-            unexplained = np.eye(len(pull)) - information @ others
-            own = root[:, _GROUPS_OF_ROOTS[number]]
-            tried = least_widths[number] + _WIDTHS
-            evidence = _log_evidence(own.T @ unexplained @ information @ own, own.T @ unexplained @ pull, tried)
-            posterior = _WIDTH_PRIOR * np.exp(evidence - evidence.max())
-            widths[number] = posterior @ tried / posterior.sum()
-    return _covariance(information, fixed + np.einsum("g,gij->ij", widths, roots)) @ pull
+def _mean_width(
+    information: np.ndarray, pull: np.ndarray, widths: np.ndarray, group: np.ndarray, least_width: float
+) -> float:
+    """The posterior mean of one group's width, given the others'. The first three are as for `_posterior_mean`."""
+    of_others = widths.copy()
+    of_others[group] = 0
+    given = np.column_stack([information[:, group], pull])
+    left = given[group] - information[group] @ _posterior_mean(information, given, of_others)
+    tried = least_width + _WIDTHS
+    evidence = _log_evidence(left[:, :-1], left[:, -1], tried)
+    posterior = _WIDTH_PRIOR * np.exp(evidence - evidence.max())
+    return posterior @ tried / posterior.sum()
 
 
-def _covariance(information: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """The posterior's covariance, where the prior's is root · root'."""
-    precision = np.eye(len(root)) + root.T @ information @ root
-    return root @ np.linalg.solve(precision, root.T)
+def _posterior_mean(information: np.ndarray, pulls: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """That for each column of `pulls`, of coefficients whose priors are independent with these standard deviations."""
+    scale = widths[:, None]
+    return scale * np.linalg.solve(np.eye(len(widths)) + scale * information * widths, scale * pulls)
 
 
 def _log_evidence(information: np.ndarray, pull: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -141,20 +175,21 @@ def _alike(widths: np.ndarray, correlation: float) -> np.ndarray:
     return widths[:, None] * np.linalg.cholesky(correlation ** np.abs(numbers[:, None] - numbers))
 
 
-def _root_for(group: np.ndarray, block: np.ndarray) -> np.ndarray:
+def _prior_root() -> np.ndarray:
+    """The root of the prior's covariance, at a width of 1 for the groups whose width is learned."""
+    blocks = (
+        np.kron(_alike(np.ones(len(SIDES)), _PILES_ALIKE), np.diag(_PILE_WIDTHS)),
+        _alike(_FAR_WIDTHS, _SLOPES_ALIKE),
+        _alike(np.ones(len(GC)), _SLOPES_ALIKE),
+        _alike(_FAR_WIDTHS, _SLOPES_ALIKE),
+        np.eye(len(RELATIVE)),
+        np.diag(_LENGTH_WIDTHS),
+        np.diag(_CONTEXT_WIDTHS),
+    )
     root = np.zeros((len(LEVEL), len(LEVEL)))
-    root[np.ix_(group, group)] = block
+    for group, block in zip((*_LEARNED_GROUPS, LENGTHS, CONTEXTS), blocks, strict=True):
+        root[np.ix_(group, group)] = block
     return root
 
 
-# The roots of the priors' covariances: at a width of 1 for the groups whose width is learned, the piles first.
-_GROUPS_OF_ROOTS = (np.concatenate(PILES), FAR[END], GC, FAR[START], RELATIVE)
-_BLOCKS = (
-    np.kron(_alike(np.ones(len(SIDES)), _PILES_ALIKE), np.diag(_PILE_WIDTHS)),
-    _alike(_FAR_WIDTHS, _SLOPES_ALIKE),
-    _alike(np.ones(len(GC)), _SLOPES_ALIKE),
-    _alike(_FAR_WIDTHS, _SLOPES_ALIKE),
-    np.eye(len(RELATIVE)),
-)
-_ROOTS = np.array(list(map(_root_for, _GROUPS_OF_ROOTS, _BLOCKS)))
-_FIXED_ROOT = _root_for(LENGTHS, np.diag(_LENGTH_WIDTHS)) + _root_for(CONTEXTS, np.diag(_CONTEXT_WIDTHS))
+_ROOT = _prior_root()

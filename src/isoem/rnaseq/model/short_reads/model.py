@@ -19,7 +19,7 @@ from isoem.rnaseq.model.library import LibraryModel, Training, TrainingSettings
 from isoem.rnaseq.model.pre_mrna import PRE_MRNA_HANDICAP
 from isoem.rnaseq.model.short_reads.charts import bias_charts
 from isoem.rnaseq.model.short_reads.contexts import NO_CONTEXTS, tables_of
-from isoem.rnaseq.model.short_reads.curves import LENGTHS, LEVEL, Curves, curves_of
+from isoem.rnaseq.model.short_reads.curves import LENGTHS, LEVEL, Curves
 from isoem.rnaseq.model.short_reads.fragment_lengths import (
     DEFAULT_MEAN,
     DEFAULT_STD_DEV,
@@ -63,7 +63,7 @@ class FragmentedModel(LibraryModel):
 
     @cached_property
     def curves(self) -> Curves:
-        return curves_of(self.coefficients)
+        return Curves(self.coefficients)
 
     @cached_property
     def context_tables(self) -> np.ndarray:

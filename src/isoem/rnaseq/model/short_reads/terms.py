@@ -33,6 +33,7 @@ from isoem.rnaseq.model.short_reads.promoters import GC_OF_CODE, bumps_before
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.model.weights import Weighed, with_fates
 from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_rows
+from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
 _SETTLED = 0.03  # nats by which a turn may still change a coefficient; the next would change it by half of that
@@ -294,6 +295,7 @@ class ShortReadTerms(Terms):
         members = np.flatnonzero(batch.sample == number)
         edges = _edges_of(batch.target, self._bounds, *self._stretches[:2], self._n_targets, members)
         own = rows_of(sample, number, self.study.loci, batch.loci, edges)
+        release_pages()
         log_weights = own.weights.log_weights
         entries = located(own.found, log_weights, edges)
         is_kept = (entries["kind"] != NO_PIECE) & (own.found.entries["flags"] & CROSSES_END == 0)
