@@ -31,8 +31,9 @@ def test_a_kernel_is_claimed_only_while_it_is_compiled():
 
 WITHOUT_PRIVATE_NAMES = """
 import numba, numpy
-from isoem.runtime import claiming, jit
+from isoem.runtime import claiming, jit, linking
 
+linking._NEEDED += ("a_name_that_numba_has_dropped",)
 claiming._NEEDED += ("a_name_that_numba_has_dropped",)
 numba.core.cpu.CPUTargetOptions = None
 from isoem.runtime.arrays import sort_by_key

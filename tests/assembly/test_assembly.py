@@ -8,11 +8,13 @@ import sys
 from collections import defaultdict
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import toy
 from conftest import REAL
 
-from isoem.assembly import junctions, paths
+from isoem.assembly import junctions, paths, segments, survey
+from isoem.rnaseq.model.ends.change_points import EVEN
 
 EXPRESSED = toy.TRANSCRIPTS[:5]
 
@@ -109,6 +111,25 @@ def test_shifted_junctions_and_unspliced_rna_make_no_isoforms(bench):
     )
     records = toy.on_genome(toy.draw(6000, [true, shifted, precursor], [20, 1, 2]), genome=None)
     assert [chain(t) for t in assemble(bench, records, "--library", "reverse")[0].values()] == [chain(true)]
+
+
+@pytest.mark.parametrize("library", ["reverse", "unstranded"])
+def test_introns_that_go_at_their_own_pace_are_not_retained(bench, library):
+    true = toy.Transcript("t", "G", [(100, 600), (1600, 1900), (2900, 3200), (4200, 4500), (5500, 6200)])
+    whole = replace(true, exons=[(100, 6200)])
+    slow_middle = replace(true, exons=[(1600, 3200)])
+    fragments = toy.draw(9000, [true, whole, slow_middle], [40, 2, 1])
+    found = assemble(bench, tagged(toy.on_genome(fragments, library, genome=None), fragments), "--library", library)[0]
+    assert [chain(t) for t in found.values()] == [chain(true)]
+
+
+def test_a_step_has_its_share_of_the_fragments_and_noise_has_next_to_none():
+    rng, places = np.random.default_rng(0), np.arange(1, 20_001)
+    counts = rng.poisson(np.where(places <= 5000, 4, 1))
+    ends = survey.IntervalSums(places[counts > 0], places[counts > 0], survey.UNIT * counts[counts > 0, None])
+    at, share = segments._falls(ends, np.array([0]), np.array([20_000]), EVEN)
+    assert (at[share.argmax()], share.max()) == (pytest.approx(5000, abs=5), pytest.approx(0.75, abs=0.05))
+    assert share.sum() - share.max() < 0.05
 
 
 def test_an_isoform_that_begins_inside_another_is_found(bench):

@@ -13,25 +13,24 @@ from isoem.assembly.graph import Locus
 from isoem.assembly.mixture import (
     KNOWN,
     NEW,
-    PRE_MRNA,
     Mixture,
     PathModel,
     Tuning,
+    classes_of,
     copy_counts,
     log_likelihood,
     new_mixture,
     run_em,
     set_expected,
-    set_pre_mrna_path,
     store_counts,
 )
-from isoem.assembly.paths import NO_SEGMENT, Flow, flow_of, likeliest_neighbours, outline
+from isoem.assembly.paths import Flow, flow_of, likeliest_neighbours
 from isoem.assembly.scoring import credited_gain, end_costs_of, inflation_and_unique, set_up_component
 from isoem.assembly.variants import add_variants, has_room_for_variants
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND
 from isoem.runtime.jit import allocating, allocating_subroutine, subroutine
 
-_SPARE_ROWS = 48  # of the mixture, for pre-mRNA and variants
+_SPARE_ROWS = 48  # of the mixture, for variants
 _MOST_WORK = 3e8  # read classes and segments visited in the search of one locus, which bounds its time
 
 # Rounds of EM, at most.
@@ -41,14 +40,16 @@ _FIT_ROUNDS = 60  # before pruning
 _TRIAL_ROUNDS = 20  # without a component that is on trial
 
 _LEAST_LENGTH_FOR_NOISE = 500.0  # bases; a shorter component counts as this long, so that it cannot inflate the noise
-_PRE_MRNA_RESTART = 0.1  # fragments given to pre-mRNA after elimination, since EM cannot raise a count from 0
 _TAKEOVER_SHARE = 0.02  # of the count of a component on trial, given to each other, so that a weak one can take over
 _SAFE_MARGIN = 3  # a component whose unique fragments pay its cost more than this many times is kept without a trial
 
 
-def choose(locus: Locus, paths: np.ndarray, library: PathModel, tuning: Tuning) -> np.ndarray:
-    """The new isoforms of a locus, as (paths, segments) by falling count. `paths` are the candidates, best first."""
-    mixture = new_mixture(locus, len(locus.known) + len(paths) + _SPARE_ROWS)
+def choose(locus: Locus, paths: np.ndarray, library: PathModel, background: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """The new isoforms of a locus, as (paths, segments) by falling count. `paths` are the candidates, best first.
+
+    `background` has the fragments a base of nascent RNA and DNA, for each segment of the whole graph.
+    """
+    mixture = new_mixture(locus, library, background[locus.first :], len(locus.known) + len(paths) + _SPARE_ROWS)
     _choose(mixture, locus, flow_of(locus, UNKNOWN_STRAND), paths, library, tuning)
     components = mixture.components[: mixture.size[0]]
     order = np.argsort(-components["count"], kind="stable")
@@ -85,16 +86,11 @@ def _choose(
 def _add_first_components(
     mixture: Mixture, candidates: np.ndarray, locus: Locus, library: PathModel, end_costs: np.ndarray, tuning: Tuning
 ) -> None:
-    """Add the known isoforms, the candidates, and the pre-mRNA of the best candidate if that has introns."""
+    """Add the known isoforms and the candidates."""
     for row in range(len(locus.known)):
         _append(mixture, locus.known[row], KNOWN, locus, library, end_costs, tuning)
     for row in range(len(candidates)):
         _append(mixture, candidates[row], NEW, locus, library, end_costs, tuning)
-    best = outline(locus, candidates[0])
-    if best.before_introns != NO_SEGMENT:
-        path = mixture.paths[mixture.size[0]]
-        set_pre_mrna_path(path, best.first, best.last)
-        _append(mixture, path, PRE_MRNA, locus, library, end_costs, tuning)
 
 
 @subroutine
@@ -119,9 +115,10 @@ def _append(
 @allocating_subroutine
 def _eliminate(mixture: Mixture, tuning: Tuning) -> None:
     """Set the noise from a first fit. Then remove the candidates with too few fragments, one at a time between fits."""
+    classes = classes_of(mixture)
     counts = copy_counts(mixture)
     mixture.noise[0] = tuning.noise
-    run_em(mixture, counts, _FIRST_ROUNDS)
+    run_em(mixture, classes, counts, _FIRST_ROUNDS)
     highest_rate = 0.0
     for row in range(len(counts)):
         length = max(mixture.components[row]["effective_length"], _LEAST_LENGTH_FOR_NOISE)
@@ -129,15 +126,11 @@ def _eliminate(mixture: Mixture, tuning: Tuning) -> None:
     mixture.noise[0] = tuning.noise + tuning.noise_share * highest_rate
 
     while True:
-        run_em(mixture, counts, _ELIMINATION_ROUNDS)
+        run_em(mixture, classes, counts, _ELIMINATION_ROUNDS)
         weakest = _weakest_candidate(mixture, counts, tuning.least_count)
         if weakest < 0:
             break
         counts[weakest] = 0
-
-    for row in range(len(counts)):
-        if mixture.components[row]["kind"] == PRE_MRNA:
-            counts[row] += _PRE_MRNA_RESTART
     store_counts(mixture, counts)
 
 
@@ -156,12 +149,13 @@ def _weakest_candidate(mixture: Mixture, counts: np.ndarray, limit: float) -> in
 @allocating_subroutine
 def _prune(mixture: Mixture, locus: Locus, library: PathModel, tuning: Tuning) -> None:
     """From the weakest up, refit without each component, and drop it if its gain in likelihood is below its cost."""
+    classes = classes_of(mixture)
     counts = copy_counts(mixture)
-    run_em(mixture, counts, _FIT_ROUNDS)
+    run_em(mixture, classes, counts, _FIT_ROUNDS)
     likelihood = log_likelihood(mixture, counts)
     tried = np.zeros(len(counts), np.uint8)
     for _ in range(len(counts)):
-        row = _next_on_trial(mixture, counts, tried)
+        row = _next_on_trial(counts, tried)
         tried[row] = 1
         component = mixture.components[row]
         if component["kind"] == KNOWN or not counts[row]:
@@ -169,8 +163,8 @@ def _prune(mixture: Mixture, locus: Locus, library: PathModel, tuning: Tuning) -
         inflation, unique = inflation_and_unique(mixture, row, counts[row], locus, library, tuning)
         if unique * tuning.unique_gain > _SAFE_MARGIN * component["cost"]:
             continue
-        counts_without = _counts_without(mixture, counts, row, tried)
-        run_em(mixture, counts_without, _TRIAL_ROUNDS)
+        counts_without = _counts_without(counts, row)
+        run_em(mixture, classes, counts_without, _TRIAL_ROUNDS)
         likelihood_without = log_likelihood(mixture, counts_without)
         if credited_gain(likelihood - likelihood_without, inflation, unique, tuning) < component["cost"]:
             counts = counts_without
@@ -181,28 +175,21 @@ def _prune(mixture: Mixture, locus: Locus, library: PathModel, tuning: Tuning) -
 
 
 @subroutine
-def _next_on_trial(mixture: Mixture, counts: np.ndarray, tried: np.ndarray) -> int:
-    """The row of the untried component with the lowest count.
-
-    Pre-mRNA comes last, or isoforms that retain an intron each could oust it first.
-    """
+def _next_on_trial(counts: np.ndarray, tried: np.ndarray) -> int:
+    """The row of the untried component with the lowest count."""
     chosen = -1
-    lowest = np.inf
     for row in range(len(counts)):
-        count = np.inf if mixture.components[row]["kind"] == PRE_MRNA else counts[row]
-        if not tried[row] and (chosen < 0 or count < lowest):
+        if not tried[row] and (chosen < 0 or counts[row] < counts[chosen]):
             chosen = row
-            lowest = count
     return chosen
 
 
 @allocating_subroutine
-def _counts_without(mixture: Mixture, counts: np.ndarray, row: int, tried: np.ndarray) -> np.ndarray:
-    """The counts from which EM starts when one component is left out. Untried pre-mRNA may come back from 0."""
+def _counts_without(counts: np.ndarray, row: int) -> np.ndarray:
+    """The counts from which EM starts when one component is left out."""
     start = counts.copy()
     start[row] = 0
     for other in range(len(start)):
-        is_untried_pre_mrna = mixture.components[other]["kind"] == PRE_MRNA and not tried[other]
-        if start[other] > 0 or is_untried_pre_mrna:
+        if start[other] > 0:
             start[other] += _TAKEOVER_SHARE * counts[row]
     return start

@@ -1,9 +1,10 @@
 """A locus's fragments as a mixture of paths, under the library's fragment lengths and 3' bias.
 
-This is the likelihood and the EM that `cem` selects isoforms with. A component of the mixture is an isoform or a
-stretch of pre-mRNA. There is also always a little noise, which explains any read. A read class is expected at the rate
+This is the likelihood that `cem` selects isoforms with, and `inference/squarem.py` is its EM. Each component of the
+mixture is an isoform. Nascent RNA and DNA are a fixed background, and a little noise explains any read. A read class is
+expected at the rate
 
-    noise + the sum over components of (count / effective length * the weight of the class on the component).
+    noise + background + the sum over components of (count / effective length * the weight of the class on it).
 """
 
 from typing import NamedTuple
@@ -14,12 +15,13 @@ from isoem.assembly.graph import NO_GAP, Locus
 from isoem.assembly.paths import outline, strand_of
 from isoem.assembly.survey import TRIM, UNIT
 from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
+from isoem.inference.classes import ReadClasses
+from isoem.inference.squarem import State, solve_component
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # The kinds of component.
 NEW = 0  # an isoform that is not in the annotation
 KNOWN = 1  # one that is
-PRE_MRNA = 2  # unspliced RNA: every base from its first segment to its last
 
 COMPONENT = np.dtype(
     [
@@ -33,13 +35,8 @@ COMPONENT = np.dtype(
     ]
 )
 
-# EM multiplies each count by a factor. To converge sooner, a factor near 1 is raised to a higher power.
-_EXTRA_POWER = 0.8
-_LEAST_STRETCHED = 0.7  # the factors between this and the next count as near 1
-_MOST_STRETCHED = 1.4
-_PLAIN_ROUNDS = 2  # at the start, which set the direction; the last round is plain too
 _NEGLIGIBLE_COUNT = 1e-6  # fragments, up to which a count becomes 0
-_TOLERANCE = 1e-4  # EM stops when no count's squared change, over the count, reaches this
+_TOLERANCE = 0.01  # of the root of a count, by which EM may still move it
 
 
 class Tuning(NamedTuple):
@@ -47,10 +44,8 @@ class Tuning(NamedTuple):
 
     isoform_cost: float = 3.0  # of each new isoform, besides the cost of its ends
     inner_end_cost: float = 5.0  # the most that an end costs: in an exon that the reads mostly splice on from
-    pre_mrna_cost: float = 0.2
     noise: float = 1e-4  # fragments per base
     noise_share: float = 0.002  # of the locus's highest rate, which is added to the noise
-    window: float = 200.0  # bases over which uneven coverage acts as one
     unique_gain: float = 3.0  # per spliced fragment that only one isoform explains
     least_count: float = 2.0  # the fragments that the negative Dirichlet prior takes from each candidate
     rounds: int = 6  # of the local search, at most
@@ -62,7 +57,7 @@ class PathModel(NamedTuple):
     length_weights: np.ndarray  # by fragment length, its probability over that of the commonest; the last is 0
     decay: np.ndarray  # by distance from the 3' end, the relative rate of fragments; one value if there is no bias
     effective: np.ndarray  # (2, lengths): effective lengths, without and with decay; past the table, a straight line
-    dispersion: float  # as in Segments
+    dispersion: float  # the relative variance of the rate at which fragments begin, over the length of a bump
 
 
 class Mixture(NamedTuple):
@@ -74,6 +69,7 @@ class Mixture(NamedTuple):
     size: np.ndarray  # one element, so that kernels can change it: the number of rows in use
     noise: np.ndarray  # one element: fragments per base
     observed: np.ndarray  # per read class, its fragments
+    background: np.ndarray  # per read class, the rate of nascent RNA and DNA
     expected: np.ndarray  # per read class, its rate, as last set by `set_expected`
     scratch: np.ndarray  # per read class
     first_class: np.ndarray  # per segment and one more, the first read class that begins at or after it
@@ -81,8 +77,8 @@ class Mixture(NamedTuple):
     bases_before: np.ndarray  # and of its bases
 
 
-def new_mixture(locus: Locus, n_rows: int) -> Mixture:
-    """An empty mixture with room for `n_rows` components."""
+def new_mixture(locus: Locus, library: PathModel, levels: np.ndarray, n_rows: int) -> Mixture:
+    """An empty mixture with room for `n_rows` components. `levels` is the background of each segment."""
     n_segments = len(locus.start)
     n_classes = len(locus.read_classes)
     return Mixture(
@@ -92,6 +88,7 @@ def new_mixture(locus: Locus, n_rows: int) -> Mixture:
         size=np.zeros(1, np.int64),
         noise=np.zeros(1, np.float32),
         observed=(locus.read_classes["weight"] / UNIT).astype(np.float32),
+        background=_background_of(locus, library, levels).astype(np.float32),
         expected=np.empty(n_classes, np.float32),
         scratch=np.empty(n_classes, np.float32),
         first_class=np.searchsorted(locus.read_classes["left_first"], np.arange(n_segments + 1)),
@@ -100,11 +97,13 @@ def new_mixture(locus: Locus, n_rows: int) -> Mixture:
     )
 
 
-@subroutine
-def set_pre_mrna_path(path: np.ndarray, first: int, last: int) -> None:
-    """Make the path hold the segments from `first` to `last`, both included, and no others."""
-    for segment in range(len(path)):
-        path[segment] = first <= segment <= last
+def _background_of(locus: Locus, library: PathModel, levels: np.ndarray) -> np.ndarray:
+    """Each read class's rate as a piece of the genome. One with a junction has none."""
+    classes = locus.read_classes
+    first, last = classes["left_first"], classes["right_last"]
+    length = locus.start[last] - locus.start[first] + classes["length_offset"]
+    weight = np.where(classes["length_offset"] == NO_GAP, 1, library.length_weights.take(length, mode="clip"))
+    return np.minimum(levels[first], levels[last]) * weight * (classes["is_spliced"] == 0)
 
 
 @subroutine
@@ -116,14 +115,12 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Pat
     """
     path = mixture.paths[row]
     ends = outline(locus, path)
-    _sum_along(mixture, path, ends.first, ends.last, kind, locus)
+    _sum_along(mixture, path, ends.first, ends.last, locus)
     hashes_before = mixture.hashes_before
     bases_before = mixture.bases_before
     length = bases_before[ends.last + 1]
-    has_decay = kind != PRE_MRNA and len(library.decay) > 1
-    strand = (
-        strand_of(locus, path) if has_decay else UNKNOWN_STRAND
-    )  # without a strand there is no 3' end, and no decay
+    # Without a strand there is no 3' end, and no decay.
+    strand = strand_of(locus, path) if len(library.decay) > 1 else UNKNOWN_STRAND
 
     component = mixture.components[row]
     component["kind"] = kind
@@ -143,7 +140,6 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Pat
             max(left_last, right_last) <= ends.last
             and hashes_before[left_last + 1] - hashes_before[left_first] == read_class["left_hash"]
             and hashes_before[right_last + 1] - hashes_before[right_first] == read_class["right_hash"]
-            and not (kind == PRE_MRNA and read_class["is_spliced"])
         ):
             weight = 1.0
             if read_class["length_offset"] != NO_GAP:
@@ -160,17 +156,15 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Pat
 
 
 @subroutine
-def _sum_along(mixture: Mixture, path: np.ndarray, first: int, last: int, kind: int, locus: Locus) -> None:
+def _sum_along(mixture: Mixture, path: np.ndarray, first: int, last: int, locus: Locus) -> None:
     """Set `hashes_before` and `bases_before` for a path, from its first segment to one past its last."""
     hashes_before = mixture.hashes_before
     bases_before = mixture.bases_before
     hashes_before[first] = 0
     bases_before[first] = 0
     for segment in range(first, last + 1):
-        # Pre-mRNA also holds the bases between segments, which no read covers.
-        end = locus.start[segment + 1] if kind == PRE_MRNA and segment < last else locus.end[segment]
         hashes_before[segment + 1] = hashes_before[segment] + path[segment] * locus.hashes[segment]
-        bases_before[segment + 1] = bases_before[segment] + path[segment] * (end - locus.start[segment])
+        bases_before[segment + 1] = bases_before[segment] + path[segment] * (locus.end[segment] - locus.start[segment])
 
 
 @subroutine
@@ -186,7 +180,7 @@ def set_expected(mixture: Mixture, counts: np.ndarray) -> None:
     """Set the expected rate of each read class, for these counts of the components."""
     expected = mixture.expected
     for at in range(len(expected)):
-        expected[at] = mixture.noise[0]
+        expected[at] = mixture.noise[0] + mixture.background[at]
     for row in range(mixture.size[0]):
         component = mixture.components[row]
         weights = mixture.weights[row]
@@ -197,31 +191,56 @@ def set_expected(mixture: Mixture, counts: np.ndarray) -> None:
                 expected[at] += rate * weights[at]
 
 
-@subroutine
-def run_em(mixture: Mixture, counts: np.ndarray, rounds: int) -> None:
-    """Update the components' `counts` in place by at most `rounds` of EM, and set the expected rates to match."""
-    ratios = mixture.scratch
-    for done in range(rounds):
-        set_expected(mixture, counts)
-        for at in range(len(ratios)):
-            ratios[at] = mixture.observed[at] / mixture.expected[at]
-        largest_change = 0.0
-        for row in range(mixture.size[0]):
-            if not counts[row]:
-                continue
-            component = mixture.components[row]
-            weights = mixture.weights[row]
-            total = np.float32(0)
-            for at in range(np.uint64(component["low"]), np.uint64(component["high"])):  # unsigned for speed
-                total += weights[at] * ratios[at]
-            factor = total / component["effective_length"]
-            largest_change = max(largest_change, counts[row] * (factor - 1) ** 2)
-            is_stretched = _PLAIN_ROUNDS <= done < rounds - 1 and _LEAST_STRETCHED < factor < _MOST_STRETCHED
-            stretch = factor**_EXTRA_POWER if is_stretched else 1.0
-            counts[row] *= factor * stretch
-            counts[row] *= counts[row] > _NEGLIGIBLE_COUNT  # a branch-free way to set it to 0
-        if largest_change < _TOLERANCE:
-            break
+@allocating_subroutine
+def classes_of(mixture: Mixture) -> ReadClasses:
+    """The mixture as EM takes it: one component of the inference, whose targets are the rows in use."""
+    n_rows = mixture.size[0]
+    n_classes = len(mixture.observed)
+    bounds = np.zeros(n_classes + 2, np.int64)  # at first two places on, and then one, while the entries are written
+    for row in range(n_rows):
+        for at in range(mixture.components[row]["low"], mixture.components[row]["high"]):
+            bounds[at + 2] += mixture.weights[row, at] > 0
+    for at in range(n_classes):
+        bounds[at + 2] += bounds[at + 1]
+    slots = np.empty(bounds[-1], np.int32)
+    weights = np.empty(bounds[-1], np.float32)
+    for row in range(n_rows):
+        for at in range(mixture.components[row]["low"], mixture.components[row]["high"]):
+            if mixture.weights[row, at] > 0:
+                slots[bounds[at + 1]] = row
+                weights[bounds[at + 1]] = mixture.weights[row, at]
+                bounds[at + 1] += 1
+    return ReadClasses(
+        bounds=bounds,
+        items=slots,
+        slots=slots,
+        weights=weights,
+        counts=mixture.observed,
+        fixed_mass=np.empty(n_classes),
+        members=np.arange(n_rows),
+        component_classes=np.array([0, n_classes]),
+        component_slots=np.array([0, n_rows]),
+        ceilings=np.empty(n_rows),
+        n_targets=n_rows,
+    )
+
+
+@allocating_subroutine
+def run_em(mixture: Mixture, classes: ReadClasses, counts: np.ndarray, rounds: int) -> None:
+    """Update the components' `counts` in place by about `rounds` of EM, and set the expected rates to match.
+
+    A count of 0 stays so. `classes` are from `classes_of`.
+    """
+    lengths, pseudo_counts, once, twice, rates = np.zeros((5, len(counts)))
+    for row in range(len(counts)):
+        lengths[row] = mixture.components[row]["effective_length"]
+        classes.ceilings[row] = np.inf if counts[row] else 0
+    for at in range(len(classes.counts)):
+        classes.fixed_mass[at] = mixture.noise[0] + mixture.background[at]
+    state = State(lengths, pseudo_counts, counts, once, twice, rates, classes.fixed_mass)
+    solve_component(classes, 0, False, _TOLERANCE, rounds, state)
+    for row in range(len(counts)):
+        counts[row] *= counts[row] > _NEGLIGIBLE_COUNT
     set_expected(mixture, counts)
 
 

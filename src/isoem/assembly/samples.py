@@ -9,6 +9,8 @@ import numpy as np
 from isoem.assembly.junctions import Guides
 from isoem.assembly.mixture import PathModel
 from isoem.assembly.reads import Reads
+from isoem.assembly.segments import Segments
+from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError
 from isoem.formats.annotation.transcripts import Annotation, catalogue_of, single_exons
 from isoem.formats.io.names import match_chromosomes
@@ -18,7 +20,9 @@ from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.sample import HeldRows
 from isoem.rnaseq.evidence.sweeping import training_sample
-from isoem.rnaseq.model.chains import END
+from isoem.rnaseq.model.background.fitting import BackgroundModel
+from isoem.rnaseq.model.chains import END, SIDES
+from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.model.long_reads.model import LongReadModel
 from isoem.rnaseq.model.short_reads.curves import FURTHEST
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
@@ -108,17 +112,22 @@ class Samples:
         found = strandedness_of(parts, index, FragmentedModel, self._run(None))
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
-    def library(self, draft: Annotation, strandedness: list[str], dispersion: float) -> PathModel:
-        """The mean of the samples' fragment lengths and 3' bias, learned on a first guess at the isoforms."""
+    def library(self, draft: Annotation, strandedness: list[str], segments: Segments) -> tuple[PathModel, np.ndarray]:
+        """The samples' mean fragment lengths and 3' bias, and the sum of their nascent RNA and DNA in each segment.
+
+        All are learned as in `isoem quantify`, on a first guess at the isoforms.
+        """
+        background = np.zeros(len(segments.start))  # fragments a base
         index = self._index(draft, with_bases=False)
         probability = np.zeros(FURTHEST)  # by fragment length
         decay = np.zeros(FURTHEST)  # by distance from the 3' end
         for reads, own_strandedness in zip(self.all, strandedness, strict=True):
             run = self._run(own_strandedness)
             matched = _matched(reads, index, run)
-            model = matched.model
-            if self._options.bias != "none":
-                model = learn(matched, guess(matched, run), run).samples[0].model
+            sample = learn(matched, guess(matched, run), run).samples[0]
+            if sample.background:
+                background += _levels_in(segments, sample.background, "unstranded" not in strandedness)
+            model = sample.model
             assert isinstance(model, FragmentedModel)
             own_probability = model.fragment_lengths.probability[:FURTHEST]
             probability[: len(own_probability)] += own_probability / len(self.all)
@@ -131,7 +140,9 @@ class Samples:
         mean_length = (probability * np.arange(FURTHEST)).sum()
         effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
-        return PathModel(weights, decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1], effective, dispersion)
+        decay = decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1]
+        dispersion = float(segments.noise.of_level(np.array(BUMP_LENGTH))) / len(SIDES)
+        return PathModel(weights, decay, effective, dispersion), background
 
     def quantified(self, annotation: Annotation, strandedness: Sequence[str | None], log: Log) -> Expression:
         """The expression of the annotation's transcripts, summed over the samples."""
@@ -159,6 +170,20 @@ class Samples:
         """A silent run: what it would say of a draft annotation is of no use to the user."""
         options = replace(self._options, library=strandedness, gtf=None)  # so that the ends stay as they are
         return Run(options, self._workers, Log(silent=True))
+
+
+def _levels_in(segments: Segments, background: BackgroundModel, are_stranded: bool) -> np.ndarray:
+    """One sample's background in the middle of each segment, in fragments a base."""
+    line = background.reads.segments.line
+    track, position = np.divmod((segments.start + segments.end) // 2, TRACK)
+    on_line = line.chromosome_bounds[track // 2] + position
+    origins = [line.minus_origin * (track % 2)] if are_stranded else {0, line.minus_origin}
+    is_on_line = on_line < line.chromosome_bounds[track // 2 + 1]  # which ends with the chromosome's last isoform
+    levels = np.zeros(len(track))
+    for origin in origins:
+        places = np.searchsorted(line.segments.edges, (origin + on_line)[is_on_line], "right") - 1
+        levels[is_on_line] += background.levels.at(places).total
+    return levels
 
 
 def _protocol(has_long_reads: bool) -> Protocol:

@@ -6,8 +6,9 @@
 import numpy as np
 
 from isoem.assembly.graph import Locus
-from isoem.assembly.mixture import NEW, PRE_MRNA, Mixture, PathModel, Tuning, weigh_path
+from isoem.assembly.mixture import NEW, Mixture, PathModel, Tuning, weigh_path
 from isoem.assembly.paths import MIXED, NO_SEGMENT, Flow, outline, strand_of
+from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # The sides of a path, on the genome.
@@ -60,8 +61,6 @@ def set_up_component(
         left = ends.before_introns if is_spliced else ends.first
         right = ends.after_introns if is_spliced else ends.last
         component["cost"] = tuning.isoform_cost + (end_costs[LEFT, left] + end_costs[RIGHT, right])
-    elif kind == PRE_MRNA:
-        component["cost"] = tuning.pre_mrna_cost
     else:
         component["cost"] = 0.0
     component["needs_variants"] = 1
@@ -88,7 +87,7 @@ def inflation_and_unique(
         depth_sum += mixture.observed[at] * share * mixture.expected[at]
         if locus.read_classes[at]["is_spliced"] and mixture.expected[at] * (1 - share) < ONLY_NOISE * mixture.noise[0]:
             unique += mixture.observed[at] * share
-    inflation = 1 + library.dispersion * tuning.window * depth_sum / assigned
+    inflation = 1 + library.dispersion * BUMP_LENGTH * depth_sum / assigned
     return inflation, unique
 
 

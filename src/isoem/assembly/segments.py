@@ -11,8 +11,11 @@ import numpy as np
 from isoem.assembly.junctions import Junctions, origins_of
 from isoem.assembly.survey import UNIT, WEIGHT, IntervalSums, Survey, union_of
 from isoem.formats.annotation.transcripts import Isoforms
+from isoem.rnaseq.model.ends.change_points import Noise, Tally, steps_down
+from isoem.rnaseq.model.short_reads.fragment_lengths import DEFAULT_STD_DEV
+from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
 from isoem.rnaseq.reference.segments import is_within
-from isoem.runtime.arrays import bounds_of, distinct, row_of_each, run_starts
+from isoem.runtime.arrays import bounds_of, distinct, row_of_each
 
 # Filling gaps and cutting long stretches.
 _LONGEST_GAP = 150  # bases without reads that are taken for part of an exon, unless a splice site is near
@@ -21,20 +24,12 @@ _MOST_STRAY_FRAGMENTS = 15  # in a covered stretch of an intron, for it to count
 _PART_LENGTH = 400  # bases, from which a segment is cut into parts, so that transcript ends can be placed in it
 _MOST_PARTS = 6  # of one segment
 
-# Steps in the rate at which fragments begin.
-_STEP_WINDOW = 150  # bases on each side of a step, over which the rates are taken
-_STEP_EVIDENCE = 4.0  # nats of log-likelihood ratio that a step needs
-_FEWEST_AFTER_STEP = 4  # fragments in the window after a place, for it to be tested
-_LEAST_STEP_RATIO = 1.3  # of the rate after a place to that before, for it to be tested
-_SAME_STEP = _STEP_WINDOW // 3  # bases between places that pass, up to which they show the same step
-
-# The dispersion of coverage.
-_DISPERSION_WINDOW = 100  # bases
-_FEWEST_IN_WINDOW_PAIR = 60  # fragments, for a pair of neighbouring windows to be used
-_FEWEST_WINDOW_PAIRS = 20  # for an estimate
-_DEFAULT_DISPERSION = 0.02  # without one
-_TRIED_DISPERSIONS = np.geomspace(1e-4, 1, 60)
-CHI_SQUARED_MEDIAN = 0.455  # with one degree of freedom
+# Steps in the rate at which fragments begin or end, which are found as `isoem quantify` finds real ends.
+_EVEN_ODDS = 10.0  # nats of evidence at which a step is as likely real as not, since each base is a chance for one
+_STEP_WINDOW = 150  # bases on each side of a step, over which its height is measured
+_CELL = 25  # bases in which fragments are counted for the roughness; as fine as the cells of the fit
+_CLEAR_OF_START = 100  # bases; reads pile up at a splice site, and fragments at a 5' end
+_CLEAR_OF_END = 300  # bases; no fragment begins within its own length of a transcript's end
 
 
 class Segments(NamedTuple):
@@ -44,7 +39,7 @@ class Segments(NamedTuple):
     end: np.ndarray
     rise: np.ndarray  # the share of a segment's coverage that begins at its start, by a step there; else 0
     fall: np.ndarray  # and the share that ends at its end
-    dispersion: float  # the squared relative unevenness of coverage, beyond counting noise
+    noise: Noise  # of coverage, beyond counting
 
 
 def segments_of(survey: Survey, junctions: Junctions, known: Isoforms, stranded: bool) -> Segments:
@@ -60,9 +55,9 @@ def segments_of(survey: Survey, junctions: Junctions, known: Isoforms, stranded:
     start, end = _fill(start, end, _gaps_between_stray_reads(start, end, survey.left_ends, junctions, landmarks))
     start, end = _cut(start, end, splice_sites)
 
-    dispersion = _dispersion(survey.left_ends, start, end)
-    rise_places, rise_shares = _steps_up(survey.left_ends, start, end, dispersion)
-    fall_places, fall_shares = _steps_down(survey.right_ends, start, end, dispersion)
+    noise = _noise_of(survey.left_ends, start, end)
+    rise_places, rise_shares = _rises(survey.left_ends, start, end, noise)
+    fall_places, fall_shares = _falls(survey.right_ends, start, end, noise)
     start, end = _cut(start, end, np.r_[rise_places, fall_places, exon_start, exon_end])
     start, end = _cut_long(start, end)
 
@@ -70,7 +65,7 @@ def segments_of(survey: Survey, junctions: Junctions, known: Isoforms, stranded:
     rise[np.searchsorted(start, rise_places)] = rise_shares
     fall = np.zeros(len(start))
     fall[np.searchsorted(end, fall_places)] = fall_shares
-    return Segments(start=start, end=end, rise=rise, fall=fall, dispersion=dispersion)
+    return Segments(start=start, end=end, rise=rise, fall=fall, noise=noise)
 
 
 def _fill(start: np.ndarray, end: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,86 +124,40 @@ def _numbered_parts(n_parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return interval, np.arange(len(interval)) - bounds[interval]
 
 
-def _dispersion(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray) -> float:
-    """The negative binomial dispersion of the number of fragments that begin in a window.
-
-    It comes from pairs of neighbouring windows in long exons, clear of the exons' ends. It is the least that makes the
-    pairs' differences look like noise. Their median is judged, which leaves out true steps.
-    """
-    window = _DISPERSION_WINDOW
-    n_pairs = np.maximum((end - start - 4 * window) // (2 * window), 0)  # one window is left out before, three after
-    interval, pair = _numbered_parts(n_pairs)
-    pair_start = start[interval] + window + 2 * window * pair
-    fragments_before = bounds_of(left_ends.values[:, WEIGHT]) / UNIT
-
-    def fragments_from(window_start: np.ndarray) -> np.ndarray:
-        low = np.searchsorted(left_ends.start, window_start)
-        high = np.searchsorted(left_ends.start, window_start + window)
-        return fragments_before[high] - fragments_before[low]
-
-    in_first = fragments_from(pair_start)
-    in_second = fragments_from(pair_start + window)
-    is_deep = in_first + in_second >= _FEWEST_IN_WINDOW_PAIR
-    if is_deep.sum() < _FEWEST_WINDOW_PAIRS:
-        return _DEFAULT_DISPERSION
-    total = (in_first + in_second)[is_deep]
-    difference = (in_first - in_second)[is_deep]
-    for dispersion in _TRIED_DISPERSIONS:
-        variance = total + dispersion * total**2 / 2
-        if np.median(difference**2 / variance) <= CHI_SQUARED_MEDIAN:
-            return float(dispersion)
-    return 1.0
+def _noise_of(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray) -> Noise:
+    """The roughness of the rate at which fragments begin, from cells that lie well inside the intervals."""
+    first = start + _CLEAR_OF_START
+    interval, cell = _numbered_parts(np.maximum((end - _CLEAR_OF_END - first) // _CELL, 0))
+    cell_start = first[interval] + _CELL * cell
+    observed = _fragments_in(left_ends.start, left_ends.values[:, WEIGHT] / UNIT, cell_start, cell_start + _CELL)
+    expected = np.bincount(interval, observed)[interval] / np.bincount(interval)[interval]
+    return roughness_of(CellCounts(observed, expected, np.full(len(cell), _CELL), interval), DEFAULT_STD_DEV)
 
 
-def _steps_down(
-    right_ends: IntervalSums, start: np.ndarray, end: np.ndarray, dispersion: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The places after which fragments end at a lower rate, and the share that is lost: `_steps_up` in a mirror."""
-    mirrored_ends = -right_ends.start[::-1]
-    mirrored = IntervalSums(mirrored_ends, mirrored_ends, right_ends.values[::-1])
-    places, shares = _steps_up(mirrored, -end[::-1], -start[::-1], dispersion)
+def _fragments_in(places: np.ndarray, counts: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    before = np.r_[0, np.cumsum(counts)]
+    return before[np.searchsorted(places, end)] - before[np.searchsorted(places, start)]
+
+
+def _rises(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """The places from which fragments begin at a higher rate, and the share that is new: `_falls` in a mirror."""
+    mirrored_ends = -left_ends.start[::-1]
+    mirrored = IntervalSums(mirrored_ends, mirrored_ends, left_ends.values[::-1])
+    places, shares = _falls(mirrored, -end[::-1], -start[::-1], noise)
     return -places, shares
 
 
-def _steps_up(
-    left_ends: IntervalSums, start: np.ndarray, end: np.ndarray, dispersion: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The places from which fragments begin at a higher rate, and the share of that rate which is new at each.
+def _falls(right_ends: IntervalSums, start: np.ndarray, end: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """The places after which fragments end at a lower rate, as past a transcript's last base, and the share lost.
 
-    Such a step is the sign of a transcript's first base. Each place where a fragment begins is tested, with a window
-    on each side that stays within its interval. Fragments that begin at the place itself count in neither.
+    That share is as measured, times the chance that the step is real.
     """
-    places = left_ends.start
-    fragments_before = bounds_of(left_ends.values[:, WEIGHT]) / UNIT
+    tally = Tally(right_ends.start, right_ends.values[:, WEIGHT] / UNIT)
+    places, gain, _ = steps_down(tally, start, end, noise)
     interval = np.searchsorted(start, places, "right") - 1
-    bases_left = np.minimum(places - start[interval], _STEP_WINDOW)
-    bases_right = np.minimum(end[interval] - places, _STEP_WINDOW)
-    n_left = fragments_before[:-1] - fragments_before[np.searchsorted(places, places - bases_left)]
-    n_right = fragments_before[np.searchsorted(places, places + bases_right)] - fragments_before[1:]
-
-    is_rising = n_right * bases_left > _LEAST_STEP_RATIO * n_left * bases_right
-    tested = np.flatnonzero((n_right >= _FEWEST_AFTER_STEP) & is_rising)
-    places = places[tested]
-    bases_left = bases_left[tested]
-    bases_right = bases_right[tested]
-    n_left = n_left[tested] + 1e-9  # keeps the logarithm finite
-    n_right = n_right[tested]
-
-    # Two Poisson rates against one, discounted for uneven coverage.
-    rate_left = n_left / bases_left
-    rate_right = n_right / bases_right
-    common_rate = (n_left + n_right) / (bases_left + bases_right)
-    log_ratio = n_left * np.log(rate_left / common_rate) + n_right * np.log(rate_right / common_rate)
-    evidence = log_ratio / (1 + dispersion * (n_left + n_right) / 2)
-
-    best = _best_of_each_step(places, evidence)
-    return places[best], 1 - rate_left[best] / rate_right[best]
-
-
-def _best_of_each_step(places: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """The index of the place with the most evidence, in each run of nearby places that have enough."""
-    passed = np.flatnonzero(evidence >= _STEP_EVIDENCE)
-    distance_to_previous = np.diff(places[passed], prepend=places[passed][:1])
-    step = np.cumsum(distance_to_previous > _SAME_STEP)
-    ranked = np.lexsort((-evidence[passed], step))
-    return passed[ranked[run_starts(step[ranked])]]
+    low = np.maximum(start[interval], places - _STEP_WINDOW)
+    high = np.minimum(end[interval], places + _STEP_WINDOW)
+    before = _fragments_in(*tally, low + 1, places + 1) / (places - low)
+    after = _fragments_in(*tally, places + 1, high + 1) / (high - places)
+    falls = np.flatnonzero(after < before)
+    return places[falls], (1 - after[falls] / before[falls]) / (1 + np.exp(_EVEN_ODDS - gain[falls]))

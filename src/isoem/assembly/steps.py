@@ -152,8 +152,8 @@ def _chooser(method: str, samples: Samples, built: BuiltGraph, workers: Workers)
         draft = select(built.graph, best_path, samples.sizes, workers, keep_known=True).isoforms
         if not len(draft.strand):  # no locus is long enough for a transcript, so there is no library to learn
             return best_path
-        library = samples.library(extended(samples.empty, draft), built.strandedness, built.graph.segments.dispersion)
-        choose_among = partial(cem.choose, library=library, tuning=Tuning())
+        library, background = samples.library(extended(samples.empty, draft), built.strandedness, built.graph.segments)
+        choose_among = partial(cem.choose, library=library, background=background, tuning=Tuning())
 
     def choose(locus: Locus) -> tuple[np.ndarray, bool]:
         paths, is_capped = candidates(locus)

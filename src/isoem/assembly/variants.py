@@ -1,8 +1,8 @@
 """The local search of `cem`: variants of a component that may explain the reads better.
 
-A variant has another end than its parent, or takes a detour over one edge, or crosses over to another isoform, or is
-the parent's pre-mRNA. Each is scored without EM, by moving fragments to it from the parent alone. The best are added to
-the `mixture`, and `cem` then prunes it.
+A variant has another end than its parent, or takes a detour over one edge, or crosses over to another isoform. Each
+is scored without EM, by moving fragments to it from the parent alone. The best are added to the `mixture`, and `cem`
+then prunes it.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.graph import Locus
-from isoem.assembly.mixture import NEW, PRE_MRNA, Mixture, PathModel, Tuning, copy_row, set_pre_mrna_path
+from isoem.assembly.mixture import NEW, Mixture, PathModel, Tuning, copy_row
 from isoem.assembly.paths import NO_SEGMENT, Outline, has_edge, outline, walk
 from isoem.assembly.scoring import LEFT, ONLY_NOISE, RIGHT, credited_gain, inflation_and_unique, set_up_component
 from isoem.runtime.jit import allocating_subroutine, subroutine
@@ -19,7 +19,6 @@ from isoem.runtime.jit import allocating_subroutine, subroutine
 _OTHER = 2
 _N_SLOTS = 3
 
-_PRE_MRNA_ENDS = 24  # evenly spaced segments of a locus, at most, that are tried as an end of pre-mRNA
 _FURTHEST_EXTENSION = 12  # segments by which an isoform's end may move outward
 
 # Finding the share of the parent's fragments to move. Slope squared over curvature is about twice the gain to be had.
@@ -93,50 +92,41 @@ def add_variants(
 
 @subroutine
 def _try_variants(search: _Search, n_parents: int, to_left: np.ndarray, to_right: np.ndarray) -> float:
-    """Build and consider each variant of the parent. Pre-mRNA varies only in its ends. Returns the work done."""
+    """Build and consider each variant of the parent. Returns the work done."""
     mixture = search.mixture
     locus = search.locus
     original = mixture.paths[search.parent]
     variant = mixture.paths[len(mixture.paths) - 1]
     ends = outline(locus, original)
-    kind = PRE_MRNA if mixture.components[search.parent]["kind"] == PRE_MRNA else NEW
     work = 0.0
 
     for side in (LEFT, RIGHT):
         outward = to_right if side == RIGHT else to_left
         for end in range(len(original)):
-            if _with_end(variant, original, ends, side, end, outward, kind):
-                work += _consider(search, kind, side)
-    if kind == PRE_MRNA:
-        return work
+            if _with_end(variant, original, ends, side, end, outward):
+                work += _consider(search, side)
 
     for i in range(len(locus.edges)):
         edge = locus.edges[i]
         if edge["count"] and _with_detour(variant, original, edge["tail"], edge["head"], to_left, to_right):
-            work += _consider(search, NEW, _OTHER)
+            work += _consider(search, _OTHER)
 
     for other in range(n_parents):
-        if mixture.components[other]["kind"] == PRE_MRNA:
-            continue
         for meeting in range(1, len(original)):
             if _with_crossover(variant, original, mixture.paths[other], meeting):
-                work += _consider(search, NEW, _OTHER)
-
-    if ends.before_introns != NO_SEGMENT:
-        set_pre_mrna_path(variant, ends.first, ends.last)
-        work += _consider(search, PRE_MRNA, _OTHER)
+                work += _consider(search, _OTHER)
     return work
 
 
 @subroutine
-def _consider(search: _Search, kind: int, slot: int) -> int:
+def _consider(search: _Search, slot: int) -> int:
     """Score the variant in the last row, and keep it if it is the best of its slot so far.
 
     Returns the work done: the number of read classes and segments visited.
     """
     mixture = search.mixture
     row = len(mixture.components) - 1
-    if not set_up_component(mixture, row, kind, search.locus, search.library, search.end_costs, search.tuning):
+    if not set_up_component(mixture, row, NEW, search.locus, search.library, search.end_costs, search.tuning):
         return 0
     gain = _net_gain(mixture, row, search.parent, search.inflation, search.locus, search.tuning)
     if gain > search.best_gain[slot]:
@@ -147,7 +137,7 @@ def _consider(search: _Search, kind: int, slot: int) -> int:
 
 @subroutine
 def _with_end(
-    variant: np.ndarray, original: np.ndarray, ends: Outline, side: int, end: int, outward: np.ndarray, kind: int
+    variant: np.ndarray, original: np.ndarray, ends: Outline, side: int, end: int, outward: np.ndarray
 ) -> bool:
     """Write the original path, cut back or extended on one side to the segment `end`. False if that cannot be done.
 
@@ -164,13 +154,6 @@ def _with_end(
     is_in_intron = not original[end] and ends.first <= end <= ends.last
     if end == old_end or is_in_intron or first > last:
         return False
-
-    if kind == PRE_MRNA:
-        spacing = len(variant) // _PRE_MRNA_ENDS + 1
-        if end % spacing:
-            return False
-        set_pre_mrna_path(variant, first, last)
-        return True
 
     if not original[end] and not _is_within_reach(old_end, end, outward):
         return False

@@ -50,11 +50,13 @@ def solve_components(
 ) -> None:
     """Run EM on each of the `components` in `state`, and write the number of rounds that it took to `rounds`."""
     for i, component in enumerate(components):
-        rounds[i] = _solve(classes, component, prior, tolerance, most_rounds, state)
+        rounds[i] = solve_component(classes, component, prior, tolerance, most_rounds, state)
 
 
 @inline
-def _solve(classes: ReadClasses, component: int, prior: bool, tolerance: float, most_rounds: int, state: State) -> int:
+def solve_component(
+    classes: ReadClasses, component: int, prior: bool, tolerance: float, most_rounds: int, state: State
+) -> int:
     """Run EM on one component until it converges or has had `most_rounds`, and return the number of rounds."""
     first_slot = classes.component_slots[component]
     end_slot = classes.component_slots[component + 1]

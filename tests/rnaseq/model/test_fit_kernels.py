@@ -111,6 +111,30 @@ def test_the_smoother_against_a_matrix_inverse():
         assert unexplained(cells, weight, pulls) == pytest.approx(pulls - weight * means, abs=1e-8)
 
 
+def test_the_curves_of_distance_against_their_formula():
+    coefficients, distances = np.random.default_rng(0).normal(0, 0.5, len(curves.LEVEL)), np.arange(curves.FURTHEST)
+    tables = curves.Curves(coefficients)
+    for side in (START, END):
+        far = np.interp(distances, curves._FAR_KNOTS, np.cumsum([0, *coefficients[curves.FAR[side]]]))
+        piles = np.append(coefficients[curves.PILES[side]], 0)[np.digitize(distances, curves._PILE_EDGES) - 1]
+        assert tables.by_distance[side] == pytest.approx(np.exp(far + piles))
+        assert tables.sums[side] == pytest.approx(np.r_[0, np.exp(far + piles).cumsum()])
+
+
+@pytest.mark.parametrize("at_once", [7, 1000])
+def test_the_variances_of_groups_against_the_dense_covariance(monkeypatch, at_once):
+    monkeypatch.setattr("isoem.inference.doubt._VALUES_AT_ONCE", at_once)
+    rng = np.random.default_rng(0)
+    root, weight, group = (
+        rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.4),
+        rng.random(12),
+        np.arange(12) % 4 - 1,
+    )
+    sums = (group == np.arange(3)[:, None]) * weight @ root
+    found = Doubt(*np.nonzero(root), root[np.nonzero(root)]).variances(weight, group, 3)
+    assert found == pytest.approx((sums**2).sum(axis=1))
+
+
 @pytest.mark.parametrize("strand", "+-")
 def test_effective_lengths_against_the_sum_over_every_fragment(bench, strand):
     rng, transcripts = np.random.default_rng(0), [replace(t, strand=strand) for t in GENE]

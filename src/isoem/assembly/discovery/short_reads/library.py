@@ -5,7 +5,6 @@ import numpy as np
 from isoem.assembly.discovery.short_reads.likelihood import DECAY_STEP, Library, weigh_chain
 from isoem.assembly.discovery.short_reads.loci import Locus
 from isoem.assembly.discovery.short_reads.trials import known_fit
-from isoem.assembly.segments import CHI_SQUARED_MEDIAN
 from isoem.runtime.jit import allocating
 from isoem.runtime.workers import Workers
 
@@ -16,6 +15,7 @@ _ROUNDS = 3  # of fitting the loci and the library in turn
 _RUN = 300  # bases, to which neighbouring segments are joined
 _USUAL_ROUGHNESS = 30.0  # bases: bumps of 30%, each 300 bases wide
 _TRIED_ROUGHNESS = np.geomspace(4, 400, 50)
+_CHI_SQUARED_MEDIAN = 0.455  # with one degree of freedom
 _TELLING = 20  # fragments in a segment, and segments in all, from which they say as much as the prior
 
 
@@ -74,5 +74,5 @@ def _roughness(segments: np.ndarray) -> float:
     if not len(seen):
         return _USUAL_ROUGHNESS
     misfits = np.median((seen - expected) ** 2 / (expected + expected**2 * _TRIED_ROUGHNESS[:, None] / size), axis=1)
-    own = np.interp(-CHI_SQUARED_MEDIAN, -misfits, _TRIED_ROUGHNESS)
+    own = np.interp(-_CHI_SQUARED_MEDIAN, -misfits, _TRIED_ROUGHNESS)
     return float((len(seen) * own + _TELLING * _USUAL_ROUGHNESS) / (len(seen) + _TELLING))

@@ -16,6 +16,7 @@ from isoem.assembly.junctions import Junctions, find_rows, origins_of
 from isoem.assembly.segments import Segments
 from isoem.assembly.survey import TRACK, UNIT
 from isoem.formats.annotation.transcripts import Isoforms, exons_before_introns
+from isoem.rnaseq.model.ends.change_points import EVEN
 from isoem.rnaseq.reference.segments import is_within, merged
 from isoem.runtime.arrays import bounds_of, distinct, row_of_each, stable_order, take_rows
 
@@ -76,7 +77,7 @@ def tiling(known: Isoforms, junctions: Junctions, n_chromosomes: int, is_strande
     near = near[~is_within(near, *merged(exons.start[exons.is_inner], exons.end[exons.is_inner]))]
     tracks = np.arange(-1, 2 * n_chromosomes + 2) * TRACK
     edges = distinct(np.r_[tracks, exons.start, exons.end, junctions.start, junctions.end, near, rungs])
-    return Segments(edges[:-1], edges[1:], np.zeros(0), np.zeros(0), 0.0)
+    return Segments(edges[:-1], edges[1:], np.zeros(0), np.zeros(0), EVEN)
 
 
 class Loci:
