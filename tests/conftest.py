@@ -1,4 +1,5 @@
 import csv
+import gc
 import itertools
 import json
 from dataclasses import dataclass
@@ -10,11 +11,16 @@ import toy
 from isoem.cli import dgeem as dgeem_cli
 from isoem.cli import isoem as isoem_cli
 from isoem.cli.running import run
+from isoem.runtime.memory import reuse_memory
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 REAL = ROOT.parent / "shared" / "data" / "real"
 TABLES = ("isoforms.tsv", "genes.tsv", "quant.sf")
+
+# Commands run in this process, so it is set up much as theirs is.
+reuse_memory()
+gc.set_threshold(200_000)
 
 
 def read_tsv(path):

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import toy
+from numpy.lib.stride_tricks import sliding_window_view
 
 N_GENES = 24
 SPACING = 9000
@@ -54,14 +55,17 @@ def draw(n, seed=0, mean=190, transcripts=REAL, molecules=MOLECULES):
     tables = []
     for transcript, copies in zip(transcripts, molecules, strict=True):
         at = np.array(transcript.positions)
-        start = np.arange(len(at))[:, None]
-        end = np.minimum(start + lengths, len(at))
-        piles = np.where(start < 24, 3, 1) * np.where(len(at) - end < 24, 3, 1)
-        local = _SPIKES[0, at[start]] * _SPIKES[1, at[end - 1]] * _BUMPS[at[(start + end) // 2]]
-        tables.append((copies * chance * piles * local * (start + lengths <= len(at))).ravel())
-    totals, fragments = np.array([table.sum() for table in tables]), []
+        from_start = np.arange(len(at))
+        at_start = copies * np.where(from_start < 24, 3, 1) * _SPIKES[0, at]
+        at_end = np.where(from_start[::-1] < 24, 3, 1) * _SPIKES[1, at]
+        ends, bumps = (sliding_window_view(np.pad(own, (0, lengths[-1])), lengths[-1])[:-1] for own in (at_end, _BUMPS[at]))
+        table = bumps.take(lengths // 2, axis=1)
+        table *= ends[:, lengths[0] - 1 :]
+        table *= at_start[:, None] * chance
+        tables.append(table.ravel().cumsum())
+    totals, fragments = np.array([table[-1] for table in tables]), []
     for transcript, table, count in zip(transcripts, tables, rng.multinomial(n, totals / totals.sum()), strict=True):
-        start, length = np.divmod(rng.choice(len(table), count, p=table / table.sum()), len(lengths))
+        start, length = np.divmod(table.searchsorted(rng.random(count) * table[-1], "right"), len(lengths))
         fragments += [(transcript, a, a + k) for a, k in zip(start.tolist(), lengths[length].tolist(), strict=True)]
     return [fragments[i] for i in rng.permutation(n)]
 

@@ -4,6 +4,7 @@ import random
 import re
 from bisect import bisect_right
 from dataclasses import dataclass, field
+from itertools import chain, starmap
 
 import pysam
 
@@ -28,7 +29,7 @@ class Transcript:
 
     @property
     def positions(self):
-        return [at for start, end in self.exons for at in range(start, end)]
+        return list(chain.from_iterable(starmap(range, self.exons)))
 
     @property
     def length(self):
@@ -96,8 +97,9 @@ def pair(name, chrom, left, right, first_is_left=True, genome=None):
     for flag, own, mate in zip(flags, (left, right), (right, left), strict=True):
         record = Record(name, flag, chrom, own[0], cigar_of(own), mate[0])
         if genome:
-            letters = genome[chrom]
-            record.bases, record.qualities = "".join([letters[at] for at in own]), "I" * len(own)
+            letters, is_one_run = genome[chrom], own[-1] - own[0] + 1 == len(own)
+            record.bases = letters[own[0] : own[-1] + 1] if is_one_run else "".join([letters[at] for at in own])
+            record.qualities = "I" * len(own)
             record.tags = {"NM": 0, "MD": str(len(own))}
         records.append(record)
     return records
@@ -155,6 +157,7 @@ def sam_text(records, sizes=SIZES, header=""):
 
 
 def write_bam(path, records, sizes=SIZES, mode="wb", **settings):
+    settings.setdefault("format_options", [b"level=1"])  # the usual level takes most of the time
     with pysam.AlignmentFile(
         str(path), mode, reference_names=list(sizes), reference_lengths=list(sizes.values()), **settings
     ) as file:

@@ -30,6 +30,8 @@ _STEP_WINDOW = 150  # bases on each side of a step, over which its height is mea
 _CELL = 25  # bases in which fragments are counted for the roughness; as fine as the cells of the fit
 _CLEAR_OF_START = 100  # bases; reads pile up at a splice site, and fragments at a 5' end
 _CLEAR_OF_END = 300  # bases; no fragment begins within its own length of a transcript's end
+_USUAL_NOISE = Noise(per_base=0.5, smooth=0.03)  # of real libraries; it stands in where few fragments show their own
+_TELLING_FRAGMENTS = 2000  # in the cells, which say as much as that
 
 
 class Segments(NamedTuple):
@@ -131,7 +133,9 @@ def _noise_of(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray) -> No
     cell_start = first[interval] + _CELL * cell
     observed = _fragments_in(left_ends.start, left_ends.values[:, WEIGHT] / UNIT, cell_start, cell_start + _CELL)
     expected = np.bincount(interval, observed)[interval] / np.bincount(interval)[interval]
-    return roughness_of(CellCounts(observed, expected, np.full(len(cell), _CELL), interval), DEFAULT_STD_DEV)
+    seen = roughness_of(CellCounts(observed, expected, np.full(len(cell), _CELL), interval), DEFAULT_STD_DEV)
+    trust = observed.sum() / (observed.sum() + _TELLING_FRAGMENTS)
+    return Noise._make(trust * own + (1 - trust) * usual for own, usual in zip(seen, _USUAL_NOISE, strict=True))
 
 
 def _fragments_in(places: np.ndarray, counts: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

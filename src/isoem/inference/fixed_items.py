@@ -23,7 +23,8 @@ class FixedEntries(NamedTuple):
 
     def mass(self, rates: np.ndarray, n_classes: int) -> np.ndarray:
         """For each of the first classes, the sum of weight * rate. `rates` is per fixed item."""
-        return np.bincount(self.row, self.weight * rates[self.item], n_classes)[:n_classes]
+        sums = np.bincount(self.row, self.weight * rates[self.item], n_classes)
+        return sums[:n_classes].astype(float, copy=False)  # the sums of no entries at all are integers
 
     def fragments(self, classes: ReadClasses, target_rates: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """The fragments that each fixed item is given, if the classes' `fixed_mass` is from the same `rates`."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.inference.classes import ReadClasses, mass_of
-from isoem.runtime.jit import inline, kernel
+from isoem.runtime.jit import inline, kernel, subroutine
 
 # The prior; see pseudo_count.
 _MOST_ADDED = 0.3  # fragments that it adds to a large count
@@ -115,7 +115,7 @@ def _extrapolate(state: State, first_slot: int, end_slot: int, step: float) -> N
         once[slot] = max(extrapolated, _LEAST_KEPT * twice[slot])
 
 
-@kernel
+@subroutine
 def _em_round(
     classes: ReadClasses, component: int, prior: bool, state: State, counts: np.ndarray, new_counts: np.ndarray
 ) -> None:
