@@ -58,7 +58,9 @@ def draw(n, seed=0, mean=190, transcripts=REAL, molecules=MOLECULES):
         from_start = np.arange(len(at))
         at_start = copies * np.where(from_start < 24, 3, 1) * _SPIKES[0, at]
         at_end = np.where(from_start[::-1] < 24, 3, 1) * _SPIKES[1, at]
-        ends, bumps = (sliding_window_view(np.pad(own, (0, lengths[-1])), lengths[-1])[:-1] for own in (at_end, _BUMPS[at]))
+        ends, bumps = (
+            sliding_window_view(np.pad(own, (0, lengths[-1])), lengths[-1])[:-1] for own in (at_end, _BUMPS[at])
+        )
         table = bumps.take(lengths // 2, axis=1)
         table *= ends[:, lengths[0] - 1 :]
         table *= at_start[:, None] * chance
