@@ -37,12 +37,16 @@ class _Unit(_Library):
 class _Kernel(_Unit):
     """Its helpers are private to it, so they lose the arguments that they do not use."""
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.name.startswith(_WRAPPER):  # it is long, and runs once a call
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if function.name.startswith(_WRAPPER):  # it is long, and runs once a call
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
-            elif function.name.startswith(_COMPILED) and function.linkage.name == _IF_USED:
+            if function.name.startswith(_COMPILED) and function.linkage.name == _IF_USED:
                 function.linkage = "internal"
         builder = self._pass_builder()
         passes = builder.getModulePassManager()
