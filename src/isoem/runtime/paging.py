@@ -17,6 +17,7 @@ import numpy as np
 Value = TypeVar("Value", bound=Any)
 
 SMALL = 1 << 18  # bytes in an array that is not worth moving to disk
+_WRITE_SIZE = 1 << 17  # bytes; Linux loads all of what was written at once when one byte of it is read
 _MOST_LOADED = 48 << 20  # bytes of them that may stay in memory: about what a few batches read
 _WORTH_TRIMMING = 16 << 20  # bytes by which the process must have grown, since the whole heap is searched
 
@@ -50,7 +51,8 @@ class GrowingArray:
         if not self._file:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `whole`)
             self._file.write(self._bytes)
-        self._file.write(data)
+        for first in range(0, len(data), _WRITE_SIZE):
+            self._file.write(data[first : first + _WRITE_SIZE])
 
     def whole(self) -> np.ndarray:
         """All that was appended. Nothing can be added afterwards."""

@@ -103,12 +103,12 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
             counts = guess(matched, run).counts
             background = matched.background.guessed(counts, variants)
 
-    coming_background = workers.submit(lambda: background and background.refitted(counts, variants))
+    background = background and background.refitted(counts, variants)
     weigher = Weigher(weights, background)
     classes, fate_counts, wells, past_ends = assigned_paths(matched.paths, matched.other_fates, weigher, workers)
     release_free_memory()
     outcome = None
-    if background := coming_background.result():
+    if background:
         classes, entries = split_fixed_items(classes, background.places.first_item)
         release_free_memory()
         if not fitted:  # the first guess gave the isoforms all that is in their introns
