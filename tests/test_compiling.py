@@ -3,9 +3,10 @@ import os
 import subprocess
 import sys
 
+import numba
 from conftest import ROOT
 
-from isoem.runtime import claiming, compiling
+from isoem.runtime import claiming, compiling, jit
 from isoem.runtime.arrays import sort_by_key
 
 
@@ -53,6 +54,18 @@ def test_kernels_compile_and_are_cached_without_numbas_private_names(tmp_path):
         return done.stdout or done.stderr
 
     assert [printed(), printed()] == ["[1 2 3] 0 False\n", "[1 2 3] 1 False\n"]
+
+
+def test_a_helper_rounds_the_same_whoever_calls_it_first():
+    @jit.inline
+    def cancelled(small, large):
+        return (small + large) - large
+
+    @jit.subroutine
+    def reordering(small, large):
+        return cancelled(small, large)
+
+    assert numba.njit(lambda small, large: reordering(small, large))(1.0, 1e100) == 0
 
 
 def test_a_disabled_compiler_gets_one_line(bench, bam):

@@ -132,6 +132,12 @@ def test_a_step_has_its_share_of_the_fragments_and_noise_has_next_to_none():
     assert share.sum() - share.max() < 0.05
 
 
+def test_a_sample_that_is_shallow_throughout_has_the_usual_roughness():
+    places = np.arange(0, 1_000_000, 20)
+    ends = survey.IntervalSums(places, places, np.full((len(places), 1), survey.UNIT))
+    assert segments._noise_of(ends, np.array([0]), np.array([1_000_000])) == segments._USUAL_NOISE
+
+
 def test_an_isoform_that_begins_inside_another_is_found(bench):
     whole = toy.Transcript("w", "G", [(100, 900), (1500, 2300), (3000, 3900)])
     inner = replace(whole, exons=[(1700, 2300), (3000, 3900)])

@@ -2,7 +2,7 @@
 
 The known isoforms and the candidates from `paths` begin as the components of a `mixture`. Then:
 
-1. Eliminate. A negative Dirichlet prior takes a few fragments from each candidate, and the weakest with none left goes.
+1. Eliminate. The weakest candidate goes while it has under a few fragments, as under a negative Dirichlet prior.
 2. Prune. Each component must pay its cost in likelihood, as `scoring` sets it.
 3. Search. `variants` of those that stay are added, and all are pruned again. This finds what the maximal paths lack.
 """
@@ -33,7 +33,7 @@ from isoem.runtime.jit import allocating, allocating_subroutine, subroutine
 _SPARE_ROWS = 48  # of the mixture, for variants
 _MOST_WORK = 3e8  # read classes and segments visited in the search of one locus, which bounds its time
 
-# Rounds of EM, at most.
+# Rounds of EM, about; it may settle sooner.
 _FIRST_ROUNDS = 30  # from equal counts
 _ELIMINATION_ROUNDS = 3  # between two eliminations
 _FIT_ROUNDS = 60  # before pruning
@@ -160,7 +160,7 @@ def _prune(mixture: Mixture, locus: Locus, library: PathModel, tuning: Tuning) -
         component = mixture.components[row]
         if component["kind"] == KNOWN or not counts[row]:
             continue
-        inflation, unique = inflation_and_unique(mixture, row, counts[row], locus, library, tuning)
+        inflation, unique = inflation_and_unique(mixture, row, counts[row], locus, library)
         if unique * tuning.unique_gain > _SAFE_MARGIN * component["cost"]:
             continue
         counts_without = _counts_without(counts, row)

@@ -47,7 +47,7 @@ class Tuning(NamedTuple):
     noise: float = 1e-4  # fragments per base
     noise_share: float = 0.002  # of the locus's highest rate, which is added to the noise
     unique_gain: float = 3.0  # per spliced fragment that only one isoform explains
-    least_count: float = 2.0  # the fragments that the negative Dirichlet prior takes from each candidate
+    least_count: float = 2.0  # fragments, below which a candidate is eliminated
     rounds: int = 6  # of the local search, at most
 
 

@@ -115,7 +115,7 @@ class Samples:
     def library(self, draft: Annotation, strandedness: list[str], segments: Segments) -> tuple[PathModel, np.ndarray]:
         """The samples' mean fragment lengths and 3' bias, and the sum of their nascent RNA and DNA in each segment.
 
-        All are learned as in `isoem quantify`, on a first guess at the isoforms.
+        They come from the stage `learn` of `isoem quantify`, on a draft of the isoforms and without their sequence.
         """
         background = np.zeros(len(segments.start))  # fragments a base
         index = self._index(draft, with_bases=False)
@@ -168,7 +168,7 @@ class Samples:
 
     def _run(self, strandedness: str | None) -> Run:
         """A silent run: what it would say of a draft annotation is of no use to the user."""
-        options = replace(self._options, library=strandedness, gtf=None)  # so that the ends stay as they are
+        options = replace(self._options, library=strandedness, gtf=None)  # no moved ends, and no local factors
         return Run(options, self._workers, Log(silent=True))
 
 

@@ -69,7 +69,7 @@ def set_up_component(
 
 @subroutine
 def inflation_and_unique(
-    mixture: Mixture, row: int, count: float, locus: Locus, library: PathModel, tuning: Tuning
+    mixture: Mixture, row: int, count: float, locus: Locus, library: PathModel
 ) -> tuple[float, float]:
     """The two figures that `credited_gain` needs, for a component with `count` fragments.
 

@@ -13,7 +13,7 @@ from isoem.assembly.survey import UNIT, WEIGHT, IntervalSums, Survey, union_of
 from isoem.formats.annotation.transcripts import Isoforms
 from isoem.rnaseq.model.ends.change_points import Noise, Tally, steps_down
 from isoem.rnaseq.model.short_reads.fragment_lengths import DEFAULT_STD_DEV
-from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
+from isoem.rnaseq.model.short_reads.roughness import FEWEST_IN_CELL, CellCounts, roughness_of
 from isoem.rnaseq.reference.segments import is_within
 from isoem.runtime.arrays import bounds_of, distinct, row_of_each
 
@@ -31,7 +31,7 @@ _CELL = 25  # bases in which fragments are counted for the roughness; as fine as
 _CLEAR_OF_START = 100  # bases; reads pile up at a splice site, and fragments at a 5' end
 _CLEAR_OF_END = 300  # bases; no fragment begins within its own length of a transcript's end
 _USUAL_NOISE = Noise(per_base=0.5, smooth=0.03)  # of real libraries; it stands in where few fragments show their own
-_TELLING_FRAGMENTS = 2000  # in the cells, which say as much as that
+_TELLING_FRAGMENTS = 2000  # in cells that are deep enough, which say as much as that
 
 
 class Segments(NamedTuple):
@@ -134,7 +134,8 @@ def _noise_of(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray) -> No
     observed = _fragments_in(left_ends.start, left_ends.values[:, WEIGHT] / UNIT, cell_start, cell_start + _CELL)
     expected = np.bincount(interval, observed)[interval] / np.bincount(interval)[interval]
     seen = roughness_of(CellCounts(observed, expected, np.full(len(cell), _CELL), interval), DEFAULT_STD_DEV)
-    trust = observed.sum() / (observed.sum() + _TELLING_FRAGMENTS)
+    n_measured = observed[expected >= FEWEST_IN_CELL].sum()
+    trust = n_measured / (n_measured + _TELLING_FRAGMENTS)
     return Noise._make(trust * own + (1 - trust) * usual for own, usual in zip(seen, _USUAL_NOISE, strict=True))
 
 

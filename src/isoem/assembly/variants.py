@@ -69,7 +69,7 @@ def add_variants(
     It may cross over to any isoform in the first `n_parents` rows. `to_left` and `to_right` are the segments' likeliest
     neighbours. The mixture's expected rates must be set.
     """
-    inflation, _ = inflation_and_unique(mixture, parent, mixture.components[parent]["count"], locus, library, tuning)
+    inflation, _ = inflation_and_unique(mixture, parent, mixture.components[parent]["count"], locus, library)
     best_gain = np.zeros(_N_SLOTS)
     search = _Search(
         mixture=mixture,

@@ -1,6 +1,7 @@
 """The inner loop of EM: rounds on one component, sped up by SQUAREM (Varadhan and Roland 2008).
 
-`em` prepares the `State`, and decides which components run where and for how long.
+`em` prepares the `State` of a sample, and decides which components run where and for how long. `isoem assemble` brings
+its own, for the paths of one locus.
 
 What is estimated is each target's count n. A round sets the rate n / L, where L is the effective length, shares each
 read class among its targets in proportion to weight * rate, and sums the shares to new counts. The prior adds a

@@ -53,10 +53,15 @@ def _known(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(listed, name)}
 
 
-def _compiled(function: Function, allocates: bool, **options: Any) -> Any:
-    """No kernel is passed as a C callback, so that entry point is not compiled. `_nrt` counts references."""
-    options["pipeline_class"] = linking.pipeline(for_helper="no_cpython_wrapper" in options)
-    return numba.njit(**_OPTIONS, **_known(_nrt=allocates, no_cfunc_wrapper=True), **options)(function)
+def _compiled(function: Function, allocates: bool, fastmath: set[str] | bool = False, **options: Any) -> Any:
+    """No kernel is passed as a C callback, so that entry point is not compiled. `_nrt` counts references.
+
+    `fastmath` is always stated. numba would else take it from the first caller, and results would depend on the order
+    in which kernels were compiled.
+    """
+    options |= _known(_nrt=allocates, no_cfunc_wrapper=True)
+    pipeline = linking.pipeline(for_helper="no_cpython_wrapper" in options)
+    return numba.njit(**_OPTIONS, **options, fastmath=fastmath, pipeline_class=pipeline)(function)
 
 
 def kernel(function: Function) -> Function:

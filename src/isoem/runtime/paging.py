@@ -30,7 +30,7 @@ _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _mappings: weakref.WeakValueDictionary[int, ctypes.Array] = weakref.WeakValueDictionary()  # by address
 _lock = threading.Lock()
 _after_release = [0]  # the `_mapped_bytes` that were left, which are of libraries
-_after_trim = [0]  # the `_resident_bytes` that were left
+_after_trim = [0]  # the fewest `_resident_bytes` since then
 
 
 class GrowingArray:
@@ -105,10 +105,13 @@ def release_pages() -> None:
 def release_free_memory() -> None:
     """Give back those pages and the heap's free ones, before a stage that needs other arrays."""
     _release_all()
-    if not 0 < _resident_bytes() < _after_trim[0] + _WORTH_TRIMMING:
-        with suppress(AttributeError):  # only glibc can
-            _libc.malloc_trim(0)
-        _after_trim[0] = _resident_bytes()
+    resident = _resident_bytes()
+    if 0 < resident < _after_trim[0] + _WORTH_TRIMMING:
+        _after_trim[0] = min(_after_trim[0], resident)
+        return
+    with suppress(AttributeError):  # only glibc can
+        _libc.malloc_trim(0)
+    _after_trim[0] = _resident_bytes()
 
 
 def _release_all() -> None:

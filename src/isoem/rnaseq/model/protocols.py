@@ -38,7 +38,7 @@ def choose_protocol(
     if stated == LongReadModel.name and reads.paired_share > 0.5:
         raise IsoemError(f"{reads.name}: these are pairs of reads, and no long reads. Leave out --protocol long.")
     protocol = _detected(reads, endseq, has_fragment_mean, log) if stated == "auto" else _BY_NAME[stated]
-    if (reads.paired_share if protocol is LongReadModel else reads.very_long_share) > _MIXED_SHARE:
+    if (reads.paired_share if protocol.has_long_reads else reads.very_long_share) > _MIXED_SHARE:
         log.warn(
             f"{reads.name}: there seem to be both long and short reads, and all are counted as with --protocol "
             f"{protocol.name}. Quantify each kind alone."

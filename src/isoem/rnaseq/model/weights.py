@@ -27,7 +27,7 @@ class Weighed(NamedTuple):
 
 
 class WeightTables(NamedTuple):
-    """The factors F and O as tables for the kernel. Without the tables F is 1."""
+    """The factors f and O as tables for the kernel. Without the tables f is 1."""
 
     allowed_sides: int  # SENSE, ANTISENSE or both
     log_probability: np.ndarray = np.zeros(0)  # for pairs; by fragment length, as is the next
@@ -66,7 +66,7 @@ def _weigh(found: Compatibilities, tables: WeightTables, targets: np.ndarray, ou
             entry = found.entries[at]
             log_weight = -np.inf
             if entry["flags"] & tables.allowed_sides:  # O
-                log_weight = _log_length_factor(entry, targets, tables)  # F
+                log_weight = _log_length_factor(entry, targets, tables)  # f
                 log_weight -= entry["cost"]  # Q
                 fate = max(fate, fates.ASSIGNED if log_weight > -np.inf else fates.TOO_LONG)
             out.weights.items[at] = entry["target"]
@@ -76,7 +76,7 @@ def _weigh(found: Compatibilities, tables: WeightTables, targets: np.ndarray, ou
 
 @inline
 def _log_length_factor(entry: np.void, targets: np.ndarray, tables: WeightTables) -> float:
-    """log F: for a pair the chance of its length, and for a single read the chance that its fragment fits."""
+    """log f: for a pair the chance of its length, and for a single read the chance that its fragment fits."""
     if entry["flags"] & PAIRED == PAIRED:
         size = entry["end"] - entry["start"]
         if size < len(tables.log_probability):

@@ -149,7 +149,7 @@ def fill_reach(problem: Problem, locus: int, side: int, out: Expectation) -> Non
         _scatter(problem, first, end, out.factor[START], out.reach[END])
 
 
-@inline
+@subroutine
 def _gather(problem: Problem, first: int, end: int, at_end: np.ndarray, out: np.ndarray) -> None:
     """For each piece as the start, the sum of pairs · `at_end`."""
     pieces = problem.pieces
@@ -161,7 +161,7 @@ def _gather(problem: Problem, first: int, end: int, at_end: np.ndarray, out: np.
         out[piece] = total
 
 
-@inline
+@subroutine
 def _scatter(problem: Problem, first: int, end: int, at_start: np.ndarray, out: np.ndarray) -> None:
     """For each piece as the end, the sum of pairs · `at_start`."""
     pieces = problem.pieces
@@ -246,7 +246,7 @@ def sum_expected(problem: Problem, locus: int, side: int, out: Expectation) -> N
         out.expected[side, problem.pieces.cell[piece]] += out.factor[side, piece] * out.reach[side, piece]
 
 
-@inline
+@subroutine
 def length_of(problem: Problem, member: int, side: int, parameters: Parameters, now: Expectation) -> float:
     """Its effective length. Either side gives the same, if its reach is up to date."""
     total = 0.0

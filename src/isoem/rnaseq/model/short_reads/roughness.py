@@ -13,7 +13,7 @@ from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 
 _DEGREES_OF_FREEDOM = 6  # of Student's t
 _NORMAL_SCALE = 0.78  # the squared scale of such a t that fits a standard normal distribution best
-_FEWEST_FRAGMENTS = 4  # expected in each of two cells, from which the arcsine of their share is about normal
+FEWEST_IN_CELL = 4  # expected in each of two cells, from which the arcsine of their share is about normal
 _PAIRS_PER_LOCUS = 100  # at which a locus has half of its greatest weight
 _ROUNDS = 20
 _SETTLED = 0.01  # of a variance, by which a round may still change it; its standard error is more
@@ -31,14 +31,14 @@ class CellCounts(NamedTuple):
 
 def roughness_of(cells: CellCounts, fragment_spread: float) -> Noise:
     """`fragment_spread` is the standard deviation of the fragment lengths."""
-    cells = CellCounts._make(column[cells.expected >= _FEWEST_FRAGMENTS] for column in cells)
+    cells = CellCounts._make(column[cells.expected >= FEWEST_IN_CELL] for column in cells)
     middle = np.cumsum(cells.size) - cells.size / 2
     first = np.tile(np.arange(len(middle)), 2)
     second = np.r_[np.arange(len(middle)) + 1, np.searchsorted(middle, middle + BUMP_LENGTH)]
     is_pair = np.append(cells.line, -1)[second] == cells.line[first]
     first, second = first[is_pair], second[is_pair]
     total = cells.observed[first] + cells.observed[second]
-    is_pair = total >= _FEWEST_FRAGMENTS
+    is_pair = total >= FEWEST_IN_CELL
     first, second, total = first[is_pair], second[is_pair], total[is_pair]
     if not len(total):
         return EVEN
