@@ -4,7 +4,7 @@
 
     survey      first pass over the fragments: what they cover, their ends and their junctions
     junctions   which junctions are real, and their strands
-    segments    the covered stretches, cut at splice sites and at steps in coverage
+    nodes       the covered segments, cut at splice sites and at steps in coverage
     graph       second pass: the splice graph of each locus, and its read classes
     paths       candidate isoforms, as paths through a locus
     selection   runs one method on every locus: `cem` (with `mixture`, `scoring` and `variants`), `lasso` or `isp`

@@ -1,6 +1,6 @@
 """The second pass over the fragments: the splice graph, and the read classes on it.
 
-`read_classes_of` follows each fragment through the `segments`. Fragments that run over the same segments form a read
+`read_classes_of` follows each fragment through the `nodes`. Fragments that run over the same segments form a read
 class. `Graph` joins the segments by edges, and hands out one `Locus` at a time to `selection`.
 
 The segments of a read are identified by the sum of their hashes. So with running sums of the hashes along a path,
@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.junctions import Junctions, origins_of
-from isoem.assembly.segments import Segments
+from isoem.assembly.nodes import Nodes, Steps
 from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, union_of, weighed
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
 from isoem.rnaseq.reads.fragments import Fragments
+from isoem.rnaseq.reference.segments import segment_at
 from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each, run_starts, stable_order, take_rows
-from isoem.runtime.bits import mix
+from isoem.runtime.bits import mix, wide
 from isoem.runtime.jit import inline, kernel
 
 # A single read is both the left and the right read of its class.
@@ -70,11 +71,11 @@ class Locus(NamedTuple):
     end: np.ndarray
     hashes: np.ndarray
     depth: np.ndarray  # the mean number of reads over a base
-    rise: np.ndarray  # as in Segments
+    rise: np.ndarray  # as in `Steps`
     fall: np.ndarray
     edges: np.ndarray  # EDGE, sorted by head
     read_classes: np.ndarray  # READ_CLASS, sorted by left_first
-    known: np.ndarray  # (known isoforms, segments) uint8, with a 1 where the isoform holds the segment
+    known: np.ndarray  # (known isoforms, nodes) uint8, with a 1 where the isoform holds the segment
     strand: int  # that of its track, or UNKNOWN_STRAND in an unstranded library
 
 
@@ -86,16 +87,17 @@ class Graph:
     """
 
     def __init__(
-        self, segments: Segments, junctions: Junctions, reads: SegmentReads, known: Isoforms, stranded: bool
+        self, nodes: Nodes, steps: Steps, junctions: Junctions, reads: SegmentReads, known: Isoforms, stranded: bool
     ) -> None:
-        self.segments = segments
+        self.nodes = nodes
+        self.steps = steps
         self._stranded = stranded
-        loci = union_of(np.r_[segments.start, junctions.start], np.r_[segments.end, junctions.end])
-        self.bounds = np.r_[np.searchsorted(segments.start, loci.start), len(segments.start)]
+        loci = union_of(np.r_[nodes.start, junctions.start], np.r_[nodes.end, junctions.end])
+        self.bounds = np.r_[np.searchsorted(nodes.start, loci.start), len(nodes.start)]
 
-        self._hashes = segment_hashes(len(segments.start))
-        self._depth = reads.bases / UNIT / (segments.end - segments.start)
-        self._edges = _edges_of(segments, junctions, reads.crossing)
+        self._hashes = segment_hashes(len(nodes.start))
+        self._depth = reads.bases / UNIT / (nodes.end - nodes.start)
+        self._edges = _edges_of(nodes, junctions, reads.crossing)
         self._edge_bounds = np.asarray(np.searchsorted(self._edges["head"], self.bounds))
 
         self._read_classes, locus_of_class = _classes_by_locus(reads.read_classes, self.bounds)
@@ -105,8 +107,8 @@ class Graph:
 
         # A known exon is the segments from its first up to, but not including, its end.
         origin = np.repeat(origins_of(known, stranded), np.diff(known.exon_bounds))
-        self._exon_first = np.searchsorted(segments.start, origin + known.exon_start)
-        self._exon_end = np.searchsorted(segments.start, origin + known.exon_end)
+        self._exon_first = np.searchsorted(nodes.start, origin + known.exon_start)
+        self._exon_end = np.searchsorted(nodes.start, origin + known.exon_end)
         self._exon_bounds = known.exon_bounds
         first_segment = self._exon_first[known.exon_bounds[:-1]]
         self._known_order = stable_order(first_segment)
@@ -119,15 +121,15 @@ class Graph:
         edges["head"] -= low
         strand = UNKNOWN_STRAND
         if self._stranded:
-            strand = MINUS if self.segments.start[low] & TRACK else PLUS
+            strand = MINUS if self.nodes.start[low] & TRACK else PLUS
         return Locus(
             first=low,
-            start=self.segments.start[low:high],
-            end=self.segments.end[low:high],
+            start=self.nodes.start[low:high],
+            end=self.nodes.end[low:high],
             hashes=self._hashes[low:high],
             depth=self._depth[low:high],
-            rise=self.segments.rise[low:high],
-            fall=self.segments.fall[low:high],
+            rise=self.steps.rise[low:high],
+            fall=self.steps.fall[low:high],
             edges=edges,
             read_classes=self._read_classes[self._class_bounds[number] : self._class_bounds[number + 1]],
             known=self._known_paths(number, low, high),
@@ -161,12 +163,12 @@ def _classes_by_locus(classes: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarr
     return classes, locus
 
 
-def _edges_of(segments: Segments, junctions: Junctions, crossing: np.ndarray) -> np.ndarray:
+def _edges_of(nodes: Nodes, junctions: Junctions, crossing: np.ndarray) -> np.ndarray:
     """An EDGE for each pair of touching segments and for each junction, sorted by head."""
-    touching = np.flatnonzero(segments.end[:-1] == segments.start[1:])
+    touching = np.flatnonzero(nodes.end[:-1] == nodes.start[1:])
     edges = np.zeros(len(touching) + len(junctions.start), EDGE)
-    edges["tail"] = np.r_[touching, np.searchsorted(segments.end, junctions.start)]
-    edges["head"] = np.r_[touching + 1, np.searchsorted(segments.start, junctions.end)]
+    edges["tail"] = np.r_[touching, np.searchsorted(nodes.end, junctions.start)]
+    edges["head"] = np.r_[touching + 1, np.searchsorted(nodes.start, junctions.end)]
     edges["count"] = np.r_[crossing[touching] / UNIT, junctions.reads]
     edges["strand"][len(touching) :] = junctions.strand
     edges["is_junction"][len(touching) :] = 1
@@ -178,18 +180,18 @@ def read_classes_of(
     chromosome_of: np.ndarray,
     geometry: Geometry,
     library: str,
-    segments: Segments,
+    nodes: Nodes,
     junctions: Junctions,
 ) -> SegmentReads:
     """The read classes and coverage of one chunk. Placements with a junction that was judged false are left out."""
     out = SegmentReads(
         read_classes=np.empty(len(fragments.placements), READ_CLASS),
-        bases=np.zeros(len(segments.start), np.int64),
-        crossing=np.zeros(len(segments.start), np.int64),
+        bases=np.zeros(len(nodes.start), np.int64),
+        crossing=np.zeros(len(nodes.start), np.int64),
     )
     tracks = np.array(_TRACKS[library])
     fragments, weights = weighed(fragments)
-    n_written = _thread(fragments, weights, chromosome_of, tracks, geometry, segments, junctions, out)
+    n_written = _thread(fragments, weights, chromosome_of, tracks, geometry, nodes, junctions, out)
     return out._replace(read_classes=_merged(out.read_classes[:n_written]))
 
 
@@ -225,7 +227,7 @@ def _thread(
     chromosome_of: np.ndarray,
     tracks: np.ndarray,
     geometry: Geometry,
-    segments: Segments,
+    nodes: Nodes,
     junctions: Junctions,
     out: SegmentReads,
 ) -> int:
@@ -241,10 +243,10 @@ def _thread(
         if kind == _FALSE:
             continue
 
-        left_run = _follow(left, introns, origin, weight, segments, out)
+        left_run = _follow(left, introns, origin, weight, nodes, out)
         is_pair = placement["second"] >= 0
-        right_run = _follow(right, introns, origin, weight, segments, out) if is_pair else left_run
-        length_offset = _length_offset(left, right, left_run, right_run, segments)
+        right_run = _follow(right, introns, origin, weight, nodes, out) if is_pair else left_run
+        length_offset = _length_offset(left, right, left_run, right_run, nodes)
         is_spliced = kind != _UNSPLICED
 
         read_class = out.read_classes[n_written]
@@ -272,9 +274,7 @@ class _SegmentRun(NamedTuple):
 
 
 @inline
-def _follow(
-    read: Read, introns: np.ndarray, origin: int, weight: int, segments: Segments, out: SegmentReads
-) -> _SegmentRun:
+def _follow(read: Read, introns: np.ndarray, origin: int, weight: int, nodes: Nodes, out: SegmentReads) -> _SegmentRun:
     """The segments of a read's core. Also adds the read to the coverage in `out`."""
     first = 0
     segment = 0
@@ -283,14 +283,14 @@ def _follow(
         start, end = core_block(read, introns, block)
         start += origin
         end += origin
-        segment = first_at_least(segments.end, start + 1, 0, len(segments.end))
+        segment = wide(nodes.number[segment_at(nodes.line, start)])
         if block == read.core_first_block:
             first = segment
         while True:
-            overlap = min(end, segments.end[segment]) - max(start, segments.start[segment])
+            overlap = min(end, nodes.end[segment]) - max(start, nodes.start[segment])
             out.bases[segment] += weight * overlap
             hash_sum += _segment_hash(segment)
-            if end <= segments.end[segment]:
+            if end <= nodes.end[segment]:
                 break
             out.crossing[segment] += weight
             segment += 1
@@ -298,14 +298,14 @@ def _follow(
 
 
 @inline
-def _length_offset(left: Read, right: Read, left_run: _SegmentRun, right_run: _SegmentRun, segments: Segments) -> int:
+def _length_offset(left: Read, right: Read, left_run: _SegmentRun, right_run: _SegmentRun, nodes: Nodes) -> int:
     """The `length_offset` of a pair's READ_CLASS, at the middle of its bin."""
     if right_run.first <= left_run.last:
         return NO_GAP
-    if right_run.first == left_run.last + 1 and segments.end[left_run.last] >= segments.start[right_run.first]:
+    if right_run.first == left_run.last + 1 and nodes.end[left_run.last] >= nodes.start[right_run.first]:
         return NO_GAP
     length_on_genome = right.core_end - left.core_start + 2 * TRIM
-    offset = length_on_genome - (segments.start[right_run.last] - segments.start[left_run.first])
+    offset = length_on_genome - (nodes.start[right_run.last] - nodes.start[left_run.first])
     return offset // _LENGTH_BIN * _LENGTH_BIN + _LENGTH_BIN // 2
 
 

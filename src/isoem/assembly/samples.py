@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoem.assembly.graph import Graph
 from isoem.assembly.junctions import Guides
 from isoem.assembly.mixture import PathModel
+from isoem.assembly.nodes import Nodes
 from isoem.assembly.reads import Reads
-from isoem.assembly.segments import Segments
 from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError
 from isoem.formats.annotation.transcripts import Annotation, catalogue_of, single_exons
@@ -112,12 +113,12 @@ class Samples:
         found = strandedness_of(parts, index, FragmentedModel, self._run(None))
         return found.type if found.sense + found.antisense >= FEWEST_FRAGMENTS else None
 
-    def library(self, draft: Annotation, strandedness: list[str], segments: Segments) -> tuple[PathModel, np.ndarray]:
+    def library(self, draft: Annotation, strandedness: list[str], graph: Graph) -> tuple[PathModel, np.ndarray]:
         """The samples' mean fragment lengths and 3' bias, and the sum of their nascent RNA and DNA in each segment.
 
         They come from the stage `learn` of `isoem quantify`, on a draft of the isoforms and without their sequence.
         """
-        background = np.zeros(len(segments.start))  # fragments a base
+        background = np.zeros(len(graph.nodes.start))  # fragments a base
         index = self._index(draft, with_bases=False)
         probability = np.zeros(FURTHEST)  # by fragment length
         decay = np.zeros(FURTHEST)  # by distance from the 3' end
@@ -126,7 +127,7 @@ class Samples:
             matched = _matched(reads, index, run)
             sample = learn(matched, guess(matched, run), run).samples[0]
             if sample.background:
-                background += _levels_in(segments, sample.background, "unstranded" not in strandedness)
+                background += _levels_in(graph.nodes, sample.background, "unstranded" not in strandedness)
             model = sample.model
             assert isinstance(model, FragmentedModel)
             own_probability = model.fragment_lengths.probability[:FURTHEST]
@@ -141,7 +142,7 @@ class Samples:
         effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
         decay = decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1]
-        dispersion = float(segments.noise.of_level(np.array(BUMP_LENGTH))) / len(SIDES)
+        dispersion = float(graph.steps.noise.of_level(np.array(BUMP_LENGTH))) / len(SIDES)
         return PathModel(weights, decay, effective, dispersion), background
 
     def quantified(self, annotation: Annotation, strandedness: Sequence[str | None], log: Log) -> Expression:
@@ -172,10 +173,10 @@ class Samples:
         return Run(options, self._workers, Log(silent=True))
 
 
-def _levels_in(segments: Segments, background: BackgroundModel, are_stranded: bool) -> np.ndarray:
+def _levels_in(nodes: Nodes, background: BackgroundModel, are_stranded: bool) -> np.ndarray:
     """One sample's background in the middle of each segment, in fragments a base."""
     line = background.reads.segments.line
-    track, position = np.divmod((segments.start + segments.end) // 2, TRACK)
+    track, position = np.divmod((nodes.start + nodes.end) // 2, TRACK)
     on_line = line.chromosome_bounds[track // 2] + position
     origins = [line.minus_origin * (track % 2)] if are_stranded else {0, line.minus_origin}
     is_on_line = on_line < line.chromosome_bounds[track // 2 + 1]  # which ends with the chromosome's last isoform

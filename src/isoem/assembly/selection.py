@@ -104,8 +104,8 @@ def _isoforms_of(paths: list[_ChosenPath], graph: Graph, sizes: np.ndarray) -> I
     segment_bounds = bounds_of(np.array([len(path.segments) for path in paths], np.int64))
     first_segment = segment_bounds[:-1]
     segments = np.concatenate([path.segments for path in paths]) if paths else np.zeros(0, np.int64)
-    start = graph.segments.start[segments]
-    end = graph.segments.end[segments]
+    start = graph.nodes.start[segments]
+    end = graph.nodes.end[segments]
     chromosome = start[first_segment] // (2 * TRACK)
 
     opens_exon = start != np.roll(end, 1)

@@ -11,10 +11,10 @@ from isoem.assembly.graph import Graph, Locus
 from isoem.assembly.junctions import library_type, real_junctions
 from isoem.assembly.mixture import Tuning
 from isoem.assembly.naming import extended, gtf_lines
+from isoem.assembly.nodes import covered_nodes
 from isoem.assembly.paths import MOST_PATHS, candidates
 from isoem.assembly.reads import Reads
 from isoem.assembly.samples import Expression, Samples
-from isoem.assembly.segments import segments_of
 from isoem.assembly.selection import Chooser, Selection, best_path, select, without_strandless_copies
 from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError, examples
@@ -89,12 +89,12 @@ def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers
     if (junctions.strand == UNKNOWN_STRAND).sum() > len(junctions.strand) / 2:
         remedy = "Give --genome." if samples.guides.genome is None else "Their splice motifs in the genome say nothing."
         log.warn(f"A library is unstranded and has no XS tags, so most transcripts get no strand. {remedy}")
-    segments = segments_of(whole, junctions, samples.guides.known, is_stranded)
+    nodes, steps = covered_nodes(whole, junctions, samples.guides.known, is_stranded)
     del whole
     by_sample = []
 
     def thread_sample(reads: Reads, own_strandedness: str) -> graph.SegmentReads:
-        thread = partial(graph.read_classes_of, library=own_strandedness, segments=segments, junctions=junctions)
+        thread = partial(graph.read_classes_of, library=own_strandedness, nodes=nodes, junctions=junctions)
         threaded = graph.joined(reads.map(thread, workers))
         if per_sample:
             by_sample.append(threaded.bases.astype(np.float32) / survey.UNIT)
@@ -102,7 +102,7 @@ def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers
 
     in_use = strandedness if is_stranded else ["unstranded"] * len(strandedness)
     together = graph.joined(map(thread_sample, samples.all, in_use))
-    whole_graph = Graph(segments, junctions, together, samples.guides.known, is_stranded)
+    whole_graph = Graph(nodes, steps, junctions, together, samples.guides.known, is_stranded)
     return BuiltGraph(whole_graph, strandedness, np.array(by_sample))
 
 
@@ -152,7 +152,7 @@ def _chooser(method: str, samples: Samples, built: BuiltGraph, workers: Workers)
         draft = select(built.graph, best_path, samples.sizes, workers, keep_known=True).isoforms
         if not len(draft.strand):  # no locus is long enough for a transcript, so there is no library to learn
             return best_path
-        library, background = samples.library(extended(samples.empty, draft), built.strandedness, built.graph.segments)
+        library, background = samples.library(extended(samples.empty, draft), built.strandedness, built.graph)
         choose_among = partial(cem.choose, library=library, background=background, tuning=Tuning())
 
     def choose(locus: Locus) -> tuple[np.ndarray, bool]:

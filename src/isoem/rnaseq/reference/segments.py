@@ -4,37 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.runtime.arrays import distinct, row_of_each
+from isoem.runtime.arrays import distinct, first_at_least, row_of_each
 from isoem.runtime.bits import wide
 from isoem.runtime.jit import inline
 
-_BLOCK_BITS = 11  # a block of the look-up table is 2,048 bases, and holds few segments
-_MOST_BLOCKS = 1 << 22  # on a longer line the blocks are longer
+_BLOCKS_PER_SEGMENT = 4  # of the look-up table, at most; most blocks then lie in one segment
 
 
 class Segments(NamedTuple):
     """Segment s is edges[s]:edges[s + 1]."""
 
     edges: np.ndarray  # from 0 to the line's length
-    first_in_block: np.ndarray  # per block of the line, the segment that holds its first base
+    first_in_block: np.ndarray  # per block of the line, the segment that holds its first base; then the last segment
     block_bits: int
 
 
 def cut_at(edges: np.ndarray, length: int) -> Segments:
     """The edges may come in any order, repeat, and lie off the line."""
     edges = distinct(np.r_[0, length, edges.clip(0, length)])
-    block_bits = max(_BLOCK_BITS, (length // _MOST_BLOCKS).bit_length())
+    block_bits = (length // (_BLOCKS_PER_SEGMENT * len(edges))).bit_length()
     blocks_before = -(-edges >> block_bits)  # per edge, those that begin before it
-    return Segments(edges, row_of_each(blocks_before), block_bits)
+    return Segments(edges, np.append(row_of_each(blocks_before), np.int32(len(edges) - 2)), block_bits)
 
 
 @inline
 def segment_at(segments: Segments, position: int) -> int:
     """The segment that holds a position of the line."""
-    segment = wide(segments.first_in_block[np.uint64(position >> segments.block_bits)])
-    while segments.edges[np.uint64(segment + 1)] <= position:
-        segment += 1
-    return segment
+    block = position >> segments.block_bits
+    first = wide(segments.first_in_block[np.uint64(block)])
+    last = wide(segments.first_in_block[np.uint64(block + 1)])
+    return first_at_least(segments.edges, position + 1, first + 1, last + 1) - 1
 
 
 @inline
@@ -53,6 +52,13 @@ def merged(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray
     is_first = np.ones(len(starts), bool)
     is_first[1:] = starts[1:] >= furthest[:-1]
     return starts[is_first], furthest[np.roll(is_first, -1)]
+
+
+def cut_within(starts: np.ndarray, ends: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The segments that some `merged` intervals are cut into by the places that lie inside them."""
+    edges = distinct(np.r_[starts, ends, places])
+    inside = np.flatnonzero(is_within(edges, starts, ends))
+    return edges[inside], edges[inside + 1]
 
 
 def is_within(keys: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -13,11 +13,10 @@ from isoem.assembly.discovery.junctions import Judged
 from isoem.assembly.discovery.odds import LEFT, RIGHT
 from isoem.assembly.graph import SegmentReads, segment_hashes
 from isoem.assembly.junctions import Junctions, find_rows, origins_of
-from isoem.assembly.segments import Segments
+from isoem.assembly.nodes import Nodes, nodes_at
 from isoem.assembly.survey import TRACK, UNIT
 from isoem.formats.annotation.transcripts import Isoforms, exons_before_introns
-from isoem.rnaseq.model.ends.change_points import EVEN
-from isoem.rnaseq.reference.segments import is_within, merged
+from isoem.rnaseq.reference.segments import cut_within, is_within, merged
 from isoem.runtime.arrays import bounds_of, distinct, row_of_each, stable_order, take_rows
 
 NEAR_SITE = 200  # bases, about a fragment's length
@@ -67,7 +66,7 @@ def _read_sites(junctions: Junctions) -> np.ndarray:
     return distinct(np.r_[junctions.start[junctions.reads > 0], junctions.end[junctions.reads > 0]])
 
 
-def tiling(known: Isoforms, junctions: Junctions, n_chromosomes: int, is_stranded: bool) -> Segments:
+def tiling(known: Isoforms, junctions: Junctions, n_chromosomes: int, is_stranded: bool) -> Nodes:
     """Segments that cover every track, cut at all edges of exons, and more finely near the sites that have reads."""
     exons = _exons_of(known, is_stranded)
     sites = _read_sites(junctions)
@@ -75,24 +74,22 @@ def tiling(known: Isoforms, junctions: Junctions, n_chromosomes: int, is_strande
     is_new = ~junctions.is_known
     rungs = np.r_[(junctions.start[is_new, None] - _LADDER).ravel(), (junctions.end[is_new, None] + _LADDER).ravel()]
     near = near[~is_within(near, *merged(exons.start[exons.is_inner], exons.end[exons.is_inner]))]
-    tracks = np.arange(-1, 2 * n_chromosomes + 2) * TRACK
-    edges = distinct(np.r_[tracks, exons.start, exons.end, junctions.start, junctions.end, near, rungs])
-    return Segments(edges[:-1], edges[1:], np.zeros(0), np.zeros(0), EVEN)
+    tracks = np.arange(2 * n_chromosomes + 1) * TRACK
+    places = np.r_[exons.start, exons.end, junctions.start, junctions.end, near, rungs]
+    return nodes_at(*cut_within(tracks[:-1], tracks[1:], places))
 
 
 class Loci:
     """A locus is a run of overlapping junctions and inner exons, with the known isoforms that reach into it."""
 
-    def __init__(
-        self, segments: Segments, judged: Judged, reads: SegmentReads, known: Isoforms, is_stranded: bool
-    ) -> None:
-        self._segments = segments
+    def __init__(self, nodes: Nodes, judged: Judged, reads: SegmentReads, known: Isoforms, is_stranded: bool) -> None:
+        self._nodes = nodes
         self._judged = judged
         junctions = judged.junctions
         exons = _exons_of(known, is_stranded)
         self._set_segments(exons, reads)
-        self._tail = np.searchsorted(segments.end, junctions.start)
-        self._head = np.searchsorted(segments.start, junctions.end)
+        self._tail = np.searchsorted(nodes.end, junctions.start)
+        self._head = np.searchsorted(nodes.start, junctions.end)
 
         before = exons_before_introns(row_of_each(known.exon_bounds))
         self._introns = find_rows(junctions, exons.end[before], exons.start[before + 1])
@@ -107,8 +104,8 @@ class Loci:
         starts = np.r_[exons.start[joins], junctions.start - NEAR_SITE]
         start, end = merged(starts, np.r_[exons.end[joins], junctions.end + NEAR_SITE])
         self._junction_bounds = np.r_[np.searchsorted(junctions.start, start), len(junctions.start)]
-        self._first = np.searchsorted(segments.end, start + NEAR_SITE - _FLANK, "right")
-        self._end = np.searchsorted(segments.start, end - NEAR_SITE + _FLANK)
+        self._first = np.searchsorted(nodes.end, start + NEAR_SITE - _FLANK, "right")
+        self._end = np.searchsorted(nodes.start, end - NEAR_SITE + _FLANK)
         self._set_members(start, end)
 
         classes = reads.read_classes[self._is_used[reads.read_classes["left_first"]]]
@@ -118,7 +115,7 @@ class Loci:
         self.spliced_reads = np.diff(spliced_before[self._junction_bounds]) * (np.diff(self._member_bounds) > 0)
 
     def _set_segments(self, exons: _Exons, reads: SegmentReads) -> None:
-        start, end, *_ = self._segments
+        start, end, *_ = self._nodes
         sites = _read_sites(self._judged.junctions)
         is_near_site = np.searchsorted(sites, end + NEAR_SITE) > np.searchsorted(sites, start - NEAR_SITE, "right")
         is_inner = is_within(start, *merged(exons.start[exons.is_inner], exons.end[exons.is_inner]))
@@ -145,8 +142,8 @@ class Loci:
         own = slice(first, int(self._end[number]))
         introns = self.junctions_of(number)
         junctions, genes, log_odds = self._judged
-        start = self._segments.start[own]
-        end = self._segments.end[own]
+        start = self._nodes.start[own]
+        end = self._nodes.end[own]
 
         classes = self._read_classes[slice(*self._class_bounds[:, number].tolist())]
         classes = classes[np.maximum(classes["left_last"], classes["right_last"]) < own.stop]

@@ -59,13 +59,13 @@ def short_read_proposals(
     """The isoforms that the known ones of the `guides` lack."""
     libraries = _libraries(samples)
     is_stranded = "unstranded" not in libraries
-    segments = tiling(guides.known, junctions.junctions, n_chromosomes, is_stranded)
+    nodes = tiling(guides.known, junctions.junctions, n_chromosomes, is_stranded)
 
     def threaded(sample: ShortSample, library: str) -> graph.SegmentReads:
-        thread = partial(graph.read_classes_of, library=library, segments=segments, junctions=junctions.junctions)
+        thread = partial(graph.read_classes_of, library=library, nodes=nodes, junctions=junctions.junctions)
         return graph.joined(sample.load().map(thread, workers))
 
-    loci = Loci(segments, junctions, graph.joined(map(threaded, samples, libraries)), guides.known, is_stranded)
+    loci = Loci(nodes, junctions, graph.joined(map(threaded, samples, libraries)), guides.known, is_stranded)
     searched = np.flatnonzero(loci.spliced_reads >= _FEWEST_SPLICED)
     deepest = searched[np.argsort(-loci.spliced_reads[searched], kind="stable")[:LEARNING_LOCI]]
     library = learned_library(*_lengths(samples), [loci.locus(number) for number in deepest], workers)

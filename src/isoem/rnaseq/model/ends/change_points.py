@@ -13,7 +13,7 @@ import numpy as np
 from isoem.rnaseq.model.chains import SIDES, Chains
 from isoem.rnaseq.model.ends.options import SAME_SITE, Reach, Sites, site_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
-from isoem.rnaseq.reference.segments import is_within, merged
+from isoem.rnaseq.reference.segments import cut_within, is_within, merged
 from isoem.runtime.arrays import bounds_of, distinct, first_at_least, row_of_each
 from isoem.runtime.jit import inline, kernel
 
@@ -80,13 +80,9 @@ def stretches_of(chains: Chains, reach: Reach, targets: np.ndarray) -> tuple[np.
     track = np.tile(chains.track[targets][owner], 2)
     cuts = [site_keys(track, side, sign * splice_sites) for side, sign in zip(SIDES, (-1, 1), strict=True)]
     splice_keys = distinct(np.concatenate(cuts))
-    edges = distinct(np.r_[starts, ends, splice_keys])
-    is_splice_site = np.zeros(len(edges), bool)
-    is_splice_site[np.searchsorted(edges, splice_keys)] = True
-    low = (edges + _OVERRUN * is_splice_site)[:-1]
-    high = edges[1:]
-    is_kept = is_within(edges[:-1], starts, ends) & (low < high)
-    return low[is_kept], high[is_kept]
+    low, high = cut_within(starts, ends, splice_keys)
+    low += _OVERRUN * is_within(low, splice_keys, splice_keys + 1)
+    return low[low < high], high[low < high]
 
 
 def steps_down(

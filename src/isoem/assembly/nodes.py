@@ -1,7 +1,7 @@
-"""Cutting what the reads cover into segments, at splice sites and at steps in coverage.
+"""The nodes of the splice `graph`: the segments that reads cover, cut at splice sites and at steps in coverage.
 
-A segment is a stretch that an isoform holds either whole or not at all. Segments are made from a `survey` and the real
-`junctions`, and are the nodes of the `graph`. Here `start` and `end` are always sorted places of disjoint intervals.
+An isoform holds a segment either whole or not at all. Where to cut comes from a `survey` and the real `junctions`. Here
+`start` and `end` are always sorted places of disjoint intervals.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from isoem.formats.annotation.transcripts import Isoforms
 from isoem.rnaseq.model.ends.change_points import Noise, Tally, steps_down
 from isoem.rnaseq.model.short_reads.fragment_lengths import DEFAULT_STD_DEV
 from isoem.rnaseq.model.short_reads.roughness import FEWEST_IN_CELL, CellCounts, roughness_of
-from isoem.rnaseq.reference.segments import is_within
+from isoem.rnaseq.reference.segments import Segments, cut_at, cut_within
 from isoem.runtime.arrays import bounds_of, distinct, row_of_each
 
 # Filling gaps and cutting long stretches.
@@ -34,17 +34,29 @@ _USUAL_NOISE = Noise(per_base=0.5, smooth=0.03)  # of real libraries; it stands 
 _TELLING_FRAGMENTS = 2000  # in cells that are deep enough, which say as much as that
 
 
-class Segments(NamedTuple):
-    """The segments of all chromosomes and tracks, in order. They may touch, but do not overlap."""
+class Nodes(NamedTuple):
+    """Some segments of all chromosomes and tracks, in order. The rest of `assembly` numbers only these."""
 
     start: np.ndarray
     end: np.ndarray
-    rise: np.ndarray  # the share of a segment's coverage that begins at its start, by a step there; else 0
+    line: Segments  # with the gaps between them
+    number: np.ndarray  # per segment of the line, the nodes before it
+
+
+class Steps(NamedTuple):
+    """How coverage changes between nodes, without a junction."""
+
+    rise: np.ndarray  # per node, the share of its coverage that begins at its start, by a step there; else 0
     fall: np.ndarray  # and the share that ends at its end
     noise: Noise  # of coverage, beyond counting
 
 
-def segments_of(survey: Survey, junctions: Junctions, known: Isoforms, stranded: bool) -> Segments:
+def nodes_at(start: np.ndarray, end: np.ndarray) -> Nodes:
+    line = cut_at(np.r_[start, end], int(end.max(initial=0)))
+    return Nodes(start, end, line, np.searchsorted(start, line.edges[:-1]).astype(np.int32))
+
+
+def covered_nodes(survey: Survey, junctions: Junctions, known: Isoforms, stranded: bool) -> tuple[Nodes, Steps]:
     """The segments of all that reads or known exons cover."""
     origin = origins_of(known, stranded)[row_of_each(known.exon_bounds)]
     exon_start = origin + known.exon_start
@@ -55,19 +67,19 @@ def segments_of(survey: Survey, junctions: Junctions, known: Isoforms, stranded:
     start, end = _fill(start, end, _gaps_in_exons(start, end, splice_sites))
     landmarks = np.r_[splice_sites, exon_start]
     start, end = _fill(start, end, _gaps_between_stray_reads(start, end, survey.left_ends, junctions, landmarks))
-    start, end = _cut(start, end, splice_sites)
+    start, end = cut_within(start, end, splice_sites)
 
     noise = _noise_of(survey.left_ends, start, end)
     rise_places, rise_shares = _rises(survey.left_ends, start, end, noise)
     fall_places, fall_shares = _falls(survey.right_ends, start, end, noise)
-    start, end = _cut(start, end, np.r_[rise_places, fall_places, exon_start, exon_end])
+    start, end = cut_within(start, end, np.r_[rise_places, fall_places, exon_start, exon_end])
     start, end = _cut_long(start, end)
 
     rise = np.zeros(len(start))
     rise[np.searchsorted(start, rise_places)] = rise_shares
     fall = np.zeros(len(start))
     fall[np.searchsorted(end, fall_places)] = fall_shares
-    return Segments(start=start, end=end, rise=rise, fall=fall, noise=noise)
+    return nodes_at(start, end), Steps(rise, fall, noise)
 
 
 def _fill(start: np.ndarray, end: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,19 +116,12 @@ def _gaps_between_stray_reads(
     return np.flatnonzero(is_stray[:-1] & is_stray[1:] & is_in_intron)
 
 
-def _cut(start: np.ndarray, end: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The intervals, cut at each of the places that lies strictly inside one."""
-    edges = distinct(np.r_[start, end, places])
-    opens = np.flatnonzero(is_within(edges, start, end))
-    return edges[opens], edges[opens + 1]
-
-
 def _cut_long(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The intervals, with each long one cut into equal parts."""
     length = end - start
     n_parts = np.minimum(length // _PART_LENGTH + 1, _MOST_PARTS)
     interval, part = _numbered_parts(n_parts)
-    return _cut(start, end, start[interval] + length[interval] * part // n_parts[interval])
+    return cut_within(start, end, start[interval] + length[interval] * part // n_parts[interval])
 
 
 def _numbered_parts(n_parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
