@@ -135,7 +135,7 @@ def test_a_step_has_its_share_of_the_fragments_and_noise_has_next_to_none():
 def test_a_sample_that_is_shallow_throughout_has_the_usual_roughness():
     places = np.arange(0, 1_000_000, 20)
     ends = survey.IntervalSums(places, places, np.full((len(places), 1), survey.UNIT))
-    assert nodes._noise_of(ends, np.array([0]), np.array([1_000_000])) == nodes._USUAL_NOISE
+    assert nodes._noise_of(ends, np.array([0]), np.array([1_000_000])) == nodes.USUAL_NOISE
 
 
 def test_an_isoform_that_begins_inside_another_is_found(bench):

@@ -325,6 +325,39 @@ def _junction_kind(read: Read, introns: np.ndarray, origin: int, junctions: Junc
     return kind
 
 
+@inline
+def weight_on_path(
+    read_class: np.void, hashes_before: np.ndarray, bases_before: np.ndarray, length_weights: np.ndarray
+) -> float:
+    """The weight of the fragment length that a path implies; 0 if the class does not fit it.
+
+    The first two arrays are per segment and one more: the sums of the path's hashes and bases before the segment.
+    """
+    left_hash = hashes_before[read_class["left_last"] + 1] - hashes_before[read_class["left_first"]]
+    right_hash = hashes_before[read_class["right_last"] + 1] - hashes_before[read_class["right_first"]]
+    if left_hash != read_class["left_hash"] or right_hash != read_class["right_hash"]:
+        return 0.0
+    if read_class["length_offset"] == NO_GAP:
+        return 1.0
+    between = bases_before[read_class["right_last"]] - bases_before[read_class["left_first"]]
+    return length_weights[max(min(between + read_class["length_offset"], len(length_weights) - 1), 0)]
+
+
+def background_of(
+    classes: np.ndarray, start: np.ndarray, levels: np.ndarray, length_weights: np.ndarray, spliced_share: float = 0.0
+) -> np.ndarray:
+    """Each read class's rate as a piece of the genome, whose segments have these `levels`.
+
+    One with known junctions gets the `spliced_share` of that, and one with a new junction nothing.
+    """
+    first = classes["left_first"]
+    last = classes["right_last"]
+    length = start[last] - start[first] + classes["length_offset"]
+    weight = np.where(classes["length_offset"] == NO_GAP, 1, length_weights.take(length, mode="clip"))
+    weight = np.where(classes["is_spliced"], spliced_share * (classes["has_new_junction"] == 0), weight)
+    return (np.minimum(levels[first], levels[last]) * weight).astype(np.float32)
+
+
 def segment_hashes(n_segments: int) -> np.ndarray:
     hashes = np.empty(n_segments, np.int64)
     _hash_segments(hashes)

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.graph import NO_GAP, Locus
+from isoem.assembly.graph import Locus, background_of, weight_on_path
 from isoem.assembly.paths import outline, strand_of
 from isoem.assembly.survey import TRIM, UNIT
 from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
 from isoem.inference.classes import ReadClasses
 from isoem.inference.squarem import State, solve_component
+from isoem.rnaseq.model.ends.change_points import Noise
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # The kinds of component.
@@ -57,7 +58,7 @@ class PathModel(NamedTuple):
     length_weights: np.ndarray  # by fragment length, its probability over that of the commonest; the last is 0
     decay: np.ndarray  # by distance from the 3' end, the relative rate of fragments; one value if there is no bias
     effective: np.ndarray  # (2, lengths): effective lengths, without and with decay; past the table, a straight line
-    dispersion: float  # the relative variance of the rate at which fragments begin, over the length of a bump
+    roughness: Noise
 
 
 class Mixture(NamedTuple):
@@ -88,22 +89,13 @@ def new_mixture(locus: Locus, library: PathModel, levels: np.ndarray, n_rows: in
         size=np.zeros(1, np.int64),
         noise=np.zeros(1, np.float32),
         observed=(locus.read_classes["weight"] / UNIT).astype(np.float32),
-        background=_background_of(locus, library, levels).astype(np.float32),
+        background=background_of(locus.read_classes, locus.start, levels, library.length_weights),
         expected=np.empty(n_classes, np.float32),
         scratch=np.empty(n_classes, np.float32),
         first_class=np.searchsorted(locus.read_classes["left_first"], np.arange(n_segments + 1)),
         hashes_before=np.empty(n_segments + 1, np.int64),
         bases_before=np.empty(n_segments + 1, np.int64),
     )
-
-
-def _background_of(locus: Locus, library: PathModel, levels: np.ndarray) -> np.ndarray:
-    """Each read class's rate as a piece of the genome. One with a junction has none."""
-    classes = locus.read_classes
-    first, last = classes["left_first"], classes["right_last"]
-    length = locus.start[last] - locus.start[first] + classes["length_offset"]
-    weight = np.where(classes["length_offset"] == NO_GAP, 1, library.length_weights.take(length, mode="clip"))
-    return np.minimum(levels[first], levels[last]) * weight * (classes["is_spliced"] == 0)
 
 
 @subroutine
@@ -116,7 +108,6 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Pat
     path = mixture.paths[row]
     ends = outline(locus, path)
     _sum_along(mixture, path, ends.first, ends.last, locus)
-    hashes_before = mixture.hashes_before
     bases_before = mixture.bases_before
     length = bases_before[ends.last + 1]
     # Without a strand there is no 3' end, and no decay.
@@ -131,27 +122,15 @@ def weigh_path(mixture: Mixture, row: int, kind: int, locus: Locus, library: Pat
     weights = mixture.weights[row]
     for at in range(component["low"], component["high"]):
         read_class = locus.read_classes[at]
-        left_first = read_class["left_first"]
-        left_last = read_class["left_last"]
-        right_first = read_class["right_first"]
-        right_last = read_class["right_last"]
         weight = 0.0
-        if (
-            max(left_last, right_last) <= ends.last
-            and hashes_before[left_last + 1] - hashes_before[left_first] == read_class["left_hash"]
-            and hashes_before[right_last + 1] - hashes_before[right_first] == read_class["right_hash"]
-        ):
-            weight = 1.0
-            if read_class["length_offset"] != NO_GAP:
-                fragment_length = bases_before[right_last] - bases_before[left_first] + read_class["length_offset"]
-                weight = library.length_weights[max(min(fragment_length, len(library.length_weights) - 1), 0)]
-            if strand != UNKNOWN_STRAND:
-                # To the 3' end, from the middle of the class's segment that is nearest to it.
-                if strand == MINUS:
-                    distance = (bases_before[left_first] + bases_before[left_first + 1]) // 2
-                else:
-                    distance = length - (bases_before[right_last] + bases_before[right_last + 1]) // 2
-                weight *= library.decay[min(distance, len(library.decay) - 1)]
+        if max(read_class["left_last"], read_class["right_last"]) <= ends.last:
+            weight = weight_on_path(read_class, mixture.hashes_before, bases_before, library.length_weights)
+        if weight and strand != UNKNOWN_STRAND:
+            # To the 3' end, from the middle of the class's segment that is nearest to it.
+            nearest = read_class["left_first"] if strand == MINUS else read_class["right_last"]
+            middle = (bases_before[nearest] + bases_before[nearest + 1]) // 2
+            distance = middle if strand == MINUS else length - middle
+            weight *= library.decay[min(distance, len(library.decay) - 1)]
         weights[at] = weight
 
 

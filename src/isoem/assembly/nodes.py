@@ -30,7 +30,7 @@ _STEP_WINDOW = 150  # bases on each side of a step, over which its height is mea
 _CELL = 25  # bases in which fragments are counted for the roughness; as fine as the cells of the fit
 _CLEAR_OF_START = 100  # bases; reads pile up at a splice site, and fragments at a 5' end
 _CLEAR_OF_END = 300  # bases; no fragment begins within its own length of a transcript's end
-_USUAL_NOISE = Noise(per_base=0.5, smooth=0.03)  # of real libraries; it stands in where few fragments show their own
+USUAL_NOISE = Noise(per_base=0.5, smooth=0.03)  # of real libraries; it stands in where few fragments show their own
 _TELLING_FRAGMENTS = 2000  # in cells that are deep enough, which say as much as that
 
 
@@ -138,10 +138,15 @@ def _noise_of(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray) -> No
     cell_start = first[interval] + _CELL * cell
     observed = _fragments_in(left_ends.start, left_ends.values[:, WEIGHT] / UNIT, cell_start, cell_start + _CELL)
     expected = np.bincount(interval, observed)[interval] / np.bincount(interval)[interval]
-    seen = roughness_of(CellCounts(observed, expected, np.full(len(cell), _CELL), interval), DEFAULT_STD_DEV)
-    n_measured = observed[expected >= FEWEST_IN_CELL].sum()
-    trust = n_measured / (n_measured + _TELLING_FRAGMENTS)
-    return Noise._make(trust * own + (1 - trust) * usual for own, usual in zip(seen, _USUAL_NOISE, strict=True))
+    return noise_in(CellCounts(observed, expected, np.full(len(cell), _CELL), interval))
+
+
+def noise_in(cells: CellCounts) -> Noise:
+    """The roughness that some cells show, or the usual one as far as they have few fragments."""
+    seen = roughness_of(cells, DEFAULT_STD_DEV)
+    n_measured = cells.observed[cells.expected >= FEWEST_IN_CELL].sum()
+    trust = float(n_measured / (n_measured + _TELLING_FRAGMENTS))
+    return Noise._make(trust * own + (1 - trust) * usual for own, usual in zip(seen, USUAL_NOISE, strict=True))
 
 
 def _fragments_in(places: np.ndarray, counts: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -22,8 +22,7 @@ from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.sample import HeldRows
 from isoem.rnaseq.evidence.sweeping import training_sample
 from isoem.rnaseq.model.background.fitting import BackgroundModel
-from isoem.rnaseq.model.chains import END, SIDES
-from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
+from isoem.rnaseq.model.chains import END
 from isoem.rnaseq.model.long_reads.model import LongReadModel
 from isoem.rnaseq.model.short_reads.curves import FURTHEST
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
@@ -142,8 +141,7 @@ class Samples:
         effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
         decay = decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1]
-        dispersion = float(graph.steps.noise.of_level(np.array(BUMP_LENGTH))) / len(SIDES)
-        return PathModel(weights, decay, effective, dispersion), background
+        return PathModel(weights, decay, effective, graph.steps.noise), background
 
     def quantified(self, annotation: Annotation, strandedness: Sequence[str | None], log: Log) -> Expression:
         """The expression of the annotation's transcripts, summed over the samples."""

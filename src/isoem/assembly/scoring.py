@@ -8,7 +8,7 @@ import numpy as np
 from isoem.assembly.graph import Locus
 from isoem.assembly.mixture import NEW, Mixture, PathModel, Tuning, weigh_path
 from isoem.assembly.paths import MIXED, NO_SEGMENT, Flow, outline, strand_of
-from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
+from isoem.rnaseq.model.ends.change_points import clumping
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 # The sides of a path, on the genome.
@@ -87,7 +87,7 @@ def inflation_and_unique(
         depth_sum += mixture.observed[at] * share * mixture.expected[at]
         if locus.read_classes[at]["is_spliced"] and mixture.expected[at] * (1 - share) < ONLY_NOISE * mixture.noise[0]:
             unique += mixture.observed[at] * share
-    inflation = 1 + library.dispersion * BUMP_LENGTH * depth_sum / assigned
+    inflation = 1 + clumping(library.roughness) * depth_sum / assigned
     return inflation, unique
 
 

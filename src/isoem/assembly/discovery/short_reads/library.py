@@ -5,6 +5,9 @@ import numpy as np
 from isoem.assembly.discovery.short_reads.likelihood import DECAY_STEP, Library, weigh_chain
 from isoem.assembly.discovery.short_reads.loci import Locus
 from isoem.assembly.discovery.short_reads.trials import known_fit
+from isoem.assembly.nodes import USUAL_NOISE, noise_in
+from isoem.rnaseq.model.ends.change_points import Noise
+from isoem.rnaseq.model.short_reads.roughness import CellCounts
 from isoem.runtime.jit import allocating
 from isoem.runtime.workers import Workers
 
@@ -12,23 +15,18 @@ LEARNING_LOCI = 300  # give the decay to a few percent
 _KNOTS = np.array([0, 400, 800, 1500, 2500, 4000, 6500, 10_000]) / DECAY_STEP  # between which log decay is straight
 _LEVEL_WEIGHT = 5.0  # the precision of the prior that it is the same from one to the next
 _ROUNDS = 3  # of fitting the loci and the library in turn
-_RUN = 300  # bases, to which neighbouring segments are joined
-_USUAL_ROUGHNESS = 30.0  # bases: bumps of 30%, each 300 bases wide
-_TRIED_ROUGHNESS = np.geomspace(4, 400, 50)
-_CHI_SQUARED_MEDIAN = 0.455  # with one degree of freedom
-_TELLING = 20  # fragments in a segment, and segments in all, from which they say as much as the prior
+_OWN_ERROR = 2.0  # of `Noise.per_base`: what soft ends and a few spans miss, even of an even library
 
 
-def learned_library(length_probability: np.ndarray, spans: np.ndarray, loci: list[Locus], workers: Workers) -> Library:
-    weights = np.append(np.trim_zeros(length_probability, "b"), 0) / length_probability.max()
+def learned_library(length_weights: np.ndarray, spans: np.ndarray, loci: list[Locus], workers: Workers) -> Library:
     distances = np.arange(_KNOTS[-1] + 1)
-    library = Library(weights, spans, int(spans.mean()), np.ones(len(distances)), _USUAL_ROUGHNESS)
+    library = Library(length_weights, spans, int(spans.mean()), np.ones(len(distances)), USUAL_NOISE)
     log_decay = np.zeros(len(_KNOTS))
     for _ in range(_ROUNDS if loci else 0):
         parts = list(workers.map(lambda locus: _fit_by_segment(locus, library), loci))  # noqa: B023
         log_decay += _decay_step(parts, log_decay, library.roughness)
         decay = np.exp(np.interp(distances, _KNOTS, log_decay - log_decay.max()))
-        library = library._replace(decay=decay, roughness=_roughness(np.concatenate(parts)))
+        library = library._replace(decay=decay, roughness=_roughness(parts))
     return library
 
 
@@ -37,30 +35,27 @@ def _fit_by_segment(locus: Locus, library: Library) -> np.ndarray:
     """For each segment that is mostly the main isoform's: fragments seen and expected, bases, steps from its 3' end."""
     fit = known_fit(locus, library, 0)
     model, work, path, rates = fit.model, fit.work, fit.path, fit.rates
-    main = int(np.argmax(rates[1:-1]))
-    weigh_chain(
-        model, main + 1, locus.known[main], locus.known_ends[main], locus.known_strand[main], locus, library, path
-    )
+    main = int(np.argmax(rates[:-1]))
+    weigh_chain(model, main, locus.known[main], locus.known_ends[main], locus.known_strand[main], locus, library, path)
     out = np.zeros((len(locus.start), 4))
     size = 0
     for segment in range(len(locus.start)):
-        if locus.is_exonic[segment] and 2 * rates[main + 1] * model.places[main + 1, segment] > work.starts[segment]:
-            size -= size > 0 and out[size - 1, 2] < _RUN
-            out[size, 0] += model.totals[segment] / model.trust[segment]
-            out[size, 1] += work.starts[segment] / model.trust[segment]
-            out[size, 2] += locus.end[segment] - locus.start[segment]
+        if locus.is_exonic[segment] and 2 * rates[main] * model.places[main, segment] > work.starts[segment]:
+            out[size, 0] = model.totals[segment] / model.trust[segment]
+            out[size, 1] = work.starts[segment] / model.trust[segment]
+            out[size, 2] = locus.end[segment] - locus.start[segment]
             out[size, 3] = path.from_3_prime[segment]
             size += 1
     return out[:size]
 
 
-def _decay_step(parts: list[np.ndarray], log_decay: np.ndarray, roughness: float) -> np.ndarray:
+def _decay_step(parts: list[np.ndarray], log_decay: np.ndarray, roughness: Noise) -> np.ndarray:
     """By least squares, with a level of its own for each locus."""
     changes = np.diff(np.eye(len(_KNOTS)), axis=0)
     normal = _LEVEL_WEIGHT * changes.T @ changes
     right = -normal @ log_decay
     for seen, expected, size, distance in (part.T for part in parts if len(part)):
-        weight = 1 / (1 / expected + roughness / size)
+        weight = 1 / (1 / expected + roughness.of_level(size))
         basis = np.array([np.interp(distance, _KNOTS, own) for own in np.eye(len(_KNOTS))])
         basis -= (basis @ weight / weight.sum())[:, None]
         normal += basis * weight @ basis.T
@@ -68,11 +63,8 @@ def _decay_step(parts: list[np.ndarray], log_decay: np.ndarray, roughness: float
     return np.linalg.solve(normal + 1, right)  # the 1 holds their mean at 0
 
 
-def _roughness(segments: np.ndarray) -> float:
-    """That at which the median misfit is as chance has it. Unknown isoforms are in the tail."""
-    seen, expected, size, _ = segments[segments[:, 1] >= _TELLING].T
-    if not len(seen):
-        return _USUAL_ROUGHNESS
-    misfits = np.median((seen - expected) ** 2 / (expected + expected**2 * _TRIED_ROUGHNESS[:, None] / size), axis=1)
-    own = np.interp(-_CHI_SQUARED_MEDIAN, -misfits, _TRIED_ROUGHNESS)
-    return float((len(seen) * own + _TELLING * _USUAL_ROUGHNESS) / (len(seen) + _TELLING))
+def _roughness(parts: list[np.ndarray]) -> Noise:
+    seen, expected, size, _ = np.concatenate(parts).T
+    locus = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    noise = noise_in(CellCounts(seen, expected, size, locus))
+    return noise._replace(per_base=noise.per_base + _OWN_ERROR)

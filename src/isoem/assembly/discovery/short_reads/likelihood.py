@@ -2,13 +2,13 @@
 
 It is that of docs/method.md in a form that takes microseconds, since hundreds of candidates are tried in a locus:
 
-    sum over classes c of     y(c) log(noise(c) + sum over components i of rate(i) weight(i, c))
-    - sum over segments s of  (Y(s) + k(s)) log(k(s) + sum over i of rate(i) places(i, s))
+    sum over classes c of     y(c) log(background(c) + sum over components i of rate(i) weight(i, c))
+    - sum over segments s of  (Y(s) + k(s)) log(k(s) + nascent(s) + sum over i of rate(i) places(i, s))
     - sum over i of           sparsity log(1 + rate(i) / small rate)
 
 Y(s) counts the fragments that begin in a segment. Each segment's local factor, a gamma variable of shape k(s), is
-integrated out. The factors at the fragments' other ends are allowed for by counting deep segments for less. Component
-0 is unspliced RNA. An isoform's ends are soft: some of its molecules reach a little past them.
+integrated out. The factors at the fragments' other ends are allowed for by counting deep segments for less. The
+background is nascent RNA and a little noise. An isoform's ends are soft: some molecules reach a little past them.
 """
 
 from typing import NamedTuple
@@ -17,9 +17,10 @@ import numpy as np
 
 from isoem.assembly.discovery.odds import LEFT, NOISE_SHARE, RIGHT
 from isoem.assembly.discovery.short_reads.loci import Locus
-from isoem.assembly.graph import NO_GAP
+from isoem.assembly.graph import weight_on_path
 from isoem.assembly.survey import UNIT
 from isoem.formats.annotation.transcripts import MINUS
+from isoem.rnaseq.model.ends.change_points import Noise, clumping
 from isoem.runtime.jit import allocating_subroutine, inline, subroutine
 
 DECAY_STEP = 50  # bases, between the values of `Library.decay`
@@ -27,8 +28,7 @@ _REACH = 400  # bases past an end, to which molecules may run on
 _HALF_REACH = 200  # bases, that half of those which run on get to
 _PAST_KNOWN_END = 0.1  # of the molecules, that run past an annotated end
 _USUAL_LAST_EXON = 500  # bases, for the distance to a 3' end that is not known
-_ROUGHNESS_OF_INTRONS = 130.0  # bases, as in `Library`: the level of 200 bases varies by four fifths
-_SPLICED_NASCENT = 0.3  # the share of unspliced RNA that has lost a given intron already
+_CLUMPING_OF_INTRONS = 130.0  # bases: the level of 200 bases varies by four fifths
 SPARSITY = 0.5  # nats
 SMALL_SHARE = 0.02  # of the highest rate in the locus
 _SHORTEST_FOR_DEPTH = 50  # bases, that are added to a segment before its fragments are divided by its size
@@ -41,18 +41,19 @@ class Library(NamedTuple):
     spans: np.ndarray  # evenly spaced quantiles of the bases from a fragment's first read base to its last
     mean_span: int
     decay: np.ndarray  # the relative rate of fragments, by distance from the 3' end
-    roughness: float  # bases: the variance of the mean local factor over some bases, times their number
+    roughness: Noise
 
 
 class Model(NamedTuple):
     """One locus's data, and room for its components."""
 
     observed: np.ndarray  # per class, as is the next
-    noise: np.ndarray
+    background: np.ndarray
     first_class: np.ndarray  # per segment and one more, the first class that begins at or after it
-    trust: np.ndarray  # per segment, as are the next two: what each of its fragments counts for
+    trust: np.ndarray  # per segment, as are the next three: what each of its fragments counts for
     totals: np.ndarray
     shapes: np.ndarray
+    nascent: np.ndarray  # the fragments of nascent RNA that are expected to begin in it
     small_rate: float
     weights: np.ndarray  # (rows, classes)
     places: np.ndarray  # (rows, segments)
@@ -70,48 +71,38 @@ def new_model(locus: Locus, library: Library, n_rows: int) -> Model:
         first_class[read_class["left_first"] + 1] += 1
     trust = np.empty(n_segments)
     shapes = np.empty(n_segments)
+    nascent = np.empty(n_segments)
     observed = np.empty(len(classes), np.float32)
-    noise = np.empty(len(classes), np.float32)
+    background = np.empty(len(classes), np.float32)
     highest = 1e-9
     for segment in range(n_segments):
         size = locus.end[segment] - locus.start[segment]
         density = (totals[segment] + 1) / (size + _SHORTEST_FOR_DEPTH)
         highest = max(highest, density * (totals[segment] > 0))
-        trust[segment] = locus.is_used[segment] / (1 + library.roughness / 2 * density)
-        shapes[segment] = size / (library.roughness / 2 if locus.is_exonic[segment] else _ROUGHNESS_OF_INTRONS)
+        trust[segment] = locus.is_used[segment] / (1 + clumping(library.roughness) * density)
+        shapes[segment] = size / (clumping(library.roughness) if locus.is_exonic[segment] else _CLUMPING_OF_INTRONS)
         totals[segment] *= trust[segment]
+        nascent[segment] = trust[segment] * size * locus.nascent[segment]
         first_class[segment + 1] += first_class[segment]
         for at in range(first_class[segment], first_class[segment + 1]):
             observed[at] = trust[segment] * classes[at]["weight"] / UNIT
-            noise[at] = NOISE_SHARE * density
+            background[at] = NOISE_SHARE * density + locus.background[at]
     weights = np.zeros((n_rows, len(classes)), np.float32)
     places = np.zeros((n_rows, n_segments))
     class_range = np.zeros((n_rows, 2), np.int64)
-    model = Model(
-        observed, noise, first_class, trust, totals, shapes, SMALL_SHARE * highest, weights, places, class_range
+    return Model(
+        observed,
+        background,
+        first_class,
+        trust,
+        totals,
+        shapes,
+        nascent,
+        SMALL_SHARE * highest,
+        weights,
+        places,
+        class_range,
     )
-    _weigh_unspliced(model, locus, library)
-    return model
-
-
-@subroutine
-def _weigh_unspliced(model: Model, locus: Locus, library: Library) -> None:
-    for segment in range(len(locus.start)):
-        model.places[0, segment] = model.trust[segment] * (locus.end[segment] - locus.start[segment])
-    for at, read_class in enumerate(locus.read_classes):
-        if read_class["is_spliced"]:
-            model.weights[0, at] = _SPLICED_NASCENT * (not read_class["has_new_junction"])
-        else:
-            between = locus.start[read_class["right_last"]] - locus.start[read_class["left_first"]]
-            model.weights[0, at] = _length_weight(read_class, between, library)
-    model.class_range[0, 1] = len(locus.read_classes)
-
-
-@inline
-def _length_weight(read_class: np.void, between: int, library: Library) -> float:
-    if read_class["length_offset"] == NO_GAP:
-        return 1.0
-    return library.length_weights[max(min(between + read_class["length_offset"], len(library.length_weights) - 1), 0)]
 
 
 @inline
@@ -214,16 +205,12 @@ def _weigh_classes(model: Model, row: int, first: int, last: int, locus: Locus, 
         model.weights[row, at] = 0
     model.class_range[row, 0] = model.first_class[first]
     model.class_range[row, 1] = model.first_class[last + 1]
-    before = path.hashes_before
     for at in range(model.class_range[row, 0], model.class_range[row, 1]):
         own = locus.read_classes[at]
-        if (
-            before[own["left_last"] + 1] - before[own["left_first"]] == own["left_hash"]
-            and before[own["right_last"] + 1] - before[own["right_first"]] == own["right_hash"]
-        ):
-            between = path.bases_before[own["right_last"]] - path.bases_before[own["left_first"]]
+        weight = weight_on_path(own, path.hashes_before, path.bases_before, library.length_weights)
+        if weight:
             reaches = path.from_left[own["left_first"]] * path.to_right[max(own["left_last"], own["right_last"])]
-            model.weights[row, at] = reaches * _length_weight(own, between, library)
+            model.weights[row, at] = reaches * weight
 
 
 class Work(NamedTuple):
@@ -246,9 +233,9 @@ def expect(model: Model, rates: np.ndarray, work: Work) -> None:
     """Fill in the work for these rates."""
     expected = work.expected
     for at in range(len(expected)):
-        expected[at] = model.noise[at]
+        expected[at] = model.background[at]
     for segment in range(len(work.starts)):
-        work.starts[segment] = 0
+        work.starts[segment] = model.nascent[segment]
     for row in range(len(rates)):
         if rates[row]:
             rate = np.float32(rates[row])
@@ -274,7 +261,7 @@ def log_likelihood(model: Model, rates: np.ndarray, work: Work) -> float:
         if work.starts[segment]:
             shape = model.shapes[segment]
             total -= (model.totals[segment] + shape) * np.log1p(work.starts[segment] / shape)
-    for row in range(1, len(rates)):
+    for row in range(len(rates)):
         if rates[row]:
             total -= SPARSITY * np.log1p(rates[row] / model.small_rate)
     return total

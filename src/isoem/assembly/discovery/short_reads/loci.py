@@ -11,7 +11,8 @@ import numpy as np
 
 from isoem.assembly.discovery.junctions import Judged
 from isoem.assembly.discovery.odds import LEFT, RIGHT
-from isoem.assembly.graph import SegmentReads, segment_hashes
+from isoem.assembly.discovery.short_reads.nascent import nascent_in
+from isoem.assembly.graph import SegmentReads, background_of, segment_hashes
 from isoem.assembly.junctions import Junctions, find_rows, origins_of
 from isoem.assembly.nodes import Nodes, nodes_at
 from isoem.assembly.survey import TRACK, UNIT
@@ -27,14 +28,16 @@ _FLANK = 400  # bases of a locus past its outermost splice sites, which hold the
 class Locus(NamedTuple):
     """Segments and junctions are numbered from 0, from left to right. Positions are places."""
 
-    start: np.ndarray  # per segment, as are the next six
+    start: np.ndarray  # per segment, as are the next seven
     end: np.ndarray
     hashes: np.ndarray
     is_exonic: np.ndarray  # in a known isoform
     is_used: np.ndarray
     depth: np.ndarray  # reads over a base
     crossing: np.ndarray  # reads that run on, unspliced, into the next segment
+    nascent: np.ndarray  # fragments a base
     read_classes: np.ndarray  # READ_CLASS, sorted by left_first
+    background: np.ndarray  # per read class, the rate at which nascent RNA gives it
     tail: np.ndarray  # per junction, as are the next six: the segment on its left
     head: np.ndarray  # and on its right
     reads: np.ndarray
@@ -82,7 +85,16 @@ def tiling(known: Isoforms, junctions: Junctions, n_chromosomes: int, is_strande
 class Loci:
     """A locus is a run of overlapping junctions and inner exons, with the known isoforms that reach into it."""
 
-    def __init__(self, nodes: Nodes, judged: Judged, reads: SegmentReads, known: Isoforms, is_stranded: bool) -> None:
+    def __init__(
+        self,
+        nodes: Nodes,
+        judged: Judged,
+        reads: SegmentReads,
+        known: Isoforms,
+        is_stranded: bool,
+        length_weights: np.ndarray,
+        mean_span: float,
+    ) -> None:
         self._nodes = nodes
         self._judged = judged
         junctions = judged.junctions
@@ -111,6 +123,10 @@ class Loci:
         classes = reads.read_classes[self._is_used[reads.read_classes["left_first"]]]
         self._read_classes = classes[stable_order(classes["left_first"])]
         self._class_bounds = np.searchsorted(self._read_classes["left_first"], [self._first, self._end])
+        self._nascent, spliced = nascent_in(
+            nodes, self._is_exonic, reads.read_classes, junctions, self._first, mean_span
+        )
+        self._background = background_of(self._read_classes, nodes.start, self._nascent, length_weights, spliced)
         spliced_before = np.r_[0, np.cumsum(junctions.reads)]
         self.spliced_reads = np.diff(spliced_before[self._junction_bounds]) * (np.diff(self._member_bounds) > 0)
 
@@ -145,8 +161,10 @@ class Loci:
         start = self._nodes.start[own]
         end = self._nodes.end[own]
 
-        classes = self._read_classes[slice(*self._class_bounds[:, number].tolist())]
-        classes = classes[np.maximum(classes["left_last"], classes["right_last"]) < own.stop]
+        begin_here = slice(*self._class_bounds[:, number].tolist())
+        classes = self._read_classes[begin_here]
+        ends_here = np.maximum(classes["left_last"], classes["right_last"]) < own.stop
+        classes = classes[ends_here]
         for field in ("left_first", "left_last", "right_first", "right_last"):
             classes[field] -= first
 
@@ -164,7 +182,9 @@ class Loci:
             is_used=self._is_used[own],
             depth=self._depth[own],
             crossing=self._crossing[own],
+            nascent=self._nascent[own],
             read_classes=classes,
+            background=self._background[begin_here][ends_here],
             tail=self._tail[introns] - first,
             head=self._head[introns] - first,
             reads=junctions.reads[introns],

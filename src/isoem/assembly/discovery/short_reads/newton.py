@@ -1,11 +1,11 @@
-"""The maximum of a locus's `likelihood`: a few rounds of EM, and then Newton's method with no rate below 0."""
+"""The maximum of a locus's `likelihood`: Newton's method, with no rate below 0."""
 
 import numpy as np
 
-from isoem.assembly.discovery.short_reads.likelihood import SPARSITY, Model, Work, expect, log_likelihood
+from isoem.assembly.discovery.short_reads.likelihood import SPARSITY, Model, Work, log_likelihood
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
-_MOST_STEPS = 12  # three or four are usual
+_MOST_STEPS = 12  # which bound the time of a trial
 _TOLERANCE = 0.02  # nats, which move a probability by half a point
 
 
@@ -15,7 +15,7 @@ def pull_and_push(model: Model, row: int, rate: float, work: Work) -> tuple[floa
     pull = np.float32(0)
     for at in range(np.uint64(model.class_range[row, 0]), np.uint64(model.class_range[row, 1])):
         pull += model.weights[row, at] * work.ratios[at]
-    push = 1e-9 + (row > 0) * SPARSITY / (rate + model.small_rate)
+    push = 1e-9 + SPARSITY / (rate + model.small_rate)
     for segment in range(len(work.factors)):
         push += model.places[row, segment] * work.factors[segment]
     return float(pull), push
@@ -57,14 +57,8 @@ def _own_part(model: Model, rates: np.ndarray, work: Work, row: int, directions:
 
 
 @allocating_subroutine
-def maximise(model: Model, rates: np.ndarray, work: Work, n_em_rounds: int) -> float:
+def maximise(model: Model, rates: np.ndarray, work: Work) -> float:
     """Raise the likelihood to its maximum by changing the rates in place, and return its log."""
-    for _ in range(n_em_rounds):
-        expect(model, rates, work)
-        for row in range(len(rates)):
-            if rates[row]:
-                pull, push = pull_and_push(model, row, rates[row], work)
-                rates[row] *= pull / push
     value = log_likelihood(model, rates, work)
     tried = rates.copy()
     for _ in range(_MOST_STEPS):

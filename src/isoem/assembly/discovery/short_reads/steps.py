@@ -65,10 +65,13 @@ def short_read_proposals(
         thread = partial(graph.read_classes_of, library=library, nodes=nodes, junctions=junctions.junctions)
         return graph.joined(sample.load().map(thread, workers))
 
-    loci = Loci(nodes, junctions, graph.joined(map(threaded, samples, libraries)), guides.known, is_stranded)
+    length_weights, spans = _lengths(samples)
+    reads = graph.joined(map(threaded, samples, libraries))
+    loci = Loci(nodes, junctions, reads, guides.known, is_stranded, length_weights, float(spans.mean()))
+    del reads
     searched = np.flatnonzero(loci.spliced_reads >= _FEWEST_SPLICED)
     deepest = searched[np.argsort(-loci.spliced_reads[searched], kind="stable")[:LEARNING_LOCI]]
-    library = learned_library(*_lengths(samples), [loci.locus(number) for number in deepest], workers)
+    library = learned_library(length_weights, spans, [loci.locus(number) for number in deepest], workers)
 
     def search_all(numbers: np.ndarray) -> list[Proposal]:
         proposals = []
@@ -89,7 +92,7 @@ def short_read_proposals(
 
 
 def _lengths(samples: list[ShortSample]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean distribution of fragment lengths, and the `spans` of a `Library`."""
+    """The `length_weights` and `spans` of a `Library`, from the mean distribution of fragment lengths."""
     size = max(max(len(own.length_probability), (own.read_length or 0) + 1) for own in samples)
     lengths, spans = np.zeros((2, size))
     for sample in sorted(samples, key=lambda own: (own.length_probability.tobytes(), own.read_length or 0)):
@@ -97,7 +100,7 @@ def _lengths(samples: list[ShortSample]) -> tuple[np.ndarray, np.ndarray]:
         lengths += own
         spans += own if sample.read_length is None else (np.arange(size) == sample.read_length) / len(samples)
     quantiles = np.searchsorted(np.cumsum(spans), (np.arange(_N_SPANS) + 0.5) / _N_SPANS)
-    return lengths, np.maximum(quantiles - 2 * TRIM, 1)
+    return np.append(np.trim_zeros(lengths, "b"), 0) / lengths.max(), np.maximum(quantiles - 2 * TRIM, 1)
 
 
 def _chance_of_junctions(locus: Locus, chain: np.ndarray, longest_span: int) -> float:

@@ -22,8 +22,6 @@ from isoem.assembly.discovery.short_reads.newton import find_directions, maximis
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
 FAR_BEHIND = 7.0  # nats; such a rival has under a thousandth of the odds
-_FIRST_EM_ROUNDS = 15  # before Newton's method, where all rates start afresh
-_TRIAL_EM_ROUNDS = 2  # the same where only one does
 _MOST_UNDERESTIMATE = 3.0  # times; the likelihood is flatter than its parabola where few reads are expected
 _FURTHEST_END = 1000  # bases from its splice site, up to which an unknown end is looked for
 _END_STEP = 1.2  # each end that is tried lies this many times as far out as the last
@@ -32,7 +30,7 @@ _WEIGHT_OF_ANY = 0.1  # shared among all templates, so that one which got no rea
 
 
 class Fit(NamedTuple):
-    """The templates are the known isoforms, and then room for the accepted ones. Template t is component t + 1.
+    """The templates are the known isoforms, and then room for the accepted ones. Template t is component t.
 
     The last component is the one on trial.
     """
@@ -55,12 +53,12 @@ def known_fit(locus: Locus, library: Library, n_spare: int) -> Fit:
     n_known = len(locus.known)
     templates = np.zeros((n_known + n_spare, len(locus.tail)), np.uint8)
     templates[:n_known] = locus.known
-    rates = np.zeros(len(templates) + 2)
+    rates = np.zeros(len(templates) + 1)
     model = new_model(locus, library, len(rates))
     path = new_path(len(locus.start))
     for row in range(n_known):
         ends = locus.known_ends[row]
-        weigh_chain(model, row + 1, locus.known[row], ends, locus.known_strand[row], locus, library, path)
+        weigh_chain(model, row, locus.known[row], ends, locus.known_strand[row], locus, library, path)
     directions = np.zeros_like(model.weights)
     fit = Fit(locus, library, model, new_work(model), new_work(model), path, templates, rates, np.zeros(1), directions)
     _refit(fit)
@@ -70,24 +68,24 @@ def known_fit(locus: Locus, library: Library, n_spare: int) -> Fit:
 @allocating_subroutine
 def accept(fit: Fit, template: int, chain: np.ndarray, ends: np.ndarray) -> None:
     fit.templates[template] = chain
-    _weigh(fit, template + 1, chain, ends)
-    fit.rates[template + 1] = fit.rates[1:].max() / 4
+    _weigh(fit, template, chain, ends)
+    fit.rates[template] = fit.rates.max() / 4
     _refit(fit)
 
 
 @allocating_subroutine
 def withdraw(fit: Fit, template: int) -> None:
     fit.templates[template] = 0
-    fit.rates[template + 1] = 0
-    _clear(fit.model, template + 1)
+    fit.rates[template] = 0
+    _clear(fit.model, template)
     _refit(fit)
 
 
 @allocating_subroutine
 def template_weights(fit: Fit) -> np.ndarray:
     """Per template, about its share of the locus's molecules."""
-    rates = fit.rates[1:-1]
-    is_there = fit.model.class_range[1:-1, 1] > 0
+    rates = fit.rates[:-1]
+    is_there = fit.model.class_range[:-1, 1] > 0
     is_there[: len(fit.locus.known)] = True
     return (1 - _WEIGHT_OF_ANY) * rates / (rates.sum() + 1e-12) + _WEIGHT_OF_ANY * is_there / is_there.sum()
 
@@ -113,7 +111,7 @@ def gain_of(fit: Fit, chain: np.ndarray, ends: np.ndarray, least: float) -> floa
             return estimate
     rates = fit.rates.copy()
     rates[row] = max(fewest_reads / fit.library.mean_span / 2, fit.model.small_rate / 10)  # only a start
-    gain = maximise(fit.model, rates, fit.trial_work, _TRIAL_EM_ROUNDS) - fit.log_likelihood[0]
+    gain = maximise(fit.model, rates, fit.trial_work) - fit.log_likelihood[0]
     return gain if rates[row] else -np.inf
 
 
@@ -188,7 +186,7 @@ def _refit(fit: Fit) -> None:
     for row in range(len(fit.rates)):
         if fit.model.class_range[row, 1]:
             fit.rates[row] += fit.model.small_rate / 2
-    fit.log_likelihood[0] = maximise(fit.model, fit.rates, fit.work, _FIRST_EM_ROUNDS)
+    fit.log_likelihood[0] = maximise(fit.model, fit.rates, fit.work)
     find_directions(fit.model, fit.rates, fit.work, fit.directions)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches
+from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches, sums_at_sites
 
 _ROUNDS = 12  # the levels of overlapping introns, and the priors, settle in about as many
 _USUAL_GENE_VARIANCE = 1.0  # of log k, where too few genes show it; real genes differ about threefold
@@ -54,7 +54,7 @@ class Nascent(NamedTuple):
     spliced_share: float  # the chance that an intron of a nascent molecule is already gone
 
 
-class _Measures(NamedTuple):
+class Measures(NamedTuple):
     """The segments in which introns can be measured. All but the first are per such segment."""
 
     introns: Stretches  # as runs of them
@@ -84,13 +84,13 @@ def nascent_of(segments: GeneSegments, evidence: Observed, n_genes: int, before:
     introns = segments.introns.among(measured)
     sizes = np.diff(segments.line.segments.edges)[measured]
     others = (evidence.dna + mature)[measured]
-    measures = _Measures(introns, sizes, evidence.counts[measured], others)
-    levels, ratios, retention_variance = _fit(segments, measures, evidence.use, n_genes)
+    measures = Measures(introns, sizes, evidence.counts[measured], others)
+    levels, ratios, retention_variance = intron_levels(measures, segments.intron_sites, evidence.use, n_genes)
     return Nascent(levels, ratios, _spliced_share(segments, evidence, levels, retention_variance))
 
 
-def _fit(
-    segments: GeneSegments, measures: _Measures, use: np.ndarray, n_genes: int
+def intron_levels(
+    measures: Measures, intron_sites: np.ndarray, use: np.ndarray, n_genes: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The introns' levels, the genes' ratios and the variance of f that is seen, by EM over the measured segments."""
     introns, sizes, counts, others = measures
@@ -115,14 +115,20 @@ def _fit(
         ratio = np.exp(genes.log_ratios)[introns.gene]
         expected = exposure * ratio
         retention_variance = _retention_variance(observed, expected, _MOST_RETENTION_VARIANCE)
-        seen_by_rivals = segments.sum_over_rivals(observed)
+        seen_by_rivals = _sum_over_rivals(intron_sites, observed)
         usual_retention = (1 + retention_variance * seen_by_rivals) / (
-            1 + retention_variance * segments.sum_over_rivals(expected)
+            1 + retention_variance * _sum_over_rivals(intron_sites, expected)
         )
         retention = (1 + retention_variance * observed) / (1 / usual_retention + retention_variance * expected)
         levels = use * ratio * retention
     levels[intron_sizes == 0] *= 1 + _BENEFIT_OF_DOUBT * np.sqrt(retention_variance)
     return levels, np.exp(genes.log_ratios), _retention_variance(observed, expected, 0.0)
+
+
+def _sum_over_rivals(intron_sites: np.ndarray, per_intron: np.ndarray) -> np.ndarray:
+    """For each intron, the sum over the others that share one of its ends."""
+    sums = sums_at_sites(intron_sites, per_intron)
+    return np.maximum(sums[intron_sites[0]] + sums[intron_sites[1]] - 2 * per_intron, 0)
 
 
 def _without_outliers(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -161,11 +167,15 @@ def _retention_variance(observed: np.ndarray, expected: np.ndarray, guess: float
     return float(np.clip((excess + guess) / (weight + 1), _LEAST_RETENTION_VARIANCE, _MOST_RETENTION_VARIANCE))
 
 
+def least_spliced_share(retention_variance: float) -> float:
+    """Introns can differ in level only as far as they are gone, so the variance of f gives a lower limit."""
+    return retention_variance / (1 + retention_variance)
+
+
 def _spliced_share(segments: GeneSegments, evidence: Observed, levels: np.ndarray, retention_variance: float) -> float:
     """The share of nascent molecules in which an intron is gone, from the fragments that hold the intron before it.
 
-    Short reads never reach so far. Introns can differ in level only as far as they are gone, so the variance of f gives
-    a lower limit, which then stands in.
+    Short reads never reach so far, and the `least_spliced_share` then stands in.
     """
     _, at_next_site, dna, _, _, use = evidence
     segment = np.flatnonzero(at_next_site.any(axis=1))
@@ -175,5 +185,5 @@ def _spliced_share(segments: GeneSegments, evidence: Observed, levels: np.ndarra
     spliced = at_next_site[segment, 0]
     unspliced = at_next_site[segment, 1] * level / (level + dna[segment] + _TINY)
     weight = _MOST_PER_SITE / np.maximum(spliced + unspliced, _MOST_PER_SITE)
-    guess = retention_variance / (1 + retention_variance)
+    guess = least_spliced_share(retention_variance)
     return float((weight @ spliced + _GUESS_WEIGHT * guess) / (weight @ (spliced + unspliced) + _GUESS_WEIGHT))

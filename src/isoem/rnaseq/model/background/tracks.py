@@ -78,16 +78,13 @@ class GeneSegments(NamedTuple):
     def sum_per_site(self, per_intron: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """For each of the wanted sites, the sum over the introns that it is an end of."""
         at = np.searchsorted(self.sites, wanted)
-        return np.append(self._sums_at_sites(per_intron), 0)[at] * (np.append(self.sites, -1)[at] == wanted)
+        sums = sums_at_sites(self.intron_sites, per_intron)
+        return np.append(sums, 0)[at] * (np.append(self.sites, -1)[at] == wanted)
 
-    def sum_over_rivals(self, per_intron: np.ndarray) -> np.ndarray:
-        """For each intron, the sum over the others that share one of its ends."""
-        sums = self._sums_at_sites(per_intron)
-        return np.maximum(sums[self.intron_sites[0]] + sums[self.intron_sites[1]] - 2 * per_intron, 0)
 
-    def _sums_at_sites(self, per_intron: np.ndarray) -> np.ndarray:
-        left, right = (np.bincount(sites, per_intron, len(self.sites)) for sites in self.intron_sites)
-        return left + right
+def sums_at_sites(intron_sites: np.ndarray, per_intron: np.ndarray) -> np.ndarray:
+    """For each splice site, the sum over its introns. See `GeneSegments.intron_sites`."""
+    return np.bincount(intron_sites.ravel(), np.tile(per_intron, 2))
 
 
 def gene_segments(targets: Targets, gene: np.ndarray, is_stranded: bool) -> GeneSegments:

@@ -62,6 +62,12 @@ class Noise(NamedTuple):
 EVEN = Noise(0.0, 0.0)
 
 
+@inline
+def clumping(noise: Noise) -> float:
+    """In bases: the count of fragments that begin in a bump varies by its mean times 1 + this times their density."""
+    return noise.per_base + 2 / np.e * BUMP_LENGTH * noise.smooth
+
+
 def stretches_of(chains: Chains, reach: Reach, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The parts of these targets' movable exons, with their flanks, between one splice site and the next.
 
