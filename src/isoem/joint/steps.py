@@ -6,6 +6,7 @@ factors are fitted to all samples together, a batch of loci at a time. Each is t
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +47,7 @@ _ODD_MARGIN = 0.03  # a relative error of 17%, so that no sample stands out wher
 class _Sample(NamedTuple):
     """One sample of the study, on its way."""
 
+    name: str
     source: Source
     run: Run  # with its own log
     matched: Matched
@@ -79,24 +81,23 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         models = {has_long_reads: _shared_model(own, run) for has_long_reads, own in by_length.items()}
         first = by_length[min(by_length)][0].matched  # of short reads, if there are any
         del by_length
+        model_bytes = workers.submit(partial(stored.coverage_model_bytes, models[first.model.has_long_reads]))
 
         new_isoforms = discovered and discovered.table
         runs = []
         misfits = MisfitSums()
         dispersions = {}
-        for name, paths in files.items():
-            source, own_run, matched, learned, _ = samples.pop(name)  # so that only one sample's fit is held at a time
-            model = models[matched.model.has_long_reads]
-            if run.options.bias == "none":  # its roughness was learned only for the shared factors
-                learned = learned._replace(model=matched.model)
-            fitted = fit(adopt(matched, learned, model, own_run), own_run)
+        in_turn = (samples.pop(name) for name in files)  # so that a sample's arrays go once it is written
+        for sample, fitted in workers.map_aside(partial(_fitted_under, models), in_turn):
+            name, source, own_run, matched, *_ = sample
+            model = models[sample.has_long_reads]
             if roughness := fitted.sample.model.local_roughness:
                 dispersions[name] = roughness.of_bumps
                 locus = matched.model.sequences.locus
                 if (np.bincount(locus, fitted.counts[: len(locus)]) >= _TELLING_FRAGMENTS).sum() >= _TELLING_GENES:
                     _warn_if_odd(name, dispersions[name], model, own_run.log, log)
             assigned = assign(matched, fitted, own_run)
-            result = results(matched, assigned, solve(assigned, own_run), paths, own_run)
+            result = results(matched, assigned, solve(assigned, own_run), files[name], own_run)
             result = replace(result, evidence=np.memmap(source.path, np.uint8, "r"))
             folder.write_run(name, result_files(result, name, java_layout), result.run)
             runs.append(result.run)
@@ -109,7 +110,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
                 folder.write(name, parts)
         model = models[first.model.has_long_reads]
         if not first.model.has_long_reads:
-            folder.write(stored.FILE_NAME, [stored.coverage_model_bytes(model)])
+            folder.write(stored.FILE_NAME, [model_bytes.result()])
             folder.write("loci.tsv", misfits.table(first.sample.index))
         coverage = _coverage_summary(model, dispersions, misfits, log) if first.model.has_coverage_model else None
         for name, parts in matrix_files(list(files), [folder.staged(name) for name in files], runs, log):
@@ -141,17 +142,29 @@ def _matched_samples(
         discovered = discover([Discovering(own.load, protocols[name]) for name, own in sources.items()], builder, run)
         builder = discovered.builder
 
-    samples = {}
     maps: dict[Protocol, MapsByKind] = {protocol: {} for protocol in protocols.values()}
-    for name, source in sources.items():
-        own_run = runs[name]
+
+    def guessed(name: str) -> tuple[str, Matched, FitSample]:
+        evidence = sources[name].load()
         protocol = protocols[name]
-        evidence = source.load()
-        index = index_for(evidence, builder, protocol, own_run)
-        matched = match(evidence, train(evidence, index, protocol, own_run, maps[protocol]), own_run)
-        study = learn(matched, guess(matched, own_run), own_run, _switches(matched, run))
-        samples[name] = _Sample(source, own_run, matched, study.samples[0], study.sites)
-    return samples, discovered
+        index = index_for(evidence, builder, protocol, runs[name])
+        matched = match(evidence, train(evidence, index, protocol, runs[name], maps[protocol]), runs[name])
+        return name, matched, guess(matched, runs[name])
+
+    def learned(so_far: tuple[str, Matched, FitSample]) -> _Sample:
+        name, matched, first_guess = so_far
+        study = learn(matched, first_guess, runs[name], _switches(matched, run))
+        return _Sample(name, sources[name], runs[name], matched, study.samples[0], study.sites)
+
+    return {own.name: own for own in run.workers.map_aside(learned, map(guessed, sources))}, discovered
+
+
+def _fitted_under(models: dict[bool, stored.CoverageModel], sample: _Sample) -> tuple[_Sample, fitting.Fitted]:
+    """A sample with its own fit, under what those of its kind share."""
+    _, _, run, matched, learned, _ = sample
+    if run.options.bias == "none":  # its roughness was learned only for the shared factors
+        learned = learned._replace(model=matched.model)
+    return sample, fit(adopt(matched, learned, models[sample.has_long_reads], run), run)
 
 
 def _suited(

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -97,15 +98,31 @@ class Workers:
         done.set_result(task())
         return done
 
+    def map_aside(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """As `map`, for tasks that wait on the pool. One runs `aside` while the caller makes an item or uses a result.
+
+        So where either has a step that needs only one thread, the other keeps the pool busy.
+        """
+        return self._in_order(self.aside, task, items, 1)
+
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Yield task(item) for each item, in order. Tasks start in that order too, and only a few are under way."""
+        return self._in_order(self.submit, task, items, _PENDING_PER_THREAD * self.threads)
+
+    def _in_order(
+        self,
+        start: Callable[[Callable[[], Result]], Future[Result]],
+        task: Callable[[Item], Result],
+        items: Iterable[Item],
+        most_pending: int,
+    ) -> Iterator[Result]:
         if self.threads == 1:  # handing each task to another thread would only cost time
             yield from map(task, items)
             return
         pending: deque[Future[Result]] = deque()
         for item in items:
-            pending.append(self._pool.submit(task, item))
-            if len(pending) > _PENDING_PER_THREAD * self.threads:
+            pending.append(start(partial(task, item)))
+            if len(pending) > most_pending:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -60,8 +60,11 @@ class Isoforms(NamedTuple):
 
     def edges(self, isoform: int) -> tuple[int, ...]:
         """The start and end of each exon of one isoform, from left to right."""
-        exons = slice(*self.exon_bounds[isoform : isoform + 2])
-        return tuple(np.stack([self.exon_start[exons], self.exon_end[exons]], axis=1).ravel().tolist())
+        exons = slice(*self.exon_bounds[isoform : isoform + 2].tolist())
+        edges = [0] * (2 * (exons.stop - exons.start))
+        edges[::2] = self.exon_start[exons].tolist()
+        edges[1::2] = self.exon_end[exons].tolist()
+        return tuple(edges)
 
     def take(self, chosen: np.ndarray) -> "Isoforms":
         """The isoforms with these indices, in that order."""

@@ -84,7 +84,9 @@ class GeneSegments(NamedTuple):
 
 def sums_at_sites(intron_sites: np.ndarray, per_intron: np.ndarray) -> np.ndarray:
     """For each splice site, the sum over its introns. See `GeneSegments.intron_sites`."""
-    return np.bincount(intron_sites.ravel(), np.tile(per_intron, 2))
+    n_sites = intron_sites.max(initial=-1) + 1
+    left, right = (np.bincount(sites, per_intron, n_sites) for sites in intron_sites)
+    return left + right
 
 
 def gene_segments(targets: Targets, gene: np.ndarray, is_stranded: bool) -> GeneSegments:
