@@ -43,7 +43,7 @@ _PILE_WIDTHS = np.array([1, 0.5, 0.3, 0.3])  # relative; piles are highest at th
 _LENGTH_WIDTHS = np.array([0.4, 0.2])  # nats; libraries have means from 100 to 400, and a spread of about a third
 _CONTEXT_WIDTHS = np.array([0.3, 0.3])  # the powers lie between 0 and 1
 _LONGEST_STEP = 1.0  # nats by which a coefficient may change in one turn
-_ROUNDS = 3  # over the groups' widths, and one more after each coefficient that is held
+_ROUNDS = 3  # over the groups' widths, each of which is found given the others'
 
 
 def _ramps(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -124,19 +124,17 @@ def improved(
     least_widths[np.concatenate(PILES)] = spikiness * _USUAL_PILE_WIDTH
     widths = least_widths.copy()
     widths[np.r_[LENGTHS, CONTEXTS]] = 1
-    n_rounds = _ROUNDS
     while True:
         root = _ROOT * is_free[:, None]
         own_information = root.T @ information @ root
         own_pull = root.T @ pull
-        for group in _LEARNED_GROUPS * n_rounds:
+        for group in _LEARNED_GROUPS * _ROUNDS:
             widths[group] = _mean_width(own_information, own_pull, widths, group, least_widths[group[0]])
         best = usual + root @ _posterior_mean(own_information, own_pull[:, None], widths)[:, 0]
         rising = far[(best[far] > 0) & is_free[far]]
         if not len(rising):
             break
         is_free[rising[best[rising].argmax()]] = False
-        n_rounds = 1
     step = best - coefficients
     return coefficients + step * min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-100))
 
