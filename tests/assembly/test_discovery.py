@@ -6,6 +6,7 @@ import random
 import threading
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import toy
 from conftest import REAL, read_tsv
@@ -32,6 +33,11 @@ from discovery_cases import (
 
 import isoem
 from isoem.assembly.discovery import novelty
+from isoem.assembly.discovery.short_reads.nascent import nascent_in
+from isoem.assembly.graph import READ_CLASS
+from isoem.assembly.junctions import Junctions
+from isoem.assembly.nodes import nodes_at
+from isoem.assembly.survey import UNIT
 
 BASE = [(MAIN, 10), (NEXT, 5), (MINUS, 10)]
 FILES = ("isoforms.tsv", "genes.tsv", "new_isoforms.tsv", "isoforms.gtf", "new_junctions.tsv")
@@ -281,3 +287,16 @@ def test_real_spike_ins(bench, name, fewest, most_wrong):
     right = found & {chain(replace(t, exons=sorted(t.exons))) for t in true}
     assert len(right) >= fewest
     assert len(found - right) <= most_wrong
+
+
+def test_nascent_rna_follows_each_introns_use_and_not_its_own_excess():
+    edges = np.array([0, 100, 1100, 1200, 2200, 2300, 3300, 3400])  # exons and introns by turns
+    junctions = Junctions(edges[1:-1:2], edges[2::2], np.array([1000.0, 1000, 500]), np.ones(3), np.ones(3, bool))
+    classes = np.zeros(3, READ_CLASS)
+    classes["left_first"] = [1, 3, 5]
+    classes["weight"] = UNIT * np.array([400, 800, 200])
+    is_exonic = np.arange(7) % 2 == 0
+    levels, spliced_share = nascent_in(nodes_at(edges[:-1], edges[1:]), is_exonic, classes, junctions, edges[:1], 100)
+    assert levels / levels[1] == pytest.approx([1, 1, 1, 1, 1, 0.5, 1], abs=0.001)
+    assert 0.4 < levels[1] < 0.6
+    assert 0 < spliced_share < 0.5

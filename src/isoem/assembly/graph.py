@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.junctions import Junctions, origins_of
-from isoem.assembly.nodes import Nodes, Steps
+from isoem.assembly.nodes import Coverage, Nodes
 from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, union_of, weighed
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
@@ -71,11 +71,11 @@ class Locus(NamedTuple):
     end: np.ndarray
     hashes: np.ndarray
     depth: np.ndarray  # the mean number of reads over a base
-    rise: np.ndarray  # as in `Steps`
+    rise: np.ndarray  # as in `Coverage`
     fall: np.ndarray
     edges: np.ndarray  # EDGE, sorted by head
     read_classes: np.ndarray  # READ_CLASS, sorted by left_first
-    known: np.ndarray  # (known isoforms, nodes) uint8, with a 1 where the isoform holds the segment
+    known: np.ndarray  # (known isoforms, segments) uint8, with a 1 where the isoform holds the segment
     strand: int  # that of its track, or UNKNOWN_STRAND in an unstranded library
 
 
@@ -87,10 +87,16 @@ class Graph:
     """
 
     def __init__(
-        self, nodes: Nodes, steps: Steps, junctions: Junctions, reads: SegmentReads, known: Isoforms, stranded: bool
+        self,
+        nodes: Nodes,
+        coverage: Coverage,
+        junctions: Junctions,
+        reads: SegmentReads,
+        known: Isoforms,
+        stranded: bool,
     ) -> None:
         self.nodes = nodes
-        self.steps = steps
+        self.coverage = coverage
         self._stranded = stranded
         loci = union_of(np.r_[nodes.start, junctions.start], np.r_[nodes.end, junctions.end])
         self.bounds = np.r_[np.searchsorted(nodes.start, loci.start), len(nodes.start)]
@@ -128,8 +134,8 @@ class Graph:
             end=self.nodes.end[low:high],
             hashes=self._hashes[low:high],
             depth=self._depth[low:high],
-            rise=self.steps.rise[low:high],
-            fall=self.steps.fall[low:high],
+            rise=self.coverage.rise[low:high],
+            fall=self.coverage.fall[low:high],
             edges=edges,
             read_classes=self._read_classes[self._class_bounds[number] : self._class_bounds[number + 1]],
             known=self._known_paths(number, low, high),

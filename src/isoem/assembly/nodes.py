@@ -43,7 +43,7 @@ class Nodes(NamedTuple):
     number: np.ndarray  # per segment of the line, the nodes before it
 
 
-class Steps(NamedTuple):
+class Coverage(NamedTuple):
     """How coverage changes between nodes, without a junction."""
 
     rise: np.ndarray  # per node, the share of its coverage that begins at its start, by a step there; else 0
@@ -56,7 +56,7 @@ def nodes_at(start: np.ndarray, end: np.ndarray) -> Nodes:
     return Nodes(start, end, line, np.searchsorted(start, line.edges[:-1]).astype(np.int32))
 
 
-def covered_nodes(survey: Survey, junctions: Junctions, known: Isoforms, stranded: bool) -> tuple[Nodes, Steps]:
+def covered_nodes(survey: Survey, junctions: Junctions, known: Isoforms, stranded: bool) -> tuple[Nodes, Coverage]:
     """The segments of all that reads or known exons cover."""
     origin = origins_of(known, stranded)[row_of_each(known.exon_bounds)]
     exon_start = origin + known.exon_start
@@ -79,7 +79,7 @@ def covered_nodes(survey: Survey, junctions: Junctions, known: Isoforms, strande
     rise[np.searchsorted(start, rise_places)] = rise_shares
     fall = np.zeros(len(start))
     fall[np.searchsorted(end, fall_places)] = fall_shares
-    return nodes_at(start, end), Steps(rise, fall, noise)
+    return nodes_at(start, end), Coverage(rise, fall, noise)
 
 
 def _fill(start: np.ndarray, end: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -141,7 +141,7 @@ class Samples:
         effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
         weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
         decay = decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1]
-        return PathModel(weights, decay, effective, graph.steps.noise), background
+        return PathModel(weights, decay, effective, graph.coverage.noise), background
 
     def quantified(self, annotation: Annotation, strandedness: Sequence[str | None], log: Log) -> Expression:
         """The expression of the annotation's transcripts, summed over the samples."""

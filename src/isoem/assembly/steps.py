@@ -89,7 +89,7 @@ def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers
     if (junctions.strand == UNKNOWN_STRAND).sum() > len(junctions.strand) / 2:
         remedy = "Give --genome." if samples.guides.genome is None else "Their splice motifs in the genome say nothing."
         log.warn(f"A library is unstranded and has no XS tags, so most transcripts get no strand. {remedy}")
-    nodes, steps = covered_nodes(whole, junctions, samples.guides.known, is_stranded)
+    nodes, coverage = covered_nodes(whole, junctions, samples.guides.known, is_stranded)
     del whole
     by_sample = []
 
@@ -102,7 +102,7 @@ def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers
 
     in_use = strandedness if is_stranded else ["unstranded"] * len(strandedness)
     together = graph.joined(map(thread_sample, samples.all, in_use))
-    whole_graph = Graph(nodes, steps, junctions, together, samples.guides.known, is_stranded)
+    whole_graph = Graph(nodes, coverage, junctions, together, samples.guides.known, is_stranded)
     return BuiltGraph(whole_graph, strandedness, np.array(by_sample))
 
 

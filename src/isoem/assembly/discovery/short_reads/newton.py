@@ -5,7 +5,7 @@ import numpy as np
 from isoem.assembly.discovery.short_reads.likelihood import SPARSITY, Model, Work, log_likelihood
 from isoem.runtime.jit import allocating_subroutine, subroutine
 
-_MOST_STEPS = 12  # which bound the time of a trial
+_MOST_STEPS = 30  # a step can only double a rate that is far too low
 _TOLERANCE = 0.02  # nats, which move a probability by half a point
 
 

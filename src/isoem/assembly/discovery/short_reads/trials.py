@@ -59,6 +59,7 @@ def known_fit(locus: Locus, library: Library, n_spare: int) -> Fit:
     for row in range(n_known):
         ends = locus.known_ends[row]
         weigh_chain(model, row, locus.known[row], ends, locus.known_strand[row], locus, library, path)
+        rates[row] = (model.class_range[row, 1] > 0) * model.small_rate / SMALL_SHARE / n_known
     directions = np.zeros_like(model.weights)
     fit = Fit(locus, library, model, new_work(model), new_work(model), path, templates, rates, np.zeros(1), directions)
     _refit(fit)
