@@ -300,3 +300,16 @@ def test_nascent_rna_follows_each_introns_use_and_not_its_own_excess():
     assert levels / levels[1] == pytest.approx([1, 1, 1, 1, 1, 0.5, 1], abs=0.001)
     assert 0.4 < levels[1] < 0.6
     assert 0 < spliced_share < 0.5
+
+
+@pytest.mark.parametrize("command", ["quantify", "assemble"])
+def test_unannotated_contigs_with_descriptions_and_names_alike_each_keep_their_reads(bench, command):
+    contigs = {"ctgA one": 20_000, "CTGA two": 20_000}
+    reads = short_reads([(MAIN, 10)])
+    copies = [own.but(name=f"{own.name}{name[0]}", chrom=name) for name in contigs for own in reads]
+    bam = bench.bam(reads + copies, SIZES | contigs)
+    if command == "quantify":
+        assert not new_in(bench.quantify(bam, "--discover", gtf=KNOWN))
+    else:
+        result = bench.isoem("assemble", bam)
+        assert {line.split("\t")[0] for line in result.stdout.splitlines()} >= {"chr1", "ctgA", "CTGA"}

@@ -246,7 +246,7 @@ def _thread(
         contig = fragments.rows[placement["first"]]["contig"]
         origin = (2 * chromosome_of[contig] + tracks[np.int64(is_reverse)]) * TRACK
         kind = max(_junction_kind(left, introns, origin, junctions), _junction_kind(right, introns, origin, junctions))
-        if kind == _FALSE:
+        if kind == _FALSE or chromosome_of[contig] < 0:
             continue
 
         left_run = _follow(left, introns, origin, weight, nodes, out)

@@ -1,6 +1,6 @@
 """Which junctions are real, on which strand each is, and what that says of a sample's library type.
 
-The input is the junctions of a `survey`. Those that are kept give `segments` its splice sites and `graph` its edges.
+The input is the junctions of a `survey`. Those that are kept give `nodes` its splice sites and `graph` its edges.
 """
 
 from typing import NamedTuple

@@ -95,7 +95,7 @@ class Samples:
             # Long reads learn from the known splice sites how far theirs are off.
             known = annotation if annotation and protocol.has_long_reads else _empty_annotation([])
             index = self._index(known._replace(chromosomes=list(sizes)), with_bases=False)
-            index = index.for_contigs(match_chromosomes(summary.header.names, list(sizes)))
+            index = index.for_contigs(match_chromosomes(summary.header.ids, list(sizes)))
             sample = run.sample(summary, index, protocol, Geometry())
             sample = replace(sample, geometry=protocol.geometry_for(HeldRows(sample, rows)))
             evidence = evidence_of(Reading(HeldRows(sample, rows)), run)
@@ -198,9 +198,9 @@ def _add_chromosomes(summary: InputSummary, sizes: dict[str, int], first_source:
     """Add a header's chromosomes to `sizes`, in order of name. A size of 0 there is not yet known."""
     header = summary.header
     known = list(sizes)
-    numbers = match_chromosomes(header.names, known)
-    for name, size, number in sorted(zip(header.names, header.lengths, numbers, strict=True)):
-        chromosome = known[number] if number >= 0 else name.split()[0]
+    numbers = match_chromosomes(header.ids, known)
+    for name, size, number in sorted(zip(header.ids, header.lengths, numbers, strict=True)):
+        chromosome = known[number] if number >= 0 else name
         if sizes.get(chromosome) not in (None, 0, size):
             raise IsoemError(
                 f"{summary.name}: sequence {name} has another length than in {first_source}. Use one genome."

@@ -1,6 +1,6 @@
 """The first pass over the fragments: what they cover, where they begin and end, and their junctions.
 
-`steps` surveys each chunk of the evidence and joins the results, which `junctions` and `segments` then read.
+`steps` surveys each chunk of the evidence and joins the results, which `junctions` and `nodes` then read.
 Coordinates are places, as the package's docstring defines them.
 """
 

@@ -72,8 +72,8 @@ def _chromosomes(
                 f"{reads.name}: the reads are aligned to the known transcripts, and so show no new ones. Align them "
                 "to the genome, or leave out --discover."
             )
-        lengths |= zip((name.split()[0] for name in reads.header.names), reads.header.lengths.tolist(), strict=True)
-        headers.add(tuple(sorted(name.split()[0] for name in reads.header.names)))
+        lengths |= zip(reads.header.ids, reads.header.lengths.tolist(), strict=True)
+        headers.add(tuple(sorted(reads.header.ids)))
     chromosomes = list(known.chromosomes)
     sizes = {}
     for names in sorted(headers):  # samples may spell one chromosome in two ways
@@ -94,7 +94,7 @@ def _proposals(samples: list[Discovering], known: Annotation, builder: IndexBuil
         evidence: Evidence = sample.load()
         index = builder.index_for(evidence.input.header, evidence.input.name, run.silently.log)
         own = run.sample(evidence.input, index, sample.protocol, evidence.geometry)
-        return Reads(evidence, own, match_chromosomes(evidence.input.header.names, known.chromosomes))
+        return Reads(evidence, own, match_chromosomes(evidence.input.header.ids, known.chromosomes))
 
     long = [partial(reads_of, own) for own in samples if own.protocol.has_long_reads]
     short = [_trained(partial(reads_of, own), run.silently) for own in samples if not own.protocol.has_long_reads]

@@ -52,6 +52,11 @@ class Header(NamedTuple):
     lengths: np.ndarray  # int64, in bases
     text: bytes = b""  # the SAM header; not trusted for anything, not even the sort order
 
+    @property
+    def ids(self) -> list[str]:
+        """The names without the descriptions that some aligners leave after them."""
+        return [name.split()[0] for name in self.names]
+
 
 class Group(NamedTuple):
     """The decoded records that end in one group of blocks."""

@@ -38,7 +38,7 @@ def nascent_in(
     _, ratios, retention_variance = intron_levels(measures, sites, use, n_loci)
     levels = introns.sum_per_segment(use * ratios[introns.gene], n_segments)
 
-    # The molecules that hold an intron hold the exons too, so those have at least the level of the highest.
+    # The molecules that hold an intron hold the exons too, and run on past them. So there the level is the highest's.
     highest = np.zeros(n_loci)
     np.maximum.at(highest, introns.gene, levels[first])
     return np.where(is_measured, levels, np.maximum(levels, highest[locus])), least_spliced_share(retention_variance)
