@@ -13,7 +13,9 @@ import pytest
 import toy
 from conftest import REAL
 
-from isoem.assembly import junctions, nodes, paths, survey
+from isoem.assembly import junctions, nodes, paths
+from isoem.rnaseq.evidence.intervals import IntervalSums
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.model.ends.change_points import EVEN
 
 EXPRESSED = toy.TRANSCRIPTS[:5]
@@ -126,7 +128,7 @@ def test_introns_that_go_at_their_own_pace_are_not_retained(bench, library):
 def test_a_step_has_its_share_of_the_fragments_and_noise_has_next_to_none():
     rng, places = np.random.default_rng(0), np.arange(1, 20_001)
     counts = rng.poisson(np.where(places <= 5000, 4, 1))
-    ends = survey.IntervalSums(places[counts > 0], places[counts > 0], survey.UNIT * counts[counts > 0, None])
+    ends = IntervalSums(places[counts > 0], places[counts > 0], UNIT * counts[counts > 0, None])
     at, share = nodes._falls(ends, np.array([0]), np.array([20_000]), EVEN)
     assert (at[share.argmax()], share.max()) == (pytest.approx(5000, abs=5), pytest.approx(0.75, abs=0.05))
     assert share.sum() - share.max() < 0.05
@@ -134,7 +136,7 @@ def test_a_step_has_its_share_of_the_fragments_and_noise_has_next_to_none():
 
 def test_a_sample_that_is_shallow_throughout_has_the_usual_roughness():
     places = np.arange(0, 1_000_000, 20)
-    ends = survey.IntervalSums(places, places, np.full((len(places), 1), survey.UNIT))
+    ends = IntervalSums(places, places, np.full((len(places), 1), UNIT))
     assert nodes._noise_of(ends, np.array([0]), np.array([1_000_000])) == nodes.USUAL_NOISE
 
 

@@ -37,7 +37,7 @@ from isoem.assembly.discovery.short_reads.nascent import nascent_in
 from isoem.assembly.graph import READ_CLASS
 from isoem.assembly.junctions import Junctions
 from isoem.assembly.nodes import nodes_at
-from isoem.assembly.survey import UNIT
+from isoem.rnaseq.evidence.junctions import UNIT
 
 BASE = [(MAIN, 10), (NEXT, 5), (MINUS, 10)]
 FILES = ("isoforms.tsv", "genes.tsv", "new_isoforms.tsv", "isoforms.gtf", "new_junctions.tsv")

@@ -10,7 +10,6 @@
     selection   runs one method on every locus: `cem` (with `mixture`, `scoring` and `variants`), `lasso` or `isp`
     naming      gene and transcript ids, and the GTF
 
-A *place* is one int64 for a chromosome, a track and a zero-based position: (2 * chromosome + track) << 32 | position.
-So one sorted array can hold the whole genome. In a stranded library the *track* is the transcript's strand, 1 for
-minus. In an unstranded one everything is on track 0. Intervals are half-open, and left and right are the genome's.
+Coordinates are *places* (`rnaseq/evidence/intervals.py`). In a stranded library the track is the transcript's strand.
+Left and right are the genome's.
 """

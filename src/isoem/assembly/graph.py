@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.junctions import Junctions, origins_of
+from isoem.assembly.junctions import Junctions
 from isoem.assembly.nodes import Coverage, Nodes
-from isoem.assembly.survey import TRACK, TRIM, UNIT, core_block, placed_reads, union_of, weighed
+from isoem.assembly.survey import TRIM, core_block, placed_reads, union_of, weighed
 from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry, Read
+from isoem.rnaseq.evidence.intervals import TRACK, origins_of
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reference.segments import segment_at
 from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each, run_starts, stable_order, take_rows

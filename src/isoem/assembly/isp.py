@@ -16,8 +16,8 @@ from scipy.special import xlogy
 
 from isoem.assembly.graph import Locus
 from isoem.assembly.paths import MIXED, flow_of, strand_of
-from isoem.assembly.survey import UNIT
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND
+from isoem.rnaseq.evidence.junctions import UNIT
 
 _MOST_ROUNDS = 12  # and so the most isoforms in a locus
 _WORSENING = 1.1  # the factor by which weights worsen in each round, and an edge's again with each use

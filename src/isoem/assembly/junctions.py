@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.survey import ANCHORED, TAGGED, TRACK, UNIT, WEIGHT, IntervalSums, summed
-from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Annotation, Isoforms, exons_before_introns
+from isoem.formats.annotation.transcripts import MINUS, PLUS, UNKNOWN_STRAND, Annotation, Isoforms
 from isoem.formats.sequences.fasta import Bases, base_at
 from isoem.log import Log
+from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums, find_rows, introns_of, summed
+from isoem.rnaseq.evidence.junctions import ANCHORED, N_SUMS, TAGGED, UNIT, WEIGHT
 from isoem.rnaseq.model.strandedness import STRANDED_SHARE
-from isoem.runtime.arrays import joint_keys, row_of_each
 from isoem.runtime.jit import kernel
 
 # The library type. Each junction with enough reads has one vote.
@@ -58,12 +58,6 @@ class Guides(NamedTuple):
     @classmethod
     def of(cls, known: Annotation, genome: Bases | None) -> "Guides":
         return cls(known.isoforms.take(np.flatnonzero(known.isoforms.strand != UNKNOWN_STRAND)), genome)
-
-
-def origins_of(isoforms: Isoforms, stranded: bool) -> np.ndarray:
-    """For each isoform, the place of position 0 on its chromosome and track."""
-    track = (isoforms.strand == MINUS) * stranded
-    return (2 * isoforms.chromosome.astype(np.int64) + track) * TRACK
 
 
 def library_type(found: IntervalSums, hints: tuple[int, int], guides: Guides, source: str, log: Log) -> str | None:
@@ -147,23 +141,10 @@ def _on_other_track(found: IntervalSums, reads: np.ndarray) -> np.ndarray:
 
 def known_introns(known: Isoforms, stranded: bool) -> IntervalSums:
     """The annotation's introns, as junctions with no reads whose strand is beyond doubt."""
-    isoform_of_exon = row_of_each(known.exon_bounds)
-    exon_before = exons_before_introns(isoform_of_exon)
-    isoform = isoform_of_exon[exon_before]
-    origin = origins_of(known, stranded)[isoform]
-    values = np.zeros((len(isoform), TAGGED + 1), np.int64)
+    start, end, isoform = introns_of(known, stranded)
+    values = np.zeros((len(isoform), N_SUMS), np.int64)
     values[:, TAGGED] = known.strand[isoform].astype(np.int64) * _ANNOTATED_TAGS
-    start = origin + known.exon_end[exon_before]
-    end = origin + known.exon_start[exon_before + 1]
     return summed([IntervalSums(start, end, values)])
-
-
-def find_rows(table: IntervalSums | Junctions, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The row of each interval in a sorted table, or -1."""
-    keys = joint_keys(np.r_[table.start, start], np.r_[table.end - table.start, end - start])
-    known, wanted = np.split(keys, [len(table.start)])
-    row = np.searchsorted(known, wanted)
-    return np.where(np.append(known, -1)[row] == wanted, row, -1)
 
 
 def strands_of(found: IntervalSums, guides: Guides) -> np.ndarray:

@@ -13,10 +13,11 @@ import numpy as np
 
 from isoem.assembly.graph import Locus, background_of, weight_on_path
 from isoem.assembly.paths import outline, strand_of
-from isoem.assembly.survey import TRIM, UNIT
+from isoem.assembly.survey import TRIM
 from isoem.formats.annotation.transcripts import MINUS, UNKNOWN_STRAND
 from isoem.inference.classes import ReadClasses
 from isoem.inference.squarem import State, solve_component
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.model.ends.change_points import Noise
 from isoem.runtime.jit import allocating_subroutine, subroutine
 

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.junctions import Junctions, origins_of
-from isoem.assembly.survey import UNIT, WEIGHT, IntervalSums, Survey, union_of
+from isoem.assembly.junctions import Junctions
+from isoem.assembly.survey import Survey, union_of
 from isoem.formats.annotation.transcripts import Isoforms
+from isoem.rnaseq.evidence.intervals import IntervalSums, origins_of
+from isoem.rnaseq.evidence.junctions import UNIT, WEIGHT
 from isoem.rnaseq.model.ends.change_points import Noise, Tally, steps_down
 from isoem.rnaseq.model.short_reads.fragment_lengths import DEFAULT_STD_DEV
 from isoem.rnaseq.model.short_reads.roughness import FEWEST_IN_CELL, CellCounts, roughness_of

@@ -11,7 +11,6 @@ from isoem.assembly.junctions import Guides
 from isoem.assembly.mixture import PathModel
 from isoem.assembly.nodes import Nodes
 from isoem.assembly.reads import Reads
-from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError
 from isoem.formats.annotation.transcripts import Annotation, catalogue_of, single_exons
 from isoem.formats.io.names import match_chromosomes
@@ -20,6 +19,7 @@ from isoem.formats.sequences.transcriptome import genome_bases
 from isoem.log import Log
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.sample import HeldRows
+from isoem.rnaseq.evidence.intervals import TRACK
 from isoem.rnaseq.evidence.sweeping import training_sample
 from isoem.rnaseq.model.background.fitting import BackgroundModel
 from isoem.rnaseq.model.chains import END

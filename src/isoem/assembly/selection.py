@@ -10,8 +10,9 @@ import numpy as np
 
 from isoem.assembly.graph import Graph, Locus
 from isoem.assembly.paths import candidates, outline, strand_of
-from isoem.assembly.survey import TRACK, TRIM
+from isoem.assembly.survey import TRIM
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Isoforms, position_keys
+from isoem.rnaseq.evidence.intervals import TRACK
 from isoem.runtime.arrays import bounds_of, row_of_each
 from isoem.runtime.workers import Workers
 

@@ -16,10 +16,11 @@ from isoem.assembly.paths import MOST_PATHS, candidates
 from isoem.assembly.reads import Reads
 from isoem.assembly.samples import Expression, Samples
 from isoem.assembly.selection import Chooser, Selection, best_path, select, without_strandless_copies
-from isoem.assembly.survey import TRACK
 from isoem.errors import IsoemError, examples
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation, Isoforms
 from isoem.log import Log
+from isoem.rnaseq.evidence.intervals import TRACK
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.options import Options
 from isoem.runtime.workers import Workers
 
@@ -97,7 +98,7 @@ def _build_graph(samples: Samples, stated: str | None, per_sample: bool, workers
         thread = partial(graph.read_classes_of, library=own_strandedness, nodes=nodes, junctions=junctions)
         threaded = graph.joined(reads.map(thread, workers))
         if per_sample:
-            by_sample.append(threaded.bases.astype(np.float32) / survey.UNIT)
+            by_sample.append(threaded.bases.astype(np.float32) / UNIT)
         return threaded
 
     in_use = strandedness if is_stranded else ["unstranded"] * len(strandedness)

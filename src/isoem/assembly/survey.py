@@ -1,7 +1,7 @@
 """The first pass over the fragments: what they cover, where they begin and end, and their junctions.
 
 `steps` surveys each chunk of the evidence and joins the results, which `junctions` and `nodes` then read.
-Coordinates are places, as the package's docstring defines them.
+Coordinates are places.
 """
 
 from collections.abc import Iterable
@@ -9,35 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS, REVERSE, SECOND_MATE
 from isoem.rnaseq.compatibility.blocks import Geometry, Read, block_end, block_start
 from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
 from isoem.rnaseq.compatibility.short_reads import read_of
-from isoem.rnaseq.evidence.junctions import crossings
+from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums, on_track, summed
+from isoem.rnaseq.evidence.junctions import UNIT, Overhangs, junction_sums
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.rnaseq.reference.segments import merged
-from isoem.runtime.arrays import joint_keys, run_starts, stable_order
 from isoem.runtime.jit import inline, kernel
 
-UNIT = 60  # the integer weight of one fragment; 1 to 6 placements can share it exactly
 TRIM = 5  # bases at each end of a read that are not trusted; the rest is the read's core
-TRACK = 1 << 32  # the bit of a place that holds its track
 
-# The columns of a junction's sums.
-WEIGHT = 0  # of its reads, where a fragment is UNIT
-ANCHORED = 1  # reads that map once and have _ANCHOR bases on each side
-TAGGED = 2  # the sum of the strands in its reads' XS or ts tags, where plus is 1 and minus -1
-
-_ANCHOR = 12  # aligned bases on each side of a junction, from which a read counts as well anchored
+_OVERHANGS = Overhangs(counted=TRIM + 1, anchored=12)  # 12 bases rarely match by chance within an intron's length
 _MERGE_EVERY = 8  # surveys that may wait to be merged, which bounds the memory that they take
-
-
-class IntervalSums(NamedTuple):
-    """Intervals, each with a row of integer sums. After `summed` they are distinct, and sorted by start and end."""
-
-    start: np.ndarray
-    end: np.ndarray
-    values: np.ndarray  # (intervals, sums)
 
 
 class Survey(NamedTuple):
@@ -46,7 +30,7 @@ class Survey(NamedTuple):
     covered: IntervalSums  # stretches under reads, which neither overlap nor touch; they have no sums
     left_ends: IntervalSums  # of fragments, as intervals of no length; the one sum is WEIGHT
     right_ends: IntervalSums
-    junctions: IntervalSums  # introns, with the three sums above
+    junctions: IntervalSums  # introns, with their `junction_sums`
 
 
 class PlacedReads(NamedTuple):
@@ -78,19 +62,7 @@ def survey_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometr
 
 def junctions_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometry) -> IntervalSums:
     """The introns in the cores of one chunk's reads, with read 1's direction as the track."""
-    fragments, weights = weighed(fragments)
-    weight_of_row = np.zeros(len(fragments.rows) + 1, np.int64)  # NO_MATE picks the added one; no rows are shared
-    for mate in ("first", "second"):
-        weight_of_row[fragments.placements[mate]] = weights
-    crossed = crossings(fragments, weight_of_row > 0, chromosome_of, TRIM)
-    chromosome, start, end, row, anchor = crossed[crossed[:, -1] > TRIM].T
-    flags = fragments.rows["flags"][row]
-    faces_read_1 = (flags & SECOND_MATE != 0) & (not geometry.mates_on_one_strand)
-    origin = (2 * chromosome.astype(np.int64) + ((flags & REVERSE != 0) != faces_read_1)) * TRACK
-    weight = weight_of_row[row]
-    tag = np.sign(flags & FROM_PLUS).astype(np.int64) - np.sign(flags & FROM_MINUS)
-    sums = np.c_[weight, (weight == UNIT) & (anchor >= _ANCHOR), tag]
-    return summed([IntervalSums(origin + start, origin + end, sums)])
+    return junction_sums(*weighed(fragments), chromosome_of, geometry, _OVERHANGS)
 
 
 def weighed(fragments: Fragments) -> tuple[Fragments, np.ndarray]:
@@ -121,20 +93,6 @@ def joined(parts: Iterable[Survey]) -> Survey:
     )
 
 
-def summed(tables: list[IntervalSums]) -> IntervalSums:
-    """The distinct intervals of the tables in order, each with the total of its rows."""
-    start = np.concatenate([table.start for table in tables])
-    end = np.concatenate([table.end for table in tables])
-    values = np.concatenate([table.values for table in tables])
-    order = stable_order(joint_keys(start, end - start))
-    start = start[order]
-    end = end[order]
-    first = np.flatnonzero(run_starts(start, end))
-    if len(first):
-        values = np.add.reduceat(values[order], first)
-    return IntervalSums(start[first], end[first], values)
-
-
 def union_of(start: np.ndarray, end: np.ndarray) -> IntervalSums:
     """The stretches that the intervals cover, in order and without sums. Intervals that touch are merged."""
     start, past_end = merged(start, end + 1)
@@ -144,13 +102,6 @@ def union_of(start: np.ndarray, end: np.ndarray) -> IntervalSums:
 def on_tracks(survey: Survey, library: str) -> Survey:
     """The survey with all its tables `on_track`."""
     return joined([Survey._make(on_track(table, library) for table in survey)])
-
-
-def on_track(table: IntervalSums, library: str) -> IntervalSums:
-    """The rows with read 1's direction turned into the transcript's strand, or all on track 0 if "unstranded"."""
-    kept = ~TRACK if library == "unstranded" else -1
-    turned = TRACK * (library == "reverse")
-    return IntervalSums(table.start & kept ^ turned, table.end & kept ^ turned, table.values)
 
 
 @inline

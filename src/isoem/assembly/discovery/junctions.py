@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.discovery.odds import LEAST_NOISE, NOISE_SHARE, ODD_MOTIF_COST
-from isoem.assembly.junctions import Guides, Junctions, motif_strands, origins_of
-from isoem.assembly.survey import IntervalSums, summed
-from isoem.formats.annotation.transcripts import Annotation, exons_before_introns
-from isoem.runtime.arrays import numbered, row_of_each
+from isoem.assembly.junctions import Guides, Junctions, motif_strands
+from isoem.formats.annotation.transcripts import Annotation
+from isoem.rnaseq.evidence.intervals import IntervalSums, introns_of, summed
+from isoem.rnaseq.evidence.junctions import at_busier_site
+from isoem.runtime.arrays import numbered
 
 ANY_GENE = -1  # all bits
 SAMPLES = -1  # the last column of pooled sums: the samples that have the junction
@@ -34,11 +35,7 @@ def pooled(by_sample: Iterable[IntervalSums]) -> IntervalSums:
 
 def noise_at(junctions: Junctions) -> np.ndarray:
     """The reads that each junction would get by mistake, from the busier of its two splice sites."""
-    most = np.zeros(len(junctions.reads))
-    for sites in (junctions.start, junctions.end):
-        site = np.unique(sites, return_inverse=True)[1]
-        most = np.maximum(most, np.bincount(site, junctions.reads)[site])
-    return LEAST_NOISE + NOISE_SHARE * most
+    return LEAST_NOISE + NOISE_SHARE * at_busier_site(junctions, junctions.reads)
 
 
 def motif_costs(junctions: Junctions, guides: Guides) -> np.ndarray:
@@ -51,17 +48,12 @@ def motif_costs(junctions: Junctions, guides: Guides) -> np.ndarray:
 def genes_of(junctions: Junctions, known: Annotation, is_stranded: bool) -> np.ndarray:
     """For each junction, the genes that have both its sites, as bits. A site that no gene has fits any."""
     isoforms = known.isoforms
-    isoform = row_of_each(isoforms.exon_bounds)
-    before = exons_before_introns(isoform)
-    origin = origins_of(isoforms, is_stranded)[isoform[before]]
+    starts, ends, isoform = introns_of(isoforms, is_stranded)
     gene_along_genome = numbered(known.catalogue.gene[isoforms.transcript].astype(np.int64))[1].astype(np.int64)
-    bit = 1 << gene_along_genome[isoform[before]] % _GENE_BITS
+    bit = 1 << gene_along_genome[isoform] % _GENE_BITS
     genes = np.full(len(junctions.start), ANY_GENE)
-    for own, annotated in (
-        (junctions.start, isoforms.exon_end[before]),
-        (junctions.end, isoforms.exon_start[before + 1]),
-    ):
-        sites, site = np.unique(origin + annotated, return_inverse=True)
+    for own, annotated in ((junctions.start, starts), (junctions.end, ends)):
+        sites, site = np.unique(annotated, return_inverse=True)
         bits = np.zeros(len(sites) + 1, np.int64)
         np.bitwise_or.at(bits, site, bit)
         at = np.searchsorted(sites, own)

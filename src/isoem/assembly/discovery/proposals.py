@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.survey import TRACK
 from isoem.formats.annotation.transcripts import Isoforms
+from isoem.rnaseq.evidence.intervals import TRACK
 from isoem.runtime.arrays import bounds_of
 
 Chain = tuple[int, ...]  # an isoform's chromosome, and then the start and end of each intron

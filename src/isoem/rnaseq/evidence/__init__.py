@@ -11,5 +11,6 @@ sweeping.py    sets the evidence against the targets, and shows it to the tallie
 operons.py     cuts the long reads that span several genes
 routes.py      finds the fragments that the sweep can take as one
 paths.py       the result: each fragment's compatibilities, as a path and a place on it
-junctions.py   the tally of the reads across each intron
+intervals.py   sums by interval of the genome
+junctions.py   the reads across each intron
 """

@@ -1,39 +1,55 @@
 """The reads across each intron, annotated or not.
 
-`crossings` lists them, for `JunctionTally` and for assembly. The fit takes only which isoforms have an unread intron.
+`junction_sums` counts them, for `JunctionTally` and for assembly. The fit takes only which isoforms have an unread one.
 """
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
 
-from isoem.formats.annotation.transcripts import Isoforms, exons_before_introns
+from isoem.formats.alignments import rows as flags
+from isoem.formats.annotation.transcripts import Isoforms
+from isoem.rnaseq.compatibility.blocks import Geometry
+from isoem.rnaseq.compatibility.fitting import read_1_is_reverse
+from isoem.rnaseq.evidence.intervals import TRACK, Intervals, IntervalSums, find_rows, introns_of, on_track, summed
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
-from isoem.runtime.arrays import row_of_each
-from isoem.runtime.bits import PREFETCH_AHEAD, mix, prefetch
+from isoem.runtime.bits import mix, wide
 from isoem.runtime.jit import inline, kernel
 
-_TELLING_READS = 10  # across a site, from which a rival with a tenth of the molecules should have had one
-_LEAST_OVERHANG = 10  # bases of a read on both sides of an intron; aligners place fewer by the annotation
+UNIT = 60  # the integer weight of one fragment; 1 to 6 placements can share it exactly
+
+# The columns of a junction's sums.
+WEIGHT = 0  # of its reads
+ANCHORED = 1  # reads that have all of their fragment's weight, and are well anchored
+TAGGED = 2  # the sum of the strands in its reads' XS or ts tags, where plus is 1 and minus -1
+GAINED = 3  # the bases that its reads have inserted beside it, less those deleted
+N_SUMS = 4
+
 FEWEST_UNANNOTATED = 2  # reads; most introns with one are errors of the aligner
-_FEWEST_TO_SUM = 1 << 20  # reads of such introns that may wait to be summed; 16 MB
-_FREE = -1  # a place in the hash table
-_PLACES_PER_INTRON = 2  # of the isoforms, so that the table stays under half full
+_TELLING_READS = 10  # across a site, from which a rival with a tenth of the molecules should have had one
 
 
-class _Introns(NamedTuple):
-    """A hash table of the annotated introns, with open addressing."""
+class Overhangs(NamedTuple):
+    """The aligned bases that a read needs on both sides of an intron."""
 
-    places: np.ndarray  # an intron's row, or _FREE; a power of two of them
-    rows: np.ndarray  # (introns, 3): chromosome, start and end
+    counted: int
+    anchored: int
+
+
+_FOR_TALLY = Overhangs(10, 10)  # aligners place fewer by the annotation
 
 
 class AnnotatedIntrons(NamedTuple):
-    """The distinct introns of an annotation."""
+    """The distinct introns of an annotation, in order and on track 0."""
 
-    table: _Introns
-    numbers: np.ndarray  # for each intron of each isoform, its row in the table
+    start: np.ndarray
+    end: np.ndarray
+    numbers: np.ndarray  # for each intron of each isoform, which of those it is
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(introns, 3): the chromosome, start and end."""
+        return _rows_of(self.start, self.end)
 
 
 class JunctionReads(NamedTuple):
@@ -46,16 +62,12 @@ class JunctionReads(NamedTuple):
     def all_junctions(self) -> tuple[np.ndarray, np.ndarray]:
         """The chromosome, start and end of each intron that reads cross, and those reads, in any order."""
         is_crossed = self.reads > 0
-        rows = np.r_[self.annotated.table.rows[is_crossed], self.others[:, :3]]
+        rows = np.r_[self.annotated.rows[is_crossed], self.others[:, :3]]
         return rows, np.r_[self.reads[is_crossed], self.others[:, 3]]
 
     def unread(self, isoforms: Isoforms) -> np.ndarray:
         """Per isoform, from 0 to 1: how surely it has an intron that no read crosses, though reads cross its rivals."""
-        rows = self.annotated.table.rows.astype(np.int64)
-        at_sites = np.zeros(len(rows))
-        for edge in (1, 2):
-            site = np.unique(rows[:, 0] << 32 | rows[:, edge], return_inverse=True)[1]
-            at_sites = np.maximum(at_sites, np.bincount(site, self.reads)[site])
+        at_sites = at_busier_site(self.annotated, self.reads)
         of_intron = -np.expm1(-at_sites / _TELLING_READS) * np.exp(-self.reads.astype(float))
         unread = np.zeros(len(isoforms.strand))
         isoform = np.repeat(np.arange(len(unread)), np.diff(isoforms.exon_bounds) - 1)
@@ -66,157 +78,118 @@ class JunctionReads(NamedTuple):
 class JunctionTally:
     """Counts the reads across each intron, from any number of threads."""
 
-    def __init__(self, annotated: AnnotatedIntrons, chromosome_of: np.ndarray) -> None:
+    def __init__(self, annotated: AnnotatedIntrons, chromosome_of: np.ndarray, geometry: Geometry) -> None:
         """`chromosome_of` is by the contig of the rows that will be added."""
-        self._chromosome_of = chromosome_of
         self._annotated = annotated
-        self._introns = annotated.table
-        self._reads = np.zeros(len(self._introns.rows), np.int32)
-        self._others = [np.zeros((0, 4), np.int32)]  # as in `JunctionReads`
-        self._lock = threading.Lock()
+        self._chromosome_of = chromosome_of
+        self._geometry = geometry
+        none = np.zeros(0, np.int64)
+        self._parts = [IntervalSums(none, none, none[:, None])]  # chunks lie along the genome, so few rows repeat
 
     def add(self, fragments: Fragments) -> None:
         """Count the reads of the fragments that have only one placement."""
-        is_sole = np.zeros(len(fragments.rows), bool)
-        _mark_sole_placements(fragments.placements, is_sole)
-        crossed = crossings(fragments, is_sole, self._chromosome_of, _LEAST_OVERHANG)
-        numbers = np.empty(len(crossed), np.int32)
-        _look_up(self._introns, crossed, numbers)
-        is_other = numbers == _FREE
-        others = crossed.compress(is_other, axis=0)[:, :4]
-        others[:, 3] = 1
-        annotated = numbers.compress(~is_other)
-        with self._lock:
-            np.add.at(self._reads, annotated, np.int32(1))
-            self._others.append(others)
-            if sum(map(len, self._others[1:])) > max(len(self._others[0]), _FEWEST_TO_SUM):
-                self._sum_others()
+        fragment = fragments.placements["fragment"]
+        weights = UNIT * (np.bincount(fragment) == 1)[fragment]
+        found = junction_sums(fragments, weights, self._chromosome_of, self._geometry, _FOR_TALLY)
+        self._parts.append(on_track(found._replace(values=found.values[:, [ANCHORED]]), "unstranded"))
 
     def result(self) -> JunctionReads:
-        self._sum_others()
-        others = self._others[0]
-        return JunctionReads(self._annotated, self._reads, others[others[:, 3] >= FEWEST_UNANNOTATED])
-
-    def _sum_others(self) -> None:
-        others = np.concatenate(self._others)
-        distinct, numbers = _distinct_introns(others[:, :3].copy())
-        reads = np.bincount(numbers, others[:, 3], len(distinct.rows)).astype(np.int32)
-        self._others = [np.c_[distinct.rows, reads]]
-
-
-def crossings(fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, overhang: int) -> np.ndarray:
-    """The introns that the counted rows cross, and reach at least `overhang` bases past on both sides.
-
-    The columns are the chromosome, start and end, the row, and its *anchor*: its aligned bases on the shorter side.
-    """
-    out = np.empty((len(fragments.introns), 5), np.int32)
-    return out[: _list_crossings(fragments, is_counted, chromosome_of, overhang, out)]
+        found = summed(self._parts)
+        reads = found.values[:, 0].astype(np.int32)
+        row = find_rows(found, self._annotated.start, self._annotated.end)
+        is_other = reads >= FEWEST_UNANNOTATED
+        is_other[row[row >= 0]] = False
+        others = np.c_[_rows_of(found.start, found.end), reads][is_other]
+        return JunctionReads(self._annotated, np.append(reads, np.int32(0))[row], others)  # row -1 picks the added 0
 
 
 def annotated_introns(isoforms: Isoforms) -> AnnotatedIntrons:
-    isoform = row_of_each(isoforms.exon_bounds)
-    before = exons_before_introns(isoform)
-    rows = np.empty((len(before), 3), np.int32)
-    rows[:, 0] = isoforms.chromosome[isoform[before]]
-    rows[:, 1] = isoforms.exon_end[before]
-    rows[:, 2] = isoforms.exon_start[before + 1]
-    introns, numbers = _distinct_introns(rows)
-    # A second table is far smaller, since isoforms share introns.
-    return AnnotatedIntrons(_distinct_introns(introns.rows)[0], numbers)
+    start, end, _ = introns_of(isoforms, stranded=False)
+    distinct = summed([IntervalSums(start, end, np.empty((len(start), 0), np.int64))])
+    return AnnotatedIntrons(distinct.start, distinct.end, find_rows(distinct, start, end).astype(np.int32))
 
 
-def _distinct_introns(rows: np.ndarray) -> tuple[_Introns, np.ndarray]:
-    """A table of the distinct rows, and the number in it of each row. The rows are overwritten."""
-    places = np.full(1 << (_PLACES_PER_INTRON * len(rows)).bit_length(), _FREE, np.int32)
-    numbers = np.empty(len(rows), np.int32)
-    n_distinct = _enter(_Introns(places, rows), numbers)
-    return _Introns(places, rows[:n_distinct].copy()), numbers
+def at_busier_site(introns: Intervals, reads: np.ndarray) -> np.ndarray:
+    """For each intron, the reads of all that share the busier of its two splice sites."""
+    most = np.zeros(len(reads))
+    for sites in (introns.start, introns.end):
+        site = np.unique(sites, return_inverse=True)[1]
+        most = np.maximum(most, np.bincount(site, reads)[site])
+    return most
 
 
-@inline
-def _first_place(introns: _Introns, chromosome: int, start: int, end: int) -> int:
-    return mix(mix(0, chromosome), start << 32 | end) & (len(introns.places) - 1)
+def junction_sums(
+    fragments: Fragments, weights: np.ndarray, chromosome_of: np.ndarray, geometry: Geometry, overhangs: Overhangs
+) -> IntervalSums:
+    """The distinct introns that a chunk's reads cross, in no order, with read 1's direction as the track.
+
+    `weights` is per placement, and those with 0 are left out. They are integers, which add up the same in any order.
+    """
+    most = len(fragments.introns)
+    out = IntervalSums(np.empty(most, np.int64), np.empty(most, np.int64), np.empty((most, N_SUMS), np.int64))
+    table = np.zeros(1 << (2 * most).bit_length(), np.int32)
+    size = _sum_junctions(fragments, weights, chromosome_of, geometry.mates_on_one_strand, overhangs, table, out)
+    return IntervalSums._make(column[:size].copy() for column in out)
 
 
-@inline
-def _place_of(introns: _Introns, chromosome: int, start: int, end: int) -> int:
-    """The place of an intron in the table, or the free one where it would be."""
-    mask = len(introns.places) - 1
-    place = _first_place(introns, chromosome, start, end)
-    while introns.places[place] != _FREE:
-        row = introns.places[place]
-        if introns.rows[row, 1] == start and introns.rows[row, 2] == end and introns.rows[row, 0] == chromosome:
-            break
-        place = (place + 1) & mask
-    return place
+def _rows_of(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    return np.c_[start // (2 * TRACK), start % TRACK, end % TRACK].astype(np.int32)
 
 
 @kernel
-def _enter(introns: _Introns, numbers: np.ndarray) -> int:
-    """Enter all rows in the table, and move the distinct ones to the front. Returns how many those are."""
-    rows = introns.rows
-    n_distinct = 0
-    for row in range(len(rows)):
-        place = _place_of(introns, rows[row, 0], rows[row, 1], rows[row, 2])
-        if introns.places[place] == _FREE:
-            for column in range(3):
-                rows[n_distinct, column] = rows[row, column]
-            introns.places[place] = n_distinct
-            n_distinct += 1
-        numbers[row] = introns.places[place]
-    return n_distinct
-
-
-@kernel
-def _mark_sole_placements(placements: np.ndarray, is_marked: np.ndarray) -> None:
-    """Mark the rows of the fragments that have only one placement."""
-    for at, placement in enumerate(placements):
-        follows_another = at > 0 and placements[at - 1]["fragment"] == placement["fragment"]
-        precedes_another = at + 1 < len(placements) and placements[at + 1]["fragment"] == placement["fragment"]
-        if not (follows_another or precedes_another):
-            is_marked[placement["first"]] = True
-            if placement["second"] != NO_MATE:
-                is_marked[placement["second"]] = True
-
-
-@kernel
-def _list_crossings(
-    fragments: Fragments, is_counted: np.ndarray, chromosome_of: np.ndarray, overhang: int, out: np.ndarray
+def _sum_junctions(
+    fragments: Fragments,
+    weights: np.ndarray,
+    chromosome_of: np.ndarray,
+    mates_on_one_strand: bool,
+    overhangs: Overhangs,
+    table: np.ndarray,
+    out: IntervalSums,
 ) -> int:
-    """Fill `out`, and return the number of crossings."""
+    """Fill `out`, and return its number of rows. `table` is scratch for `_row_of`."""
     introns = fragments.introns
     size = 0
-    for index, row in enumerate(fragments.rows):
-        own_introns = range(np.uint64(fragments.intron_bounds[index]), np.uint64(fragments.intron_bounds[index + 1]))
-        skipped_before = 0
-        skipped_after = 0
-        for own in own_introns:
-            skipped_after += introns[own, 1] - introns[own, 0]
-        for own in own_introns:
-            start = introns[own, 0]
-            end = introns[own, 1]
-            chromosome = chromosome_of[row["contig"]] if row["contig"] >= 0 else -1
-            left = start - row["start"]
-            right = row["end"] - end
-            skipped_after -= end - start
-            crossing = out[np.uint64(size)]
-            crossing[0] = chromosome
-            crossing[1] = start
-            crossing[2] = end
-            crossing[3] = index
-            crossing[4] = min(left - skipped_before, right - skipped_after)
-            skipped_before += end - start
-            size += is_counted[index] & (chromosome >= 0) & (min(left, right) >= overhang)
+    for number, placement in enumerate(fragments.placements):
+        for mate in range((weights[number] > 0) * (1 + (placement["second"] != NO_MATE))):
+            index = placement["second"] if mate else placement["first"]
+            row = fragments.rows[index]
+            own_introns = range(fragments.intron_bounds[index], fragments.intron_bounds[index + 1])
+            if not len(own_introns) or row["contig"] < 0 or chromosome_of[row["contig"]] < 0:
+                continue
+            origin = (2 * wide(chromosome_of[row["contig"]]) + read_1_is_reverse(row, mates_on_one_strand)) * TRACK
+            n_aligned = wide(row["end"]) - row["start"]
+            for own in own_introns:
+                n_aligned -= introns[own, 1] - introns[own, 0]
+            n_before = 0
+            block_start = row["start"]
+            for own in own_introns:
+                n_before += introns[own, 0] - block_start
+                block_start = introns[own, 1]
+                overhang = min(n_before, n_aligned - n_before)
+                if overhang >= overhangs.counted:
+                    at = _row_of(origin + introns[own, 0], origin + introns[own, 1], table, size, out)
+                    size += at == size
+                    out.values[at, WEIGHT] += weights[number]
+                    out.values[at, ANCHORED] += (weights[number] == UNIT) & (overhang >= overhangs.anchored)
+                    out.values[at, TAGGED] += row["flags"] & flags.FROM_PLUS != 0
+                    out.values[at, TAGGED] -= row["flags"] & flags.FROM_MINUS != 0
+                    out.values[at, GAINED] += introns[own, flags.GAINED]
     return size
 
 
-@kernel
-def _look_up(introns: _Introns, rows: np.ndarray, numbers: np.ndarray) -> None:
-    """The number of each row in the table, or _FREE."""
-    last = len(rows) - 1
-    for at in range(len(rows)):
-        later = min(at + 4 * PREFETCH_AHEAD, last)
-        prefetch(introns.places, _first_place(introns, rows[later, 0], rows[later, 1], rows[later, 2]))
-        sooner = min(at + 2 * PREFETCH_AHEAD, last)
-        prefetch(introns.rows, introns.places[_first_place(introns, rows[sooner, 0], rows[sooner, 1], rows[sooner, 2])])
-        numbers[at] = introns.places[_place_of(introns, rows[at, 0], rows[at, 1], rows[at, 2])]
+@inline
+def _row_of(start: int, end: int, table: np.ndarray, size: int, out: IntervalSums) -> int:
+    """An intron's row of `out`, where a new one is put at `size`. `table` has open addressing, and holds rows + 1."""
+    mask = len(table) - 1
+    slot = mix(mix(0, start), end) & mask
+    while table[slot]:
+        at = wide(table[slot]) - 1
+        if out.start[at] == start and out.end[at] == end:
+            return at
+        slot = (slot + 1) & mask
+    table[slot] = size + 1
+    out.start[size] = start
+    out.end[size] = end
+    for column in range(N_SUMS):
+        out.values[size, column] = 0
+    return size

@@ -18,7 +18,7 @@ _LEAST_TPM = 1e-9  # of an intron, so that a site of silent isoforms is shared e
 def junction_table(junctions: JunctionReads, reference: Reference, estimates: IsoformTable) -> JunctionTable:
     """The rivals at each splice site that has enough reads."""
     isoforms = reference.isoforms
-    rows = junctions.annotated.table.rows
+    rows = junctions.annotated.rows
     intron = junctions.annotated.numbers
     transcript = np.repeat(isoforms.transcript, np.diff(isoforms.exon_bounds) - 1)
     tpm = np.bincount(intron, estimates.tpm[transcript] + _LEAST_TPM, len(rows))

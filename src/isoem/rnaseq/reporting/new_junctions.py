@@ -23,7 +23,7 @@ def new_junction_table(junctions: JunctionReads, reference: Reference) -> NewJun
         before = before[is_known]
         is_discovered = junctions.reads >= FEWEST_UNANNOTATED
         is_discovered[junctions.annotated.numbers[is_known]] = False
-        rows = np.r_[rows, np.c_[junctions.annotated.table.rows, junctions.reads][is_discovered]]
+        rows = np.r_[rows, np.c_[junctions.annotated.rows, junctions.reads][is_discovered]]
     chromosome, start, end, reads = rows[np.lexsort(rows.T[::-1])].T
 
     owners = []  # per site of each junction

@@ -112,7 +112,7 @@ def train(
 def match(evidence: Evidence, trained: Trained, run: Run) -> Matched:
     """Sweep all of the evidence, and count it across junctions, along the genome and outside exons."""
     sample, strandedness, model, charts, maps = trained
-    junction_tally = JunctionTally(maps.introns, sample.chromosome_of)
+    junction_tally = JunctionTally(maps.introns, sample.chromosome_of, sample.geometry)
     depths = DepthTally(maps.points, sample, strandedness.type)
     outside = maps.background and Tally(sample, maps.background.line, strandedness.type)
     quality = QualityTally(maps.regions, sample, evidence.reads.n_fragments)

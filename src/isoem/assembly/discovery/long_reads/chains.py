@@ -11,9 +11,8 @@ from isoem.assembly.discovery.long_reads.junctions import FALSE, Resolved
 from isoem.assembly.discovery.long_reads.molecules import Molecules
 from isoem.assembly.discovery.odds import LEFT, RIGHT
 from isoem.assembly.graph import segment_hashes
-from isoem.assembly.junctions import find_rows
-from isoem.assembly.survey import IntervalSums, summed
 from isoem.rnaseq.compatibility.long_reads import STRAY_BLOCK
+from isoem.rnaseq.evidence.intervals import IntervalSums, find_rows, summed
 from isoem.runtime.arrays import bounds_of, joint_keys, numbered, row_of_each, run_starts, stable_order
 
 Junctions = tuple[int, ...]  # rows of the real junctions, from left to right

@@ -12,9 +12,9 @@ import numpy as np
 
 from isoem.assembly.discovery.long_reads.chains import NOWHERE, Chains, Junctions, Observed
 from isoem.assembly.discovery.odds import LEFT, OUTWARD, RIGHT, surprise
-from isoem.assembly.survey import TRACK
 from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.formats.sequences.fasta import BASE_A, BASE_T, Bases
+from isoem.rnaseq.evidence.intervals import TRACK
 
 PILE_WIDTH = 40  # bases, over which the starts of one promoter, or the ends of one poly(A) site, are spread
 SLACK = 20  # bases by which a read may run past an exon's edge, or stop short of it, for lack of a junction

@@ -11,22 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.assembly.discovery.junctions import SAMPLES, Judged, genes_of, motif_costs, noise_at
-from isoem.assembly.discovery.long_reads.molecules import Molecules
+from isoem.assembly.discovery.long_reads.molecules import is_clearly_best
 from isoem.assembly.discovery.odds import recurrence, surprise
-from isoem.assembly.junctions import SHORTEST_INTRON, Guides, Junctions, find_rows, known_introns, strands_of
-from isoem.assembly.survey import ANCHORED, TRACK, UNIT, WEIGHT, IntervalSums, summed
+from isoem.assembly.junctions import SHORTEST_INTRON, Guides, Junctions, known_introns, strands_of
 from isoem.formats.annotation.transcripts import UNKNOWN_STRAND, Annotation
 from isoem.rnaseq.compatibility.blocks import Geometry
 from isoem.rnaseq.compatibility.long_reads import SMALL_EXONS, STRAY_BLOCK, gain_cost, missed_exon_cost, offset_cost
+from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums, find_rows, on_track, summed
+from isoem.rnaseq.evidence.junctions import ANCHORED, GAINED, N_SUMS, UNIT, WEIGHT, Overhangs, junction_sums
 from isoem.rnaseq.model.long_reads.model import LongReadModel
+from isoem.rnaseq.reads.fragments import Fragments
 from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each
 from isoem.runtime.jit import inline, kernel
 
 FALSE = -1  # in `Resolved.real`: no junction
 
-# The columns of the sums after those of `survey.py`.
-_GAINED = 3
-_DIRECTION = 4
+_DIRECTION = N_SUMS  # one more column of the sums: the reads along the plus strand, less those along the minus
+_OVERHANGS = Overhangs(counted=0, anchored=STRAY_BLOCK + 1)
 
 _UNANCHORED_WEIGHT = 0.25  # of a read that has only a stray block past the junction
 _BASES_PER_MOTIF = 16  # an aligner moves a site to a GT or AG, which so gets the errors of all offsets around it
@@ -42,9 +43,7 @@ class Resolved(NamedTuple):
     read: Junctions
     real: np.ndarray  # (read junctions, 2): rows of the next; the second is FALSE unless a small exon was missed
     judged: Judged
-    neighbours: dict[
-        int, list[tuple[int, float]]
-    ]  # by real junction: others, and the share of their reads that it gets
+    neighbours: dict[int, list[tuple[int, float]]]  # by real junction: others, and the share of their reads it gets
     most_gained: int  # bases; a read with more beside a junction holds an exon that the aligner has missed
     sense: int  # 1 if reads lie along their RNA, -1 if against it, and 0 if either way
 
@@ -56,13 +55,11 @@ class _Costs(NamedTuple):
     whole: np.ndarray  # with that of the bases which its reads gain
 
 
-def junction_sums(molecules: Molecules) -> IntervalSums:
-    read = row_of_each(molecules.bounds)
-    is_anchored = np.minimum(*molecules.outer_blocks()) > STRAY_BLOCK
-    sums = np.c_[
-        np.full(len(read), UNIT), is_anchored, molecules.tag[read], molecules.gained, molecules.direction[read]
-    ]
-    return summed([IntervalSums(molecules.intron_start, molecules.intron_end, sums)])
+def junctions_of(fragments: Fragments, chromosome_of: np.ndarray, geometry: Geometry) -> IntervalSums:
+    """The introns of a chunk's `molecules_of`, on track 0."""
+    found = junction_sums(fragments, UNIT * is_clearly_best(fragments.placements), chromosome_of, geometry, _OVERHANGS)
+    direction = np.where(found.start & TRACK, -1, 1) * found.values[:, WEIGHT] // UNIT
+    return on_track(found._replace(values=np.c_[found.values, direction]), "unstranded")
 
 
 def resolved(
@@ -79,7 +76,7 @@ def resolved(
     strand = np.where(strand == UNKNOWN_STRAND, sense * np.sign(found.values[:, _DIRECTION]), strand)
     junctions = Junctions(found.start, found.end, reads, strand, find_rows(annotated, found.start, found.end) >= 0)
 
-    gained = np.rint(found.values[:, _GAINED] / np.maximum(reads, 1)).astype(np.int64)
+    gained = np.rint(found.values[:, GAINED] / np.maximum(reads, 1)).astype(np.int64)
     motifs = motif_costs(junctions, guides)
     own_costs = motifs + geometry.gain_costs.take(len(geometry.gain_costs) // 2 + gained, mode="clip")
     noise = noise_at(junctions)

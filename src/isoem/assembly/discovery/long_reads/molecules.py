@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.survey import TRACK
-from isoem.formats.alignments.rows import FROM_MINUS, FROM_PLUS, GAINED, REVERSE
+from isoem.formats.alignments.rows import GAINED, REVERSE
+from isoem.rnaseq.evidence.intervals import TRACK
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.runtime.arrays import row_of_each, take_rows
 
@@ -15,10 +15,9 @@ _CLEAR_LEAD = 3.0  # nats over any other placement; a read of two copies of a ge
 class Molecules(NamedTuple):
     """Some reads. Coordinates are places."""
 
-    start: np.ndarray  # per read, as are the next three
+    start: np.ndarray  # per read, as are the next two
     end: np.ndarray
     direction: np.ndarray  # 1 if it is read along the plus strand, and else -1
-    tag: np.ndarray  # the strand that the aligner took its splice sites for, or 0
     bounds: np.ndarray  # of each read's introns
     intron_start: np.ndarray  # per intron, as are the next two
     intron_end: np.ndarray
@@ -30,10 +29,15 @@ class Molecules(NamedTuple):
         return self.intron_start - self.start[read], self.end[read] - self.intron_end
 
 
+def is_clearly_best(placements: np.ndarray) -> np.ndarray:
+    """Whether each placement is the only good one of its read."""
+    is_good = placements["cost"] < _CLEAR_LEAD
+    return is_good & (np.bincount(placements["fragment"], is_good) == 1)[placements["fragment"]]
+
+
 def molecules_of(fragments: Fragments, chromosome_of: np.ndarray) -> Molecules:
     """Those of a chunk's reads that have one best placement."""
-    placements = fragments.placements[fragments.placements["cost"] < _CLEAR_LEAD]
-    row = placements["first"][np.bincount(placements["fragment"])[placements["fragment"]] == 1]
+    row = fragments.placements["first"][is_clearly_best(fragments.placements)]
     chromosome = np.append(chromosome_of, -1)[fragments.rows["contig"][row]].astype(np.int64)
     row = row[chromosome >= 0]
     origin = 2 * TRACK * chromosome[chromosome >= 0]
@@ -45,7 +49,6 @@ def molecules_of(fragments: Fragments, chromosome_of: np.ndarray) -> Molecules:
         start=origin + rows["start"],
         end=origin + rows["end"],
         direction=np.where(rows["flags"] & REVERSE, -1, 1),
-        tag=np.sign(rows["flags"] & FROM_PLUS).astype(np.int64) - np.sign(rows["flags"] & FROM_MINUS),
         bounds=bounds,
         intron_start=intron_origin + introns[:, 0],
         intron_end=intron_origin + introns[:, 1],

@@ -7,16 +7,16 @@ import numpy as np
 from isoem.assembly.discovery.junctions import Judged, pooled
 from isoem.assembly.discovery.long_reads.chains import Counted, Template, counted, observed
 from isoem.assembly.discovery.long_reads.isoforms import Finder
-from isoem.assembly.discovery.long_reads.junctions import junction_sums, resolved
+from isoem.assembly.discovery.long_reads.junctions import junctions_of, resolved
 from isoem.assembly.discovery.long_reads.molecules import molecules_of
 from isoem.assembly.discovery.long_reads.unspliced import single_exon_genes
 from isoem.assembly.discovery.proposals import Proposal, isoforms_of
-from isoem.assembly.junctions import Guides, Junctions, find_rows, origins_of
+from isoem.assembly.junctions import Guides, Junctions
 from isoem.assembly.reads import Reads
-from isoem.assembly.survey import IntervalSums, summed
-from isoem.formats.annotation.transcripts import Annotation, Isoforms, exons_before_introns
+from isoem.formats.annotation.transcripts import Annotation, Isoforms
 from isoem.rnaseq.compatibility.blocks import Geometry
-from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.rnaseq.evidence.intervals import IntervalSums, find_rows, introns_of, origins_of, summed
+from isoem.runtime.arrays import bounds_of
 from isoem.runtime.workers import Workers
 
 
@@ -26,14 +26,14 @@ def long_read_proposals(
     """Each of the `samples` loads its reads. `short` are the junctions of the study's short reads."""
     geometries = []
 
-    def junctions_of(reads: Reads) -> IntervalSums:
+    def junctions_in(reads: Reads) -> IntervalSums:
         geometries.append(reads.sample.geometry)
-        return summed(list(reads.map(lambda own, contigs, _: junction_sums(molecules_of(own, contigs)), workers)))
+        return summed(list(reads.map(junctions_of, workers)))
 
     def chunks_of(reads: Reads) -> Iterator[Counted]:
         return reads.map(lambda own, contigs, _: counted(molecules_of(own, contigs), junctions), workers)
 
-    found = pooled(junctions_of(load()) for load in samples)
+    found = pooled(junctions_in(load()) for load in samples)
     junctions = resolved(found, known, guides, max(geometries, key=_noisiness), short)
     chains, unspliced, held = observed(chunks_of(load()) for load in samples)
     templates = _templates(known.isoforms, junctions.judged.junctions)
@@ -50,13 +50,11 @@ def _noisiness(geometry: Geometry) -> tuple[int, float, float]:
 def _templates(known: Isoforms, junctions: Junctions) -> list[Template]:
     """The known isoforms that have a junction with reads."""
     origin = origins_of(known, stranded=False)
-    isoform = row_of_each(known.exon_bounds)
-    before = exons_before_introns(isoform)
-    intron_origin = origin[isoform[before]]
-    rows = find_rows(junctions, intron_origin + known.exon_end[before], intron_origin + known.exon_start[before + 1])
+    start, end, isoform = introns_of(known, stranded=False)
+    rows = find_rows(junctions, start, end)
     bounds = bounds_of(np.diff(known.exon_bounds) - 1).tolist()
     ends = np.c_[origin + known.starts, origin + known.ends].tolist()
-    is_read = np.bincount(isoform[before], junctions.reads[rows], len(origin)) > 0
+    is_read = np.bincount(isoform, junctions.reads[rows], len(origin)) > 0
     listed = rows.tolist()
     return [
         Template(tuple(listed[bounds[own] : bounds[own + 1]]), tuple(ends[own]))

@@ -8,9 +8,9 @@ from isoem.assembly.discovery.long_reads.ends import ELSEWHERE, LEAST_CUT_SHARE,
 from isoem.assembly.discovery.odds import LEFT, OUTWARD, RIGHT, probability_of
 from isoem.assembly.discovery.proposals import Proposal, proposal_at
 from isoem.assembly.selection import SHORTEST_TRANSCRIPT
-from isoem.assembly.survey import TRACK, IntervalSums
 from isoem.formats.annotation.transcripts import MINUS, PLUS, Isoforms
 from isoem.formats.sequences.fasta import Bases
+from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums
 from isoem.rnaseq.reference.segments import merged
 from isoem.rnaseq.reference.targets import FLANK_3_PRIME
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from isoem.assembly.discovery.junctions import SAMPLES, Judged, genes_of, motif_costs, noise_at
 from isoem.assembly.discovery.odds import recurrence
-from isoem.assembly.junctions import Guides, Junctions, find_rows, real_junctions
-from isoem.assembly.survey import IntervalSums
+from isoem.assembly.junctions import Guides, Junctions, real_junctions
 from isoem.formats.annotation.transcripts import Annotation
+from isoem.rnaseq.evidence.intervals import IntervalSums, find_rows
 
 _NEW_JUNCTION_COST = 2.0  # nats, about what one read gives
 

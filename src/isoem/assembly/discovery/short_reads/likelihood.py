@@ -18,8 +18,8 @@ import numpy as np
 from isoem.assembly.discovery.odds import LEFT, NOISE_SHARE, RIGHT
 from isoem.assembly.discovery.short_reads.loci import Locus
 from isoem.assembly.graph import weight_on_path
-from isoem.assembly.survey import UNIT
 from isoem.formats.annotation.transcripts import MINUS
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.model.ends.change_points import Noise, clumping
 from isoem.runtime.jit import allocating_subroutine, inline, subroutine
 

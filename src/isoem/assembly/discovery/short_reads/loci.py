@@ -13,10 +13,11 @@ from isoem.assembly.discovery.junctions import Judged
 from isoem.assembly.discovery.odds import LEFT, RIGHT
 from isoem.assembly.discovery.short_reads.nascent import nascent_in
 from isoem.assembly.graph import SegmentReads, background_of, segment_hashes
-from isoem.assembly.junctions import Junctions, find_rows, origins_of
+from isoem.assembly.junctions import Junctions
 from isoem.assembly.nodes import Nodes, nodes_at
-from isoem.assembly.survey import TRACK, UNIT
 from isoem.formats.annotation.transcripts import Isoforms, exons_before_introns
+from isoem.rnaseq.evidence.intervals import TRACK, find_rows, origins_of
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.reference.segments import cut_within, is_within, merged
 from isoem.runtime.arrays import bounds_of, distinct, row_of_each, stable_order, take_rows
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from isoem.assembly.junctions import Junctions
 from isoem.assembly.nodes import Nodes
-from isoem.assembly.survey import UNIT
+from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.model.background.nascent import Measures, intron_levels, least_spliced_share
 from isoem.rnaseq.model.background.tracks import Stretches
 

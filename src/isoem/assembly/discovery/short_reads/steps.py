@@ -16,9 +16,10 @@ from isoem.assembly.discovery.short_reads.loci import Loci, Locus, tiling
 from isoem.assembly.discovery.short_reads.search import search
 from isoem.assembly.junctions import Guides
 from isoem.assembly.reads import Reads
-from isoem.assembly.survey import TRIM, IntervalSums, junctions_of, on_track, summed
+from isoem.assembly.survey import TRIM, junctions_of
 from isoem.formats.annotation.transcripts import Annotation
 from isoem.log import Log
+from isoem.rnaseq.evidence.intervals import IntervalSums, on_track, summed
 from isoem.runtime.workers import Workers
 
 _N_SPANS = 9  # quantiles of the fragments' lengths, which stand for all
