@@ -3,6 +3,7 @@
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import toy
 from conftest import read_tsv
@@ -27,6 +28,8 @@ from discovery_cases import (
     short_reads,
     transcripts_in,
 )
+
+from isoem.assembly.discovery.long_reads.ends import best_pile
 
 BASE = [(MAIN, 200), (NEXT, 50), (MINUS, 100)]
 HIDDEN = [SKIPS, GAINS, SHIFTS, RETAINS, UNKNOWN]
@@ -133,3 +136,21 @@ def test_assemble_takes_long_reads(bench, known):
     assert len({t.gene for t in found.values()}) == 4
     short = bench.bam(short_reads(BASE, 100), SIZES)
     assert "has long reads, but" in bench.isoem("assemble", bams[0], short).error
+
+
+def test_a_retained_intron_stands_out_from_its_own_locus_and_not_from_known_ones(bench):
+    def retaining(intron):
+        exons = MAIN.exons
+        return edited(MAIN, f"keeps{intron}", {intron: [(exons[intron][0], exons[intron + 1][1])], intron + 1: []})
+
+    annotated = [retaining(intron) for intron in (0, 1, 2)]
+    records = long_reads([(MAIN, 100), *((own, 100) for own in annotated), (retaining(4), 40)], intact=1)
+    assert list(new_in(discover(bench, records, gtf=[MAIN, *annotated]))) == [chain(retaining(4))]
+
+
+def test_the_best_pile_is_at_a_step_down_and_not_at_the_last_read():
+    cut = [(position, 1) for position in range(0, 900, 60)]
+    position, n_piled, surprise = best_pile(np.array([*cut, (500, 10), (505, 20), (510, 10)]), 0, 0.02)
+    assert (position, n_piled) == (505, 41)
+    assert surprise > 5 > best_pile(np.array(cut), 0, 0.02)[2]
+    assert best_pile(np.array([(-70, 1)]), 0, 0.02)[:2] == (-70, 1)

@@ -12,7 +12,7 @@ from isoem.assembly.discovery.long_reads.molecules import Molecules
 from isoem.assembly.discovery.odds import LEFT, RIGHT
 from isoem.assembly.graph import segment_hashes
 from isoem.rnaseq.compatibility.long_reads import STRAY_BLOCK
-from isoem.rnaseq.evidence.intervals import IntervalSums, find_rows, summed
+from isoem.rnaseq.evidence.intervals import Intervals, IntervalSums, find_rows, summed
 from isoem.runtime.arrays import bounds_of, joint_keys, numbered, row_of_each, run_starts, stable_order
 
 Junctions = tuple[int, ...]  # rows of the real junctions, from left to right
@@ -113,7 +113,7 @@ def counted(molecules: Molecules, resolved: Resolved) -> Counted:
     is_used[of_exon[exon_end <= exon_start]] = False
     exon_start = np.sort(exon_start[is_used[of_exon]])
     exon_end = np.sort(exon_end[is_used[of_exon]])
-    inside = np.c_[junctions.start + _INTO_INTRON, junctions.end - _INTO_INTRON]
+    inside = inside_introns(junctions)
     held = np.subtract(np.searchsorted(exon_start, inside), np.searchsorted(exon_end, inside))
 
     spliced = np.flatnonzero(is_used & (np.diff(bounds) > 0))
@@ -125,6 +125,11 @@ def counted(molecules: Molecules, resolved: Resolved) -> Counted:
     sums = np.c_[np.ones(len(plain), np.int64), molecules.direction[plain]]
     unspliced = summed([IntervalSums(ends[plain, LEFT], ends[plain, RIGHT], sums)])
     return Counted(chains, _merged(np.c_[chain, ends[spliced], np.ones(len(chain), np.int64)]), unspliced, held)
+
+
+def inside_introns(introns: Intervals) -> np.ndarray:
+    """(introns, 2): by side, the place at which a read is taken to hold each."""
+    return np.c_[introns.start + _INTO_INTRON, introns.end - _INTO_INTRON]
 
 
 def _merged(rows: np.ndarray) -> np.ndarray:

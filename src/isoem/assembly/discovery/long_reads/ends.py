@@ -15,6 +15,9 @@ from isoem.assembly.discovery.odds import LEFT, OUTWARD, RIGHT, surprise
 from isoem.formats.annotation.transcripts import MINUS, PLUS
 from isoem.formats.sequences.fasta import BASE_A, BASE_T, Bases
 from isoem.rnaseq.evidence.intervals import TRACK
+from isoem.rnaseq.model.ends.change_points import Tally, steps_down
+from isoem.rnaseq.model.ends.options import SAME_SITE
+from isoem.rnaseq.model.long_reads.terms import STALLING
 
 PILE_WIDTH = 40  # bases, over which the starts of one promoter, or the ends of one poly(A) site, are spread
 SLACK = 20  # bases by which a read may run past an exon's edge, or stop short of it, for lack of a junction
@@ -117,21 +120,25 @@ class Ends:
 
 
 def best_pile(stops: np.ndarray, n_through: float, cut_share: float) -> tuple[int, float, float]:
-    """The position of the most surprising pile, its reads, and its surprise.
+    """The middle of the most surprising pile, its reads, and its surprise.
 
     `stops` has rows of a position, counted outward, and its reads. So many more reads run through all of them.
-    A pile must stand out from the library's `cut_share` of the reads that get to it, and from the other stops.
+    A pile ends with the site at one of the fit's `steps_down`, or at the last stop. It must stand out from the
+    library's `cut_share` of the reads that get to it, and from the other stops.
     """
-    position, reads = stops[np.argsort(stops[:, 0], kind="stable")].T
+    position, number = np.unique(stops[:, 0], return_inverse=True)
+    reads = np.bincount(number, stops[:, 1])
+    steps = steps_down(Tally(position, reads), position[:1] - PILE_WIDTH, position[-1:] + PILE_WIDTH, STALLING)
+    ends = np.r_[np.sort(steps.keys), position[-1]] + SAME_SITE
+
     before = np.r_[0, np.cumsum(reads)]
-    first = np.asarray(np.searchsorted(position, position))
-    past = np.searchsorted(position, position + PILE_WIDTH)
-    piled = before[past] - before[first]
-    near = np.diff(before[np.searchsorted(position, [position - SLACK, position + PILE_WIDTH + SLACK])], axis=0)[0]
-    as_elsewhere = (before[-1] - near) * PILE_WIDTH / (np.ptp(position) + PILE_WIDTH)
-    surprises = surprise(piled, np.maximum(cut_share * (before[-1] - before[first] + n_through + 1), as_elsewhere))
+    edges = ends + np.array([-PILE_WIDTH - SLACK, -PILE_WIDTH, 0, SLACK])[:, None]
+    to_near, to_pile, past_pile, past_near = before[np.searchsorted(position, edges, "right")]
+    piled = past_pile - to_pile
+    as_elsewhere = (before[-1] - past_near + to_near) * PILE_WIDTH / (np.ptp(position) + PILE_WIDTH)
+    surprises = surprise(piled, np.maximum(cut_share * (before[-1] - to_pile + n_through + 1), as_elsewhere))
     best = surprises.argmax()
-    middle = np.searchsorted(before, before[first[best]] + piled[best] / 2, "right") - 1
+    middle = np.searchsorted(before, to_pile[best] + piled[best] / 2, "right") - 1
     return int(position[middle]), float(piled[best]), float(surprises[best])
 
 

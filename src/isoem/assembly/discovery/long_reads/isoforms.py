@@ -10,7 +10,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import reduce
 from operator import and_
-from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,6 @@ from isoem.formats.sequences.fasta import Bases
 
 _ISOFORM_COST = 3.5  # nats; more than one read gives
 _PART_COST = 3.0  # nats, for a chain that is a part of another, since every gene has dozens of such
-_LEAST_RETENTION = 0.02  # of an intron's reads, that have it because they are not spliced yet
 _UNREAD_WEIGHT = 0.5  # reads that each way to go on counts for, besides its own
 _LEAST_PROBABILITY = 0.05  # below which a chain is not worth listing
 
@@ -51,9 +49,14 @@ class Finder:
     """The state of the search: the templates so far, and the reads that they leave unexplained."""
 
     def __init__(
-        self, resolved: Resolved, chains: list[Observed], known: list[Template], held: np.ndarray, genome: Bases | None
+        self,
+        resolved: Resolved,
+        chains: list[Observed],
+        known: list[Template],
+        unspliced: np.ndarray,
+        genome: Bases | None,
     ) -> None:
-        """`held` is as in `Counted`."""
+        """`unspliced` are the `unspliced_ratios`."""
         self._judged = judged = resolved.judged
         self._neighbours = resolved.neighbours
         self._chains = chains
@@ -65,7 +68,7 @@ class Finder:
         for chain in chains:
             self._reads.add(chain)
             self._crossing[list(chain.junctions)] += self._own_reads[chain.junctions]
-        self._retention = held.min(axis=1) / (self._crossing + 1)
+        self._unspliced = unspliced
         self._ends = Ends(self._reads, self._templates, judged.junctions.strand.tolist(), genome)
         self._ends.learn_cuts(chains)
         self._taken: set[Junctions] = set()
@@ -152,7 +155,7 @@ class Finder:
         return noise
 
     def _pre_mrna(self, isoform: Template) -> float:
-        """The reads that would hold its new retained introns, were they as slow to go as its other introns are."""
+        """The reads that would hold its new retained introns, were they as slow to go as those of its locus are."""
         start, end = self._reads.sites
         chain = isoform.junctions
         lefts = [isoform.ends[LEFT], *(end[junction] for junction in chain)]
@@ -164,7 +167,7 @@ class Finder:
                 if end[held] < right and not any(self._holds(own, held) for own, _ in self._templates.around(beside)):
                     most = max(most, self._crossing[held])
         most = min(most, self._crossing[list(chain)].min())
-        return most * (_LEAST_RETENTION + median_low(self._retention[list(chain)].tolist()))
+        return most * self._unspliced[chain[0]]
 
     def _holds(self, template: Template, junction: int) -> bool:
         """Whether all of a junction's intron lies in one exon of the template."""

@@ -9,7 +9,7 @@ from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.whole_molecules import WholeMoleculeTerms
 
 # Long reads also pile up where a polymerase stalls or a primer finds a run of A, about as with this much roughness.
-_STALLING = Noise(per_base=2.0, smooth=0.025)
+STALLING = Noise(per_base=2.0, smooth=0.025)
 
 
 class LongReadTerms(WholeMoleculeTerms):
@@ -21,4 +21,4 @@ class LongReadTerms(WholeMoleculeTerms):
         molecules = study.molecules
         targets = study.loci.targets_of(chosen)[0]
         tally = tally_of(study, chosen, [0] * len(study.samples))
-        return steps_down(tally, *stretches_of(molecules.chains, molecules.reach, targets), _STALLING)
+        return steps_down(tally, *stretches_of(molecules.chains, molecules.reach, targets), STALLING)

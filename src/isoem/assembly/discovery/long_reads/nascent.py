@@ -1,0 +1,32 @@
+"""The pre-mRNA that a retained intron must stand out from: `model/background/nascent.py`, for long reads."""
+
+import numpy as np
+
+from isoem.assembly.discovery.long_reads.chains import Observed, inside_introns
+from isoem.assembly.junctions import Junctions
+from isoem.formats.annotation.transcripts import Isoforms
+from isoem.rnaseq.evidence.intervals import origins_of
+from isoem.rnaseq.model.background.nascent import Measures, intron_levels
+from isoem.rnaseq.model.background.tracks import Stretches
+from isoem.rnaseq.reference.segments import is_within, merged
+
+
+def unspliced_ratios(junctions: Junctions, chains: list[Observed], held: np.ndarray, known: Isoforms) -> np.ndarray:
+    """Per junction, the reads that hold an intron of its locus for each that crosses it. `held` is as in `Counted`.
+
+    A locus is a run of overlapping chains. An intron is one segment, which is measured outside the known exons, and at
+    its emptier end, since the other may lie in a new exon.
+    """
+    outermost = np.array([(own.junctions[0], own.junctions[-1]) for own in chains], np.int64).reshape(-1, 2)
+    first_of_locus = merged(junctions.start[outermost[:, 0]], junctions.end[outermost[:, 1]])[0]
+    locus = np.searchsorted(first_of_locus[1:], junctions.start, "right")
+
+    origin = np.repeat(origins_of(known, stranded=False), np.diff(known.exon_bounds))
+    is_exonic = is_within(inside_introns(junctions), *merged(origin + known.exon_start, origin + known.exon_end))
+    measured = np.flatnonzero((junctions.reads > 0) & ~is_exonic.all(axis=1))
+    segment = np.arange(len(measured))
+    introns = Stretches(segment, segment + 1, locus[measured])
+    measures = Measures(introns, np.ones(len(measured)), held.min(axis=1)[measured], np.zeros(len(measured)))
+    sites = np.unique(np.r_[2 * junctions.start[measured], 2 * junctions.end[measured] + 1], return_inverse=True)[1]
+    n_loci = max(len(first_of_locus), 1)
+    return intron_levels(measures, sites.reshape(2, -1), junctions.reads[measured], n_loci)[1][locus]
