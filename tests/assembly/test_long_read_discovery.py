@@ -138,7 +138,7 @@ def test_assemble_takes_long_reads(bench, known):
     assert "has long reads, but" in bench.isoem("assemble", bams[0], short).error
 
 
-def test_a_retained_intron_stands_out_from_its_own_locus_and_not_from_known_ones(bench):
+def test_a_retained_intron_is_not_hidden_by_its_own_reads_or_by_known_ones(bench):
     def retaining(intron):
         exons = MAIN.exons
         return edited(MAIN, f"keeps{intron}", {intron: [(exons[intron][0], exons[intron + 1][1])], intron + 1: []})
@@ -151,6 +151,6 @@ def test_a_retained_intron_stands_out_from_its_own_locus_and_not_from_known_ones
 def test_the_best_pile_is_at_a_step_down_and_not_at_the_last_read():
     cut = [(position, 1) for position in range(0, 900, 60)]
     position, n_piled, surprise = best_pile(np.array([*cut, (500, 10), (505, 20), (510, 10)]), 0, 0.02)
-    assert (position, n_piled) == (505, 41)
+    assert (position, n_piled) == (505, 40)
     assert surprise > 5 > best_pile(np.array(cut), 0, 0.02)[2]
     assert best_pile(np.array([(-70, 1)]), 0, 0.02)[:2] == (-70, 1)

@@ -17,6 +17,7 @@ import numpy as np
 from isoem.assembly.discovery.long_reads.chains import Chains, Junctions, Observed, Template
 from isoem.assembly.discovery.long_reads.ends import SLACK, End, Ends
 from isoem.assembly.discovery.long_reads.junctions import Resolved
+from isoem.assembly.discovery.long_reads.nascent import Unspliced
 from isoem.assembly.discovery.odds import (
     LEAST_NOISE,
     LEFT,
@@ -53,10 +54,9 @@ class Finder:
         resolved: Resolved,
         chains: list[Observed],
         known: list[Template],
-        unspliced: np.ndarray,
+        unspliced: Unspliced,
         genome: Bases | None,
     ) -> None:
-        """`unspliced` are the `unspliced_ratios`."""
         self._judged = judged = resolved.judged
         self._neighbours = resolved.neighbours
         self._chains = chains
@@ -155,7 +155,7 @@ class Finder:
         return noise
 
     def _pre_mrna(self, isoform: Template) -> float:
-        """The reads that would hold its new retained introns, were they as slow to go as those of its locus are."""
+        """The reads that would hold its new retained introns, were they as slow to go as its other introns are."""
         start, end = self._reads.sites
         chain = isoform.junctions
         lefts = [isoform.ends[LEFT], *(end[junction] for junction in chain)]
@@ -167,7 +167,7 @@ class Finder:
                 if end[held] < right and not any(self._holds(own, held) for own, _ in self._templates.around(beside)):
                     most = max(most, self._crossing[held])
         most = min(most, self._crossing[list(chain)].min())
-        return most * self._unspliced[chain[0]]
+        return most * self._unspliced.ratio_in(chain)
 
     def _holds(self, template: Template, junction: int) -> bool:
         """Whether all of a junction's intron lies in one exon of the template."""

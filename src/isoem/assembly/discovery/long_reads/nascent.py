@@ -1,5 +1,9 @@
 """The pre-mRNA that a retained intron must stand out from: `model/background/nascent.py`, for long reads."""
 
+from collections.abc import Sequence
+from statistics import median_low
+from typing import NamedTuple
+
 import numpy as np
 
 from isoem.assembly.discovery.long_reads.chains import Observed, inside_introns
@@ -11,8 +15,20 @@ from isoem.rnaseq.model.background.tracks import Stretches
 from isoem.rnaseq.reference.segments import is_within, merged
 
 
-def unspliced_ratios(junctions: Junctions, chains: list[Observed], held: np.ndarray, known: Isoforms) -> np.ndarray:
-    """Per junction, the reads that hold an intron of its locus for each that crosses it. `held` is as in `Counted`.
+class Unspliced(NamedTuple):
+    """Per junction, the reads that hold its intron for each that crosses it."""
+
+    own: np.ndarray  # NaN where that cannot be measured
+    of_locus: np.ndarray
+
+    def ratio_in(self, chain: Sequence[int]) -> float:
+        """The usual one among a chain's junctions. Its locus's would count the introns that the chain retains."""
+        own = self.own[list(chain)]
+        return median_low(own[~np.isnan(own)].tolist() or [float(self.of_locus[chain[0]])])
+
+
+def unspliced_in(junctions: Junctions, chains: list[Observed], held: np.ndarray, known: Isoforms) -> Unspliced:
+    """`held` is as in `Counted`.
 
     A locus is a run of overlapping chains. An intron is one segment, which is measured outside the known exons, and at
     its emptier end, since the other may lie in a new exon.
@@ -29,4 +45,7 @@ def unspliced_ratios(junctions: Junctions, chains: list[Observed], held: np.ndar
     measures = Measures(introns, np.ones(len(measured)), held.min(axis=1)[measured], np.zeros(len(measured)))
     sites = np.unique(np.r_[2 * junctions.start[measured], 2 * junctions.end[measured] + 1], return_inverse=True)[1]
     n_loci = max(len(first_of_locus), 1)
-    return intron_levels(measures, sites.reshape(2, -1), junctions.reads[measured], n_loci)[1][locus]
+    levels, ratios, _ = intron_levels(measures, sites.reshape(2, -1), junctions.reads[measured], n_loci)
+    own = np.full(len(locus), np.nan)
+    own[measured] = levels / junctions.reads[measured]
+    return Unspliced(own, ratios[locus])
