@@ -95,7 +95,7 @@ def test_the_same_bytes_in_any_order_at_any_thread_count_and_after_spilling(benc
     expected = bench.quantify(records, "-t", 1).tables
     assert bench.quantify(sorted(records, key=lambda r: (r.chrom, r.start)), "-t", 2).tables == expected
     monkeypatch.setattr(partitions, "MEMORY_BUDGET", 10_000)
-    monkeypatch.setattr(buckets, "PAGE_SIZE", 100)
+    monkeypatch.setattr(buckets, "STRIPE_SIZE", 100)
     shuffled = random.Random(0).sample(records, len(records))
     assert bench.quantify(bench.bam(shuffled[:1500]), bench.bam(shuffled[1500:]), "-t", 3).tables == expected
 

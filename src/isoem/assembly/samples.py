@@ -83,7 +83,7 @@ class Samples:
     def _read(self, path: str, sizes: dict[str, int], first_source: str, log: Log) -> Reads:
         """The one pass over a file. Its chromosomes are added to `sizes`."""
         run = self._run(None)
-        with Partitions() as rows:
+        with Partitions(self._workers) as rows:
             summary = read_alignments([path], self._builder.fasta, rows, self._workers, log)
             annotation = self._builder.annotation.result()  # not sooner, so that both are read at once
             if annotation and not sizes:

@@ -50,9 +50,9 @@ class _Sorted(NamedTuple):
 class Sorter(Buckets):
     """Takes a sample's fragments in batches that are each a random part of them, and gives them back as chunks."""
 
-    def __init__(self, origins: np.ndarray) -> None:
+    def __init__(self, origins: np.ndarray, workers: Workers) -> None:
         """`origins` is where each contig begins on the line."""
-        super().__init__(len(Encoded._fields), _MEMORY_BUDGET)
+        super().__init__(len(Encoded._fields), _MEMORY_BUDGET, workers)
         self._origins = origins
         self._cuts: np.ndarray | None = None  # the positions between one bucket and the next
 
@@ -72,7 +72,8 @@ class Sorter(Buckets):
 
     def chunks(self, workers: Workers) -> list[Chunk]:
         def load(batch: range) -> _Sorted:
-            return self.in_order(Encoded(self.load_bytes(0, batch).view(PLACED), self.load_bytes(1, batch)))
+            placed, shapes = self.load_bytes(batch)
+            return self.in_order(Encoded(placed.view(PLACED), shapes))
 
         return list(workers.map(_chunk_of, _in_equal_parts(workers.map(load, self.batches()))))
 

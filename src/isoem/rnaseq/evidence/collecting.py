@@ -33,7 +33,7 @@ def placed_reads(
     anomalies = np.zeros(name_anomalies.N_KINDS, np.int64)
     n_fragments = 0
     at_sites: dict[int, tuple[AtSites, Encoded]] = {}
-    with Sorter(origins) as sorter:
+    with Sorter(origins, workers) as sorter:
 
         def place(batch: range) -> tuple:
             fragments = sample.on_genome(rows.fragments(batch))

@@ -1,71 +1,93 @@
 """A store of records in buckets, so that those of one bucket can be loaded together whatever their order of arrival.
 
-Each bucket fills a page. Once they pass a memory budget, all full pages go to a temporary file, which has no name and
-so vanishes with the process.
+What is added is merged into *stripes*, each of which holds a part of every bucket. Once they pass a memory budget, all
+go to a temporary file, which has no name and so vanishes with the process.
 """
 
-import mmap
 import os
 import tempfile
+import threading
 from collections.abc import Sequence
+from concurrent.futures import Future, wait
+from functools import partial
 from itertools import pairwise
 from typing import IO, NamedTuple, Self
 
 import numpy as np
 
 from isoem.formats.alignments.rows import N_BUCKETS
+from isoem.runtime.arrays import bounds_of
 from isoem.runtime.bits import copy_bytes
 from isoem.runtime.jit import kernel
+from isoem.runtime.workers import Workers
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
-PAGE_SIZE = 1 << 16  # bytes; the open pages of one kind then take 16 MB
-_WRITE_SIZE = 1 << 21  # bytes; the system takes large writes at far less cost
+STRIPE_SIZE = 1 << 24  # bytes; a bucket's part is then read at about the cost of copying it
+_READ_AHEAD = 8  # buckets that the system is asked for at a time, in case it has dropped them from its cache
 
 
-class _Pages(NamedTuple):
-    """The bytes of one kind of array."""
+class _Added(NamedTuple):
+    """One array of each kind, as bytes."""
 
-    open: np.ndarray  # (N_BUCKETS, PAGE_SIZE): the pages that are being filled
-    filled: np.ndarray  # per bucket, the bytes in that page
-    full: list[list[bytes | int]]  # per bucket: each full page, or its offset in the file
+    data: list[np.ndarray]
+    bounds: np.ndarray  # (kinds, N_BUCKETS + 1), in those
 
 
-def _empty_pages() -> _Pages:
-    """The open pages are mapped, since numpy would ask for huge pages of memory, which a small sample only touches."""
-    memory = mmap.mmap(-1, N_BUCKETS * PAGE_SIZE, flags=mmap.MAP_PRIVATE)
-    open_pages = np.frombuffer(memory, np.uint8).reshape(N_BUCKETS, PAGE_SIZE)
-    return _Pages(open_pages, np.zeros(N_BUCKETS, int), [[] for _ in range(N_BUCKETS)])
+class _Stripe(NamedTuple):
+    """Bytes in order of bucket, and within that of kind."""
+
+    sizes: np.ndarray  # (N_BUCKETS, kinds)
+    bounds: list[int]  # of the buckets, in `data` or else in the file
+    data: np.ndarray | None
 
 
 class Buckets:
-    """One or more kinds of array, all in the same buckets. The first has the rows. A batch is a range of buckets."""
+    """One or more kinds of array, all in the same buckets. The first has the rows. A batch is a range of buckets.
 
-    def __init__(self, n_kinds: int, budget: int) -> None:
-        self._room = budget  # bytes that full pages may still take in memory
-        self._kinds = [_empty_pages() for _ in range(n_kinds)]
+    One thread adds. After that, any number may load.
+    """
+
+    def __init__(self, n_kinds: int, budget: int, workers: Workers | None = None) -> None:
+        """With `workers` of several threads, a stripe is stored while the caller goes on."""
+        self._n_kinds = n_kinds
+        self._room = budget  # bytes that stripes may still take in memory
+        self._workers = workers
+        self._waiting: list[_Added] = []
+        self._n_waiting = 0  # bytes
+        self._storing: Future[None] | None = None
+        self._stripes: list[_Stripe] = []
+        self._scratch = np.zeros(0, np.uint8)  # for stripes on their way to the file, since fresh pages are slow
         self._file: IO[bytes] | None = None
         self._bucket_sizes = np.zeros(N_BUCKETS, np.int64)
+        self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._kinds = []
+        if self._storing and not self._storing.cancel():
+            wait([self._storing])
+        self._waiting = []
+        self._stripes = []
         if self._file:
             self._file.close()
 
     def add_arrays(self, arrays: Sequence[np.ndarray], bounds: Sequence[np.ndarray]) -> None:
-        """Add an array of each kind, in order of bucket, with the index at which each bucket begins in it."""
-        for pages, array, own_bounds in zip(self._kinds, arrays, bounds, strict=True):
-            data = array.ravel().view(np.uint8)
-            byte_bounds = own_bounds * (len(data) // max(len(array), 1))
-            at = 0
-            while at < len(data):
-                at = _fill_pages(data, at, byte_bounds, pages.open, pages.filled)
-                for bucket in np.flatnonzero(pages.filled == pages.open.shape[1]).tolist():
-                    pages.full[bucket].append(self._stored(pages.open[bucket]))
-                    pages.filled[bucket] = 0
+        """Add an array of each kind, in order of bucket, with the index at which each bucket begins in it.
+
+        They must not be changed afterwards.
+        """
+        data = [array.ravel().view(np.uint8) for array in arrays]
+        item_sizes = [len(own) // max(len(array), 1) for own, array in zip(data, arrays, strict=True)]
+        self._waiting.append(_Added(data, np.array(bounds) * np.array(item_sizes)[:, None]))
+        self._n_waiting += sum(map(len, data)) + self._waiting[-1].bounds.nbytes
         self._bucket_sizes += np.diff(bounds[0])
+        if self._n_waiting >= STRIPE_SIZE:
+            store = partial(self._store, self._next_stripe())
+            if self._workers and self._workers.threads > 1:
+                self._storing = self._workers.submit(store)
+            else:
+                store()
 
     def rows_before(self, bucket: int) -> int:
         return int(self._bucket_sizes[:bucket].sum())
@@ -80,53 +102,85 @@ class Buckets:
         later_starts = np.flatnonzero(np.diff(rows_before // BATCH_ROWS)) + 1
         return [range(first, end) for first, end in pairwise([0, *later_starts.tolist(), N_BUCKETS])]
 
-    def load_bytes(self, kind: int, batch: range) -> np.ndarray:
-        """A copy of the batch's bytes of one kind, which the caller may change."""
-        if self._file:
-            self._file.flush()
-        pages = self._kinds[kind]
-        page_size = pages.open.shape[1]
-        out = np.empty(sum(len(pages.full[bucket]) * page_size + pages.filled[bucket] for bucket in batch), np.uint8)
-        view = out.data
-        at = 0
+    def load_bytes(self, batch: range) -> list[np.ndarray]:
+        """A copy of the batch's bytes of each kind, which the caller may change."""
+        self._finish()
+        sizes = np.zeros((len(batch), len(self._stripes), self._n_kinds), np.int64)
+        for number, stripe in enumerate(self._stripes):
+            sizes[:, number] = stripe.sizes[batch.start : batch.stop]
+        out = [np.empty(size, np.uint8) for size in sizes.sum(axis=(0, 1))]
+        places = [
+            [own.data[first:end] for first, end in pairwise(bounds_of(sizes[..., kind].ravel()).tolist())]
+            for kind, own in enumerate(out)
+        ]
+        by_part = zip(*places, strict=True)
         for bucket in batch:
-            for page in pages.full[bucket]:
-                if isinstance(page, bytes):
-                    view[at : at + page_size] = page
-                else:
-                    assert self._file
-                    n_read = os.preadv(self._file.fileno(), [view[at : at + page_size]], page)
-                    assert n_read == page_size
-                at += page_size
-            out[at : at + pages.filled[bucket]] = pages.open[bucket, : pages.filled[bucket]]
-            at += pages.filled[bucket]
+            self._read_ahead(bucket)
+            for stripe in self._stripes:
+                self._read(stripe, bucket, next(by_part))
         return out
 
-    def _stored(self, page: np.ndarray) -> bytes | int:
-        """A full page as it is kept."""
-        if self._room >= len(page):
-            self._room -= len(page)
-            return page.tobytes()
-        if not self._file:  # the sample is large, and later steps need the memory more
-            for pages in self._kinds:
-                for full in pages.full:
-                    full[:] = [self._written(earlier) for earlier in full if isinstance(earlier, bytes)]
-        return self._written(page.data)
+    def _next_stripe(self) -> list[_Added]:
+        """All that waits, once the stripe before it is stored."""
+        if self._storing:
+            self._storing.result()
+        waiting = self._waiting
+        self._waiting = []
+        self._n_waiting = 0
+        return waiting
 
-    def _written(self, page: bytes | memoryview) -> int:
-        self._file = self._file or tempfile.TemporaryFile(buffering=_WRITE_SIZE)  # noqa: SIM115 (closed by __exit__)
-        self._file.write(page)
-        return self._file.tell() - len(page)
+    def _finish(self) -> None:
+        with self._lock:
+            if waiting := self._next_stripe():
+                self._store(waiting)
+            self._scratch = np.zeros(0, np.uint8)
+
+    def _store(self, added: list[_Added]) -> None:
+        sizes = np.diff([own.bounds for own in added]).T  # (N_BUCKETS, kinds, added)
+        starts = bounds_of(sizes.ravel())[:-1].reshape(sizes.shape)
+        size = int(sizes.sum())
+        self._room -= size
+        if self._room < 0 and len(self._scratch) < size:
+            self._scratch = np.empty(size + STRIPE_SIZE // 2, np.uint8)
+        merged = self._scratch[:size] if self._room < 0 else np.empty(size, np.uint8)
+        for number, own in enumerate(added):
+            for kind, data in enumerate(own.data):
+                _spread(data, own.bounds[kind], starts[:, kind, number].copy(), merged)
+        self._stripes.append(_Stripe(sizes.sum(axis=2), [*starts[:, 0, 0].tolist(), size], merged))
+        if self._room < 0:  # the sample is large, and later steps need the memory more
+            self._stripes = list(map(self._written, self._stripes))
+
+    def _written(self, stripe: _Stripe) -> _Stripe:
+        if stripe.data is None:
+            return stripe
+        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (closed by __exit__)
+        offset = self._file.tell()
+        self._file.write(stripe.data.data)
+        self._file.flush()
+        return _Stripe(stripe.sizes, [offset + bound for bound in stripe.bounds], None)
+
+    def _read(self, stripe: _Stripe, bucket: int, places: Sequence[memoryview]) -> None:
+        """Copy a stripe's part of a bucket to one place for each kind."""
+        at = stripe.bounds[bucket]
+        if stripe.data is None:
+            assert self._file
+            n_read = os.preadv(self._file.fileno(), places, at)
+            assert at + n_read == stripe.bounds[bucket + 1]
+            return
+        for place in places:
+            place[:] = stripe.data[at : at + len(place)].data
+            at += len(place)
+
+    def _read_ahead(self, bucket: int) -> None:
+        first = bucket + _READ_AHEAD
+        if self._file and bucket % _READ_AHEAD == 0 and first < N_BUCKETS and hasattr(os, "posix_fadvise"):
+            for stripe in self._stripes:
+                if size := stripe.bounds[first + _READ_AHEAD] - stripe.bounds[first]:
+                    os.posix_fadvise(self._file.fileno(), stripe.bounds[first], size, os.POSIX_FADV_WILLNEED)
 
 
 @kernel
-def _fill_pages(data: np.ndarray, at: int, bounds: np.ndarray, pages: np.ndarray, filled: np.ndarray) -> int:
-    """Copy the data from `at` on to the buckets' pages, until one is too full. Returns how far that got."""
+def _spread(data: np.ndarray, bounds: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+    """Copy each bucket's bytes to its start in `out`."""
     for bucket in range(N_BUCKETS):
-        size = min(max(bounds[bucket + 1] - at, 0), pages.shape[1] - filled[bucket])
-        copy_bytes(data, at, pages[bucket], filled[bucket], size)
-        filled[bucket] += size
-        at += size
-        if at < bounds[bucket + 1]:
-            break
-    return at
+        copy_bytes(data, bounds[bucket], out, starts[bucket], bounds[bucket + 1] - bounds[bucket])

@@ -7,6 +7,7 @@ import numpy as np
 
 from isoem.formats.alignments.rows import INTRON_COLUMNS, LABEL, ROW, PartitionedRows, Rows
 from isoem.rnaseq.reads.buckets import Buckets
+from isoem.runtime.workers import Workers
 
 MEMORY_BUDGET = 48 << 20  # bytes, or half a million pairs; the system caches the file of the rest about as cheaply
 
@@ -14,8 +15,8 @@ MEMORY_BUDGET = 48 << 20  # bytes, or half a million pairs; the system caches th
 class Partitions(Buckets):
     """One sample's rows, with their introns and labels."""
 
-    def __init__(self, budget: int | None = None) -> None:
-        super().__init__(len(Rows._fields), budget or MEMORY_BUDGET)
+    def __init__(self, workers: Workers | None = None) -> None:
+        super().__init__(len(Rows._fields), MEMORY_BUDGET, workers)
 
     def add(self, rows: PartitionedRows) -> None:
         row_bounds, intron_bounds = rows.bounds.T
@@ -23,5 +24,5 @@ class Partitions(Buckets):
 
     def load(self, batch: range) -> Rows:
         """A copy of the batch's rows, which the caller may change."""
-        rows, introns, labels = (self.load_bytes(kind, batch) for kind in range(len(Rows._fields)))
+        rows, introns, labels = self.load_bytes(batch)
         return Rows(rows.view(ROW), introns.view(np.int32).reshape(-1, INTRON_COLUMNS), labels.view(LABEL))

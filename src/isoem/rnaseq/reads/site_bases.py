@@ -53,7 +53,7 @@ class SiteBases(Buckets):
 
     def of_fragments(self, fragments: Fragments, batch: range) -> AtSites:
         """`fragments` are those of the batch."""
-        seen = self.load_bytes(0, batch).view(SEEN)
+        seen = self.load_bytes(batch)[0].view(SEEN)
         placements = fragments.placements
         placements = placements.compress(fragments.rows["flags"][placements["first"]] & SECONDARY == 0)
         placements = placements.compress(np.bincount(placements["fragment"])[placements["fragment"]] == 1)

@@ -60,7 +60,7 @@ def read_sample(
             early_index.result()
 
     site_bases = SiteBases(read_genotypes(options.variants, options.individual, workers)) if options.variants else None
-    with Partitions() as partitions, site_bases or nullcontext():
+    with Partitions(workers) as partitions, site_bases or nullcontext():
         reads = read_alignments(
             paths,
             builder.fasta,

@@ -57,10 +57,10 @@ def find_copies(rows: HeldRows, by_gene: ByGene | None, workers: Workers, log: L
             for reads, bounds in workers.map(lambda batch: _in_buckets(_keyed_reads(rows, batch, by_gene)), batches):
                 store.add_arrays([reads], [bounds])
                 advance(1)
-        model, umi_length = _learned_model(store.load_bytes(0, store.first_buckets(_SURVEYED_READS)).view(KEYED_READ))
+        model, umi_length = _learned_model(store.load_bytes(store.first_buckets(_SURVEYED_READS))[0].view(KEYED_READ))
 
         def collapse_batch(batch: range) -> tuple[np.ndarray, collapsing.Collapsed]:
-            reads = store.load_bytes(0, batch).view(KEYED_READ)
+            reads = store.load_bytes(batch)[0].view(KEYED_READ)
             collapsed = collapse(reads, model)
             return reads["fragment"][~collapsed.is_kept], collapsed
 
