@@ -12,7 +12,8 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, cast
+from functools import partial
+from typing import Any, BinaryIO, cast
 
 from isal import igzip, isal_zlib
 
@@ -26,6 +27,7 @@ else:
 STANDARD_INPUT = "-"
 _STANDARD_INPUT_DESCRIPTOR = 0
 _PIPE_SIZE = 1 << 20  # bytes; the most that Linux allows an ordinary user by default
+_READ_AHEAD = 1 << 23  # bytes; some tens of milliseconds of work
 
 # BGZF is the gzip in blocks that BAM uses. This empty block ends every such file (SAM specification, section 4.1.2).
 BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -135,7 +137,17 @@ def open_stream(path: str) -> Iterator[Stream]:
         if file.isatty():
             raise IsoemError(f"{display_name(path)} is a terminal. Pipe the data in, or name a file.")
         widen_pipe(file.fileno())
-        yield Stream(display_name(path), file.read)
+        yield Stream(display_name(path), partial(_read_ahead, file) if file.seekable() else file.read)
+
+
+def _read_ahead(file: BinaryIO, size: int) -> bytes:
+    """Read from a file, and now and then ask the system for what comes later, so that the disk works meanwhile."""
+    data = file.read(size)
+    steps, past_step = divmod(file.tell(), _READ_AHEAD)
+    if past_step < len(data):
+        with suppress(AttributeError, OSError):  # not on all systems
+            os.posix_fadvise(file.fileno(), (steps + 1) * _READ_AHEAD, _READ_AHEAD, os.POSIX_FADV_WILLNEED)
+    return data
 
 
 def widen_pipe(descriptor: int) -> None:

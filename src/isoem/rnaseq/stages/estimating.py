@@ -1,5 +1,6 @@
 """From a `Matched` sample to its counts: the fit of the likelihood, the read classes, and EM."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -103,9 +104,10 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
             counts = guess(matched, run).counts
             background = matched.background.guessed(counts, variants)
 
-    background = background and background.refitted(counts, variants)
-    weigher = Weigher(weights, background)
+    weigher = Weigher(weights, background)  # which needs its places, and not its levels
+    coming_background = workers.submit(partial(background.refitted, counts, variants)) if background else None
     classes, fate_counts, wells, past_ends = assigned_paths(matched.paths, matched.other_fates, weigher, workers)
+    background = coming_background.result() if coming_background else None
     release_free_memory()
     outcome = None
     if background:

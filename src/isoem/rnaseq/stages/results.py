@@ -44,6 +44,8 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
     origins = _origins(matched, assigned, solution)
     own_counts = solution.estimate.counts[isoforms] * origins.kept
     coming_profile = workers.submit(lambda: profile_of(matched.profile, reference.isoforms, variants, own_counts))
+    coming_unexplained = workers.submit(lambda: _unexplained(matched, assigned, own_counts))
+    coming_transcripts = workers.submit(lambda: transcript_table(reference.catalogue, index.proteins))
     curves = {name: Curve(*points) for name, points in (model.learned_curves() | matched.charts).items()}
     summary = _summary(matched, assigned, solution, origins, list(curves), inputs, run)
     if matched.copies:
@@ -70,10 +72,6 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
     if fitted and run.switches(index, type(model)).real_ends:
         ends = end_table(variants, fitted.shares, reference, own_counts)
     summary["real_ends"] = None if ends is None else len(ends.position)
-    unexplained = unexplained_by_gene(matched.unfit, index, own_counts, matched.strandedness.type)
-    unexplained += np.bincount(
-        reference.catalogue.gene[index.molecules.transcript], assigned.past_ends, len(unexplained)
-    )
     alleles = None
     if matched.allelic:
         from isoem.rnaseq.alleles.steps import alleles_of  # so that other runs do not load its kernels
@@ -85,10 +83,10 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
     has_sites = model.is_primed_on_a and options.gtf
     return replace(
         result,
-        genes=replace(result.genes, unspliced_count=origins.unspliced, unexplained_count=unexplained),
+        genes=replace(result.genes, unspliced_count=origins.unspliced, unexplained_count=coming_unexplained.result()),
         curves=curves,
         junctions=junctions,
-        transcripts=transcript_table(reference.catalogue, index.proteins),
+        transcripts=coming_transcripts.result(),
         new_junctions=None if reference.on_transcripts else new_junction_table(matched.junctions, reference),
         ends=ends,
         alleles=alleles,
@@ -96,6 +94,14 @@ def results(matched: Matched, assigned: Assigned, solution: em.Solution, inputs:
         plate=_plate(matched, assigned, solution, rows, biotypes, summary, run) if matched.wells else None,
         profile=coming_profile.result(),
     )
+
+
+def _unexplained(matched: Matched, assigned: Assigned, counts: np.ndarray) -> np.ndarray:
+    """Per gene, the fragments that fit none of its isoforms. `counts` is per isoform."""
+    index = matched.sample.index
+    unfit = unexplained_by_gene(matched.unfit, index, counts, matched.strandedness.type)
+    gene = index.reference.catalogue.gene[index.molecules.transcript]
+    return unfit + np.bincount(gene, assigned.past_ends, len(unfit))
 
 
 def _origins(matched: Matched, assigned: Assigned, solution: em.Solution) -> Origins:

@@ -16,8 +16,9 @@ from isoem.inference.fixed_items import FixedEntries
 from isoem.rnaseq.compatibility.compatibilities import Compatibilities
 from isoem.rnaseq.model.background.dna import Dna, dna_of
 from isoem.rnaseq.model.background.entries import Places, WithBackground, places_of, with_background
-from isoem.rnaseq.model.background.levels import Levels, Mature, levels_of, smoothed_rates
+from isoem.rnaseq.model.background.levels import Foreign, Levels, Mature, levels_of, smoothed_rates
 from isoem.rnaseq.model.background.outcome import Background, expressed_chance
+from isoem.rnaseq.model.background.passing import passing_levels
 from isoem.rnaseq.model.background.tally import UNIT, Counts, Tally
 from isoem.rnaseq.model.background.tracks import GeneSegments, gene_segments
 from isoem.rnaseq.model.ends.variants import Variants
@@ -40,6 +41,7 @@ class BackgroundReads:
     segments: GeneSegments
     counts: Counts
     dna: Dna | None
+    foreign: Foreign
 
     @property
     def gene(self) -> np.ndarray:
@@ -49,7 +51,7 @@ class BackgroundReads:
     def levels(self, counts: np.ndarray, variants: Variants, before: Levels | None) -> tuple[Levels, Mature]:
         """The levels that go with these counts of the targets, and with these ends."""
         mature = _mature(self, counts, variants)
-        levels = levels_of(self.segments, mature, self.counts, _dna_densities(self), before and before.nascent)
+        levels = levels_of(self.segments, mature, self.counts, self.foreign, before and before.nascent)
         levels = on_disk(levels)
         release_free_memory()
         return levels, mature
@@ -74,7 +76,10 @@ def background_reads(
     assert isinstance(model, FragmentedModel)
     is_stranded = model.strandedness != "unstranded"
     dna = dna_of(tally.counts.in_cells / UNIT, tally.grid, index.targets, index.sequences.n_isoforms, is_stranded)
-    return BackgroundReads(index, model, segments, on_disk(tally.counts._replace(in_cells=np.zeros((2, 0), int))), dna)
+    counts = on_disk(tally.counts._replace(in_cells=np.zeros((2, 0), int)))
+    densities = _dna_densities(segments, dna)
+    foreign = Foreign(densities, passing_levels(segments, counts.in_segments / UNIT, densities))
+    return BackgroundReads(index, model, segments, counts, dna, on_disk(foreign))
 
 
 class BackgroundModel(NamedTuple):
@@ -176,11 +181,11 @@ def _past_ends(reads: BackgroundReads, densities: np.ndarray, variants: Variants
     return np.bincount(segment, fragments, reads.segments.n_segments) / np.diff(line.segments.edges)
 
 
-def _dna_densities(reads: BackgroundReads) -> np.ndarray:
+def _dna_densities(segments: GeneSegments, dna: Dna | None) -> np.ndarray:
     """The level of DNA on each segment's track, from that of each chromosome."""
-    if not reads.dna:
-        return np.zeros(reads.segments.n_segments)
-    line = reads.segments.line
+    if not dna:
+        return np.zeros(segments.n_segments)
+    line = segments.line
     on_first_track = line.segments.edges[:-1] % line.chromosome_bounds[-1]
     chromosome = np.searchsorted(line.chromosome_bounds, on_first_track, "right") - 1
-    return reads.dna.levels[chromosome] / (2 if line.minus_origin else 1)
+    return dna.levels[chromosome] / (2 if line.minus_origin else 1)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.rnaseq.model.background.nascent import Nascent, Observed, nascent_of
-from isoem.rnaseq.model.background.passing import passing_levels
 from isoem.rnaseq.model.background.tally import UNIT, Counts
 from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches
 from isoem.runtime.jit import kernel
@@ -64,10 +63,17 @@ class Mature(NamedTuple):
     past_ends: np.ndarray  # per segment: the fragments a base of isoforms that run on past their annotated ends
 
 
+class Foreign(NamedTuple):
+    """The background that does not follow the isoforms' counts, in fragments a base by segment."""
+
+    dna: np.ndarray
+    passing: np.ndarray  # see `passing.py`
+
+
 def levels_of(
-    segments: GeneSegments, mature: Mature, tallied: Counts, dna: np.ndarray, before: Nascent | None
+    segments: GeneSegments, mature: Mature, tallied: Counts, foreign: Foreign, before: Nascent | None
 ) -> Levels:
-    """`dna` is the fragments a base by segment."""
+    dna, passing = foreign
     n_segments = segments.n_segments
     evidence = Observed(
         counts=tallied.in_segments / UNIT,
@@ -78,7 +84,6 @@ def levels_of(
         use=segments.intron_use(mature.densities),
     )
     nascent = nascent_of(segments, evidence, mature.n_genes, before)
-    passing = passing_levels(segments, evidence.counts, dna)
     del evidence  # its arrays are large
 
     n_introns = np.bincount(segments.exon_isoform) - 1

@@ -74,11 +74,11 @@ def stretches_of(chains: Chains, reach: Reach, targets: np.ndarray) -> tuple[np.
     They begin a little past the splice sites, where reads that the aligner could not follow across them pile up.
     """
     annotated = reach.annotated[:, targets]
-    is_movable = (reach.inward + reach.outward)[:, targets] > 0
+    is_movable = reach.inward[:, targets] + reach.outward[:, targets] > 0
     inner = (annotated - reach.exon_size[:, targets])[is_movable]
     starts, ends = merged(inner, (annotated + reach.outward[:, targets])[is_movable])
 
-    n_exons = np.diff(chains.bounds)[targets]
+    n_exons = chains.bounds[targets + 1] - chains.bounds[targets]
     bounds = bounds_of(n_exons - 1)
     owner = row_of_each(bounds)
     before_intron = chains.bounds[targets][owner] + np.arange(bounds[-1]) - bounds[owner]

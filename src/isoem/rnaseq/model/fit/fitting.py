@@ -97,8 +97,9 @@ def candidates(molecules: Molecules, samples: list[FitSample], workers: Workers)
     """The real ends that these samples suggest together."""
     if not molecules.switches.real_ends:
         return NO_SITES
+    coming_ends = workers.submit(lambda: ends_of(molecules.reach, NO_SITES))
     loci = _loci(molecules, samples, molecules.reach.outward)
-    study = Study(molecules, samples, NO_SITES, ends_of(molecules.reach, NO_SITES), loci)
+    study = Study(molecules, samples, NO_SITES, coming_ends.result(), loci)
     with_reads = np.flatnonzero(sum(visits.fragments for visits in loci.visits))
 
     def search(chosen: np.ndarray) -> Sites:

@@ -8,6 +8,7 @@ import numpy as np
 
 from isoem.inference.ambiguity import dot
 from isoem.rnaseq.model.chains import SIDES, START
+from isoem.rnaseq.model.ends.change_points import Noise
 from isoem.rnaseq.model.fit.expectation import expected_of
 from isoem.rnaseq.model.fit.problem import Cells, Pieces, Problem
 from isoem.rnaseq.model.fit.sample import Switches
@@ -50,11 +51,15 @@ def learned_model(
 ) -> FragmentedModel:
     """When the turn is below 0, only the roughness is learned: under the annotated ends, curves would be bent."""
     expected = list(workers.map(_expected_without_factors, batches))
-    if switches.local_factors:
-        roughness = roughness_of(_cell_counts(batches, expected), model.fragment_lengths.std_dev)
-        model = replace(model, roughness=roughness)
+
+    def learned_roughness() -> Noise:
+        if not switches.local_factors:
+            return model.roughness
+        return roughness_of(_cell_counts(batches, expected), model.fragment_lengths.std_dev)
+
+    coming_roughness = workers.submit(learned_roughness)
     if turn < 0 or not switches.bias:
-        return model
+        return replace(model, roughness=coming_roughness.result())
 
     is_free = np.ones(len(curves.LEVEL), bool)
     is_free[curves.GC] = has_bases
@@ -62,16 +67,21 @@ def learned_model(
     is_free[curves.LENGTHS] = model.learns_lengths_from_coverage
     steps = _NUDGE * np.eye(len(is_free))
     nudged = {k: model.with_coefficients(model.coefficients + steps[k]) for k in np.flatnonzero(is_free).tolist()}
-    parts = workers.map(lambda own: _information(*own, nudged, model), zip(batches, expected, strict=True))
+
+    def information_in(number: int) -> np.ndarray:
+        slopes = _slopes(batches[number], nudged)  # the longer part, which needs no roughness
+        return _information(batches[number], expected[number], *slopes, coming_roughness.result())
+
+    parts = workers.map(information_in, range(len(batches)))
     total = np.concatenate(list(parts)).sum(axis=0)
     information = np.zeros((len(is_free), len(is_free)))
     information[np.ix_(is_free, is_free)] = total[:, :-1]
     score = np.zeros(len(is_free))
     score[is_free] = total[:, -1]
-    per_base = model.roughness.per_base
-    return model.with_coefficients(
-        curves.improved(model.coefficients, information, score, is_free, per_base / (per_base + 1))
-    )
+    roughness = coming_roughness.result()
+    spikiness = roughness.per_base / (roughness.per_base + 1)
+    coefficients = curves.improved(model.coefficients, information, score, is_free, spikiness)
+    return replace(model, roughness=roughness).with_coefficients(coefficients)
 
 
 def _share_read(batch: BatchFit) -> np.ndarray:
@@ -100,7 +110,7 @@ def _cell_counts(batches: list[BatchFit], expected: list[np.ndarray]) -> CellCou
 
 
 def _information(
-    batch: BatchFit, expected: np.ndarray, nudged: dict[int, FragmentedModel], model: FragmentedModel
+    batch: BatchFit, expected: np.ndarray, slopes: list[np.ndarray], of_main_isoforms: np.ndarray, roughness: Noise
 ) -> np.ndarray:
     """For each locus, the products of the coefficients' slopes with each other and, last, with the residual.
 
@@ -111,7 +121,6 @@ def _information(
     now = batch.fit.expectation
     weight = now.expected * _share_read(batch)
 
-    slopes, of_main_isoforms = _slopes(batch, nudged)
     observed = _observed(batch)
     residual = _log_ratio(now.expected, expected) + (observed - weight) / np.maximum(
         weight, observed / _MOST_EXCESS + _TINY
@@ -119,7 +128,6 @@ def _information(
     weight *= of_main_isoforms / (expected + _TINY)
     side_level = np.array([[1], [-1]]) * np.ones(len(batch.cell_sizes))  # the two sides may be read unequally
     values = np.array([*slopes, residual, side_level, *_isoform_shares(batch)])
-    roughness = model.roughness
     cells = Cells(roughness.per_base / batch.cell_sizes, problem.cells.link, roughness.of_bumps)
     left = np.stack([unexplained(cells, weight[side], weight[side] * values[:, side]) for side in SIDES], axis=1)
 
@@ -128,7 +136,7 @@ def _information(
     _fill_products(values, left, bounds.copy(), products)
     n_read = np.add.reduceat(now.observed.sum(axis=0), bounds[:-1])
     products *= ((np.add.reduceat(now.imputed[START], bounds[:-1]) + _TINY) / (n_read + _TINY))[:, None, None]
-    own = len(nudged) + 1
+    own = len(slopes) + 1
     precision = products[:, own:, own:] + np.eye(len(values) - own) / _LEVEL_VARIANCE
     products = products[:, :own, :own] - products[:, :own, own:] @ np.linalg.solve(precision, products[:, own:, :own])
     # Each locus has curves of its own around the library's, so none can say more than that allows.

@@ -27,7 +27,7 @@ def bumps_before(molecules: Molecules, targets: np.ndarray, keys: np.ndarray) ->
     place = cut[site] - size
 
     chains = molecules.chains
-    position = chains.start[chains.terminal_exons(START)[target]] + place
+    position = chains.start[chains.bounds[target]] + place
     coordinate = np.where(chains.track[target] % 2, -position - size, position)
     halves = GC_OF_CODE[molecules.base_source.codes(target, place, coordinate, size)]
     gc_share = np.bincount(row_of_each(bounds_of(size)), halves, len(site)) / 2 / size
