@@ -1,5 +1,7 @@
 """Arrays on disk are the arrays that they were."""
 
+import tempfile
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -52,3 +54,16 @@ def test_results_are_the_same_with_all_arrays_on_disk(bench, bam, monkeypatch):
     on_disk = tables()
     monkeypatch.undo()
     assert tables() == on_disk
+
+
+def test_files_that_are_let_go_of_are_removed_while_the_caller_goes_on():
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    moved = paging.on_disk(np.arange(100))
+    address = moved.ctypes.data
+    del moved
+    paging.discard(file)
+    done = threading.Event()
+    paging._removals.put(done.set)
+    assert done.wait(60)
+    assert file.closed
+    assert address not in paging._mappings

@@ -1,11 +1,18 @@
 """Junction use, observed against implied: `junctions.tsv`, run.json and the report's panels."""
 
-from collections import Counter
+import random
+from collections import Counter, defaultdict
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import toy
 from conftest import read_tsv
+from stages import stages_of
+
+from isoem.rnaseq.evidence.intervals import TRACK
+from isoem.rnaseq.evidence.junctions import UNIT, Overhangs, junction_sums
+from isoem.rnaseq.options import Options
 
 INTRONS_OF_A = [(500, 900), (500, 1600), (1200, 1600)]
 
@@ -73,3 +80,31 @@ def test_a_wide_gap_draws_a_warning(bench, loses_a_junction):
         records = [record for record in records if "200N" not in record.cigar]
     result = bench.quantify(records, "-m", 200, "-d", 25, "--bias", "none", gtf=genes)
     assert ("points from the junction reads" in result.warnings) == loses_a_junction
+
+
+def test_junction_sums_against_counting_by_hand(bench):
+    rng = random.Random(0)
+    records = []
+    expected = defaultdict(lambda: np.zeros(4, int))
+    for number in range(400):
+        before, exon, after = rng.randrange(1, 20), rng.choice([3, 40]), rng.randrange(1, 20)
+        is_reverse = rng.random() < 0.5
+        tag = rng.choice("+-")
+        cigar = f"{before}M400N{exon}M{700 - exon}N{after}M"
+        records.append(toy.Record(f"r{number}x", 16 * is_reverse, "chr1", 500 - before, cigar, tags={"XS": tag}))
+        overhangs = {(500, 900): min(before, exon + after), (900 + exon, 1600): min(before + exon, after)}
+        for (start, end), overhang in overhangs.items():
+            if overhang >= 5:
+                key = (is_reverse * TRACK + start, is_reverse * TRACK + end)
+                expected[key] += (UNIT, overhang >= 12, 1 if tag == "+" else -1, 0)
+
+    with stages_of(bench.bam(records), Options(gtf=str(bench.gtf()))) as stages:
+        sample = stages.sample
+        fragments = stages.evidence.fragments(stages.evidence.reads.chunks[0], sample).fragments
+        weights = np.full(len(fragments.placements), UNIT)
+        found = junction_sums(fragments, weights, sample.chromosome_of, sample.geometry, Overhangs(5, 12))
+        none = junction_sums(fragments, 0 * weights, sample.chromosome_of, sample.geometry, Overhangs(5, 12))
+    assert sorted(zip(found.start, found.end, found.values.tolist(), strict=True)) == sorted(
+        (*key, sums.tolist()) for key, sums in expected.items()
+    )
+    assert not len(none.start)

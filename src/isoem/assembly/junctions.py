@@ -14,6 +14,7 @@ from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums, find_rows, intr
 from isoem.rnaseq.evidence.junctions import ANCHORED, N_SUMS, TAGGED, UNIT, WEIGHT
 from isoem.rnaseq.model.strandedness import STRANDED_SHARE
 from isoem.runtime.jit import kernel
+from isoem.runtime.paging import release_pages
 
 # The library type. Each junction with enough reads has one vote.
 _FEWEST_READS_TO_VOTE = 3  # of a junction, in both directions together
@@ -166,7 +167,7 @@ def motif_strands(found: IntervalSums | Junctions, genome: Bases) -> np.ndarray:
     for first in range(0, len(codes), _MOTIFS_AT_ONCE):
         part = slice(first, first + _MOTIFS_AT_ONCE)
         _read_motifs(found.start[part], found.end[part], genome, codes[part])
-        genome.release()
+        release_pages()
     return strand_of_code[codes]
 
 

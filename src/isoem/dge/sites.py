@@ -15,6 +15,7 @@ from isoem.formats.sequences.tags import MOST_BASES
 from isoem.formats.sequences.transcriptome import Transcriptome, chunks_of_sequences
 from isoem.runtime.arrays import bounds_of, row_of_each
 from isoem.runtime.jit import inline, kernel
+from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
 _TAIL_BASES = MOST_BASES + 2 * LONGEST_SITE  # of poly(A), enough for any site and its tag
@@ -88,7 +89,7 @@ def _sites_of_chunk(transcriptome: Transcriptome, chunk: np.ndarray, lengths: np
     )
     codes = np.empty(lengths.max(initial=0) + _TAIL_BASES, np.uint8)
     _scan(transcriptome.bases, transcriptome.isoforms, chunk, pattern, codes, out)
-    transcriptome.source.release()
+    release_pages()
     n_sites = out.bounds[-1]
     return Sites(  # copies, so that the spare room is freed
         bounds=out.bounds,

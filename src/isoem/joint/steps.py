@@ -81,7 +81,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
         models = {has_long_reads: _shared_model(own, run) for has_long_reads, own in by_length.items()}
         first = by_length[min(by_length)][0].matched  # of short reads, if there are any
         del by_length
-        model_bytes = workers.submit(partial(stored.coverage_model_bytes, models[first.model.has_long_reads]))
+        model_bytes = workers.submit(partial(stored.coverage_model_bytes, models[False])) if False in models else None
 
         new_isoforms = discovered and discovered.table
         runs = []
@@ -109,7 +109,7 @@ def quantify_jointly(sheet: str, output: Path, options: Options, java_layout: bo
             for name, parts in discovery_files(new_isoforms, discovered.gtf()):
                 folder.write(name, parts)
         model = models[first.model.has_long_reads]
-        if not first.model.has_long_reads:
+        if model_bytes:
             folder.write(stored.FILE_NAME, [model_bytes.result()])
             folder.write("loci.tsv", misfits.table(first.sample.index))
         coverage = _coverage_summary(model, dispersions, misfits, log) if first.model.has_coverage_model else None
@@ -208,9 +208,9 @@ def _shared_model(samples: list[_Sample], run: Run) -> stored.CoverageModel:
     first = samples[0].matched
     reference = first.sample.index.reference
     learned = [sample.learned for sample in samples]
-    molecules = molecules_of(first.sample.index, learned, _switches(first, run))
+    molecules = molecules_of(first.sample.index, learned, _switches(first, run), workers)
     sites = joined_sites([fitting.candidates(molecules, learned, workers), *(sample.sites for sample in samples)])
-    sites, factors = fitting.shared_by(fitting.study_of(molecules, learned, sites), workers)
+    sites, factors = fitting.shared_by(fitting.study_of(molecules, learned, sites, workers), workers)
     if not first.model.has_coverage_model:
         kind = "Long reads" if first.model.has_long_reads else "These reads"
         log.note(f"{kind} need no model of coverage, so their samples share only their transcripts' ends.")

@@ -87,10 +87,9 @@ def _overdispersion(
         transcript=np.pad(rows.transcript.astype(np.int64), others, constant_values=NO_GROUP),
         gene=np.pad(rows.catalogue.gene[rows.transcript].astype(np.int64), others, constant_values=NO_GROUP),
     )
-    doubt_in_genes = workers.submit(lambda: rows.doubt.variances(sums.weight, sums.gene, len(genes.count)))
     of_isoforms, of_genes = variances(solution, sums, len(isoforms.count), len(genes.count), workers)
     of_isoforms += rows.doubt.variances(sums.weight, sums.transcript, len(of_isoforms))
-    of_genes += doubt_in_genes.result()
+    of_genes += rows.doubt.variances(sums.weight, sums.gene, len(of_genes))
     return Overdispersion(
         isoforms=overdispersion_of(of_isoforms, isoforms.count, isoforms.effective_length),
         genes=overdispersion_of(of_genes, genes.count, genes.effective_length),

@@ -43,7 +43,7 @@ def quantify(
         saved = saved and _suited(saved, reading.rows.sample.index, run)
         evidence = evidence_of(reading, run)
         if not posterior_bam:
-            workers.aside(held.pop_all().close)  # frees the rows, which takes a while for a large file
+            held.close()  # frees the rows
 
         discovered = discover and discover([Discovering(partial(_same, evidence), protocol)], builder, run)
         builder = discovered.builder if discovered else builder

@@ -9,7 +9,10 @@ import os
 import tempfile
 import threading
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from queue import SimpleQueue
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -28,6 +31,8 @@ _libc.mmap.restype = ctypes.c_ssize_t
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _mappings: weakref.WeakValueDictionary[int, ctypes.Array] = weakref.WeakValueDictionary()  # by address
+_removals: SimpleQueue[Callable[[], object]] = SimpleQueue()  # of temporary files; safe to use in a finalizer
+_remover: list[threading.Thread] = []
 _lock = threading.Lock()
 _after_release = [0]  # the `_mapped_bytes` that were left, which are of libraries
 _after_trim = [0]  # the fewest `_resident_bytes` since then
@@ -59,7 +64,7 @@ class GrowingArray:
         data: Any = self._bytes
         if self._file:
             with self._file:
-                data = _mapped(self._file)
+                data = mapped(self._file)
         return np.frombuffer(data, self._dtype).reshape(-1, *self._row_shape)
 
 
@@ -138,14 +143,37 @@ def _size_in_statm(column: int) -> int:
     return 0
 
 
-def _mapped(file: IO[bytes]) -> ctypes.Array:
+def mapped(file: IO[bytes]) -> ctypes.Array:
+    """All that was written to a temporary file, which may then be closed."""
     file.flush()
     size = file.tell()
     address = _libc.mmap(None, size, mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_SHARED, file.fileno(), 0)
     if address == -1:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     mapping = (ctypes.c_char * size).from_address(address)
-    weakref.finalize(mapping, _libc.munmap, address, size).atexit = False  # a thread may still read it at the exit
+    unmap = partial(_libc.munmap, address, size)
+    weakref.finalize(mapping, _removals.put, unmap).atexit = False  # a thread may still read it at the exit
     with _lock:
         _mappings[address] = mapping
+    _start_remover()
     return mapping
+
+
+def discard(file: IO[bytes]) -> None:
+    """Close a temporary file while the caller goes on."""
+    _removals.put(file.close)
+    _start_remover()
+
+
+def _start_remover() -> None:
+    """Removing a file may wait for the disk, up to a second for each gigabyte, so it has a thread of its own."""
+    with _lock:
+        if not (_remover and _remover[0].is_alive()):  # it does not outlive a fork
+            _remover[:] = [threading.Thread(target=_remove_all, daemon=True)]
+            _remover[0].start()
+
+
+def _remove_all() -> None:
+    while True:
+        with suppress(OSError):  # from writing what is no longer wanted
+            _removals.get()()

@@ -28,6 +28,7 @@ from isoem.rnaseq.model.short_reads.terms import ShortReadTerms
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.options import Options
 from isoem.rnaseq.stages.estimating import guess
+from isoem.runtime.workers import Workers
 
 GENE = [
     toy.Transcript("a_whole", "g", [(500, 800), (1000, 1150), (1500, 2100)]),
@@ -49,13 +50,14 @@ def collected(bench, transcripts, records):
     )
     with stages_of(bench.bam(records), options) as stages:
         sample, index = guess(stages.matched, stages.run), stages.sample.index
-        yield molecules_of(index, [sample], stages.run.switches(index, type(sample.model))), sample
+        yield molecules_of(index, [sample], stages.run.switches(index, type(sample.model)), stages.run.workers), sample
 
 
 def terms_of(bench, transcripts, paired=True, sites=NO_SITES, **learned):
     fragments = toy.draw(1500, transcripts, [2, 1], keep=lambda t, start, end: 0.4 + 0.6 * (start // 150 % 2))
     with collected(bench, transcripts, toy.on_genome(fragments, paired=paired)) as (molecules, sample):
-        study = fitting.study_of(molecules, [sample._replace(model=replace(sample.model, **learned))], sites)
+        sample = sample._replace(model=replace(sample.model, **learned))
+        study = fitting.study_of(molecules, [sample], sites, Workers(1))
         return ShortReadTerms(study, batch_of(study.loci, np.arange(1), molecules, study.samples, study.ends))
 
 

@@ -8,7 +8,6 @@ A packed base has four bits, as in BAM: A, C, G and T are 1, 2, 4 and 8, IUPAC c
 is 15. The first base of a byte is in its high bits.
 """
 
-import mmap
 import tempfile
 from collections.abc import Iterator
 from typing import IO, NamedTuple
@@ -23,6 +22,7 @@ from isoem.log import Log
 from isoem.runtime.arrays import as_bytes
 from isoem.runtime.bits import copy_bytes, find_byte, load_u8
 from isoem.runtime.jit import inline, kernel
+from isoem.runtime.paging import mapped, release_pages
 from isoem.runtime.workers import Workers
 
 # Four-bit codes.
@@ -75,12 +75,6 @@ class Bases(NamedTuple):
         """`base_at` for some bases, outside a kernel."""
         return self.packed[numbers >> 1] >> 4 - 4 * (numbers & 1) & 0xF
 
-    def release(self) -> None:
-        """Give back the memory of the bases that have been read. They are read from their file again when needed."""
-        mapping = getattr(self.packed.base, "obj", None)
-        if isinstance(mapping, mmap.mmap):
-            mapping.madvise(mmap.MADV_DONTNEED)
-
     def take(self, chosen: np.ndarray) -> "Bases":
         """The sequences with these indices, where -1 stands for a missing one. The bases are not copied."""
         return Bases(
@@ -107,10 +101,9 @@ class Sequences:
                 raise wrong_kind(text.name, text.kind, "sequences in FASTA format")
             self.name = text.name
             self.headers, bounds = _pack_fasta(text, packed_file, workers)
-            packed_file.flush()
-            self._map = mmap.mmap(packed_file.fileno(), 0, access=mmap.ACCESS_READ)
+            packed = as_bytes(memoryview(mapped(packed_file)))
         self.names = [header.split()[0] for header in self.headers]
-        self.bases = Bases(packed=as_bytes(memoryview(self._map)), first=bounds[:-1], lengths=np.diff(bounds))
+        self.bases = Bases(packed=packed, first=bounds[:-1], lengths=np.diff(bounds))
         if log:
             text.guess.warn_if_used(_naming_words(self.headers), log)
         self._check_names_and_lengths()
@@ -126,9 +119,6 @@ class Sequences:
                 )
             seen.add(name)
 
-    def release(self) -> None:
-        self.bases.release()
-
     def as_fasta(self, names: list[str]) -> Iterator[bytes]:
         """The lines of a plain FASTA file of the sequences, under the given names. Empty sequences are left out."""
         letter_pairs = _letter_pairs()
@@ -140,7 +130,7 @@ class Sequences:
                 letters = letter_pairs[packed].tobytes()
                 skipped = start % 2  # the line may begin in the middle of a byte
                 yield letters[skipped : skipped + size] + b"\n"
-                self.release()
+                release_pages()
 
 
 def _naming_words(headers: list[str]) -> Iterator[str]:

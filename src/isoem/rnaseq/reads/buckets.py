@@ -19,6 +19,7 @@ from isoem.formats.alignments.rows import N_BUCKETS
 from isoem.runtime.arrays import bounds_of
 from isoem.runtime.bits import copy_bytes
 from isoem.runtime.jit import kernel
+from isoem.runtime.paging import discard
 from isoem.runtime.workers import Workers
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
@@ -70,7 +71,7 @@ class Buckets:
         self._waiting = []
         self._stripes = []
         if self._file:
-            self._file.close()
+            discard(self._file)
 
     def add_arrays(self, arrays: Sequence[np.ndarray], bounds: Sequence[np.ndarray]) -> None:
         """Add an array of each kind, in order of bucket, with the index at which each bucket begins in it.

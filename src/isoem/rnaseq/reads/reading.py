@@ -18,6 +18,7 @@ from isoem.rnaseq.reads import mate_marks
 from isoem.rnaseq.reads.labels import Labeller
 from isoem.rnaseq.reads.partitions import Partitions
 from isoem.rnaseq.reads.site_bases import SiteBases
+from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
 _LONG_READ = 400  # bases; single reads that are longer on average are beyond short-read machines
@@ -181,7 +182,7 @@ def read_alignments(
                     advance(file.position - bytes_shown)
                     bytes_shown = file.position
                     if fasta:
-                        fasta.release()
+                        release_pages()
                 sign_of_umis = sign_of_umis or file.sign_of_umis
     if labeller and summary.n_reads:
         labeller.require_labels(summary.name, sign_of_umis)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.formats.annotation.transcripts import MINUS, PLUS, Isoforms, merge_intervals, position_keys
-from isoem.formats.sequences.fasta import BASE_A, BASE_T, Bases, Sequences, base_at
+from isoem.formats.sequences.fasta import BASE_A, BASE_T, Bases, base_at
 from isoem.rnaseq.reference.targets import FLANK_3_PRIME, Targets
 from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each
 from isoem.runtime.jit import inline, kernel
+from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
 RUN_SIZES = np.array([7, 9, 11, 14, 20])  # the fewest A in each kind of run; each kind primes with its own strength
@@ -56,7 +57,7 @@ def no_a_runs(n_targets: int) -> ARuns:
     return ARuns(np.zeros(n_targets + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.uint8))
 
 
-def find_a_runs(fasta: Sequences, bases: Bases, isoforms: Isoforms, workers: Workers) -> GenomeRuns:
+def find_a_runs(bases: Bases, isoforms: Isoforms, workers: Workers) -> GenomeRuns:
     """The runs between the ends of the isoforms and in their flanks. `bases` is by their chromosome."""
     isoforms = isoforms.take(np.flatnonzero(np.isin(isoforms.strand, (PLUS, MINUS))))
     lengths = bases.lengths[isoforms.chromosome]
@@ -69,7 +70,7 @@ def find_a_runs(fasta: Sequences, bases: Bases, isoforms: Isoforms, workers: Wor
         keys = np.empty(room, np.int64)
         n_a = np.empty(room, np.int32)
         n_runs = _scan(bases, track[chunk], starts[chunk], ends[chunk], keys, n_a)
-        fasta.release()
+        release_pages()
         return keys[:n_runs].copy(), n_a[:n_runs].copy()
 
     task = np.cumsum(ends - starts, dtype=np.int64) // _BASES_PER_TASK

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.formats.annotation.transcripts import MAX_COORDINATE, Isoforms, single_exons
-from isoem.formats.sequences.fasta import NO_BASE, Bases, Sequences, spliced
+from isoem.formats.sequences.fasta import NO_BASE, Bases, spliced
 from isoem.runtime.arrays import bounds_of
 from isoem.runtime.jit import kernel
+from isoem.runtime.paging import release_pages
 
 
 class BaseSource(NamedTuple):
     """Where the targets' bases are in a FASTA file."""
 
-    fasta: Sequences
     bases: Bases
     places: Isoforms  # per target, its exons in `bases`
     is_genome: bool  # or else each target is one whole sequence
@@ -31,7 +31,7 @@ class BaseSource(NamedTuple):
         bounds = bounds_of(size)
         codes = np.full(bounds[-1], NO_BASE, np.uint8)
         _copy_codes(self.bases, stretches, bounds, codes)
-        self.fasta.release()
+        release_pages()
         return codes
 
 

@@ -130,7 +130,7 @@ class IndexBuilder:
         if self.fasta and self._first_index.genome_runs is None:
             chromosome = match_chromosomes(reference.chromosomes, self.fasta.names)
             if (chromosome >= 0).any():
-                runs = find_a_runs(self.fasta, self.fasta.bases.take(chromosome), reference.isoforms, self._workers)
+                runs = find_a_runs(self.fasta.bases.take(chromosome), reference.isoforms, self._workers)
                 self._first_index = self._first_index._replace(genome_runs=runs)
         return self._first_index
 

@@ -9,6 +9,7 @@ from isoem.formats.sequences.fasta import Bases, spliced
 from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each, take_rows
 from isoem.runtime.bits import wide
 from isoem.runtime.jit import inline, kernel
+from isoem.runtime.paging import release_pages
 
 _DECAY_DISTANCE = 50  # bases from a stop codon to the last junction, past which decay follows (Nagy and Maquat 1998)
 _NONE = -1
@@ -68,7 +69,7 @@ def _read_from_genome(
     scratch = np.empty(isoforms.lengths.max(), np.uint8)
     for part in _parts(len(annotated)):
         _check_ends(genome, isoforms, annotated[part], first, end, scratch, is_whole[part])
-        genome.release()
+        release_pages()
     has_stop[annotated] = is_whole[:, 1]
 
     # Each isoform without a protein, with each start codon of its gene that it holds, from its 5' end on.
@@ -82,7 +83,7 @@ def _read_from_genome(
     tried = np.unique(tried[tried[:, 1] != _NONE], axis=0)
     for part in _parts(len(tried)):
         _read_on(genome, isoforms, tried[part], scratch, first, end)
-        genome.release()
+        release_pages()
     has_stop[lacking] = True
 
 

@@ -50,7 +50,7 @@ def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms,
             _warn_of_missing(fasta, reference, record[:n_isoforms] < 0, log)
             each = np.arange(len(record))
             whole = single_exons(each, each, np.full(len(each), PLUS), np.zeros(len(each)), molecules.lengths)
-            return BaseSource(fasta, fasta.bases.take(record), whole, is_genome=False)
+            return BaseSource(fasta.bases.take(record), whole, is_genome=False)
     if not n_on_genome:
         raise IsoemError(
             f"{fasta.name} has {examples(fasta.names)}, and none of the sequences that the transcripts are on "
@@ -58,7 +58,7 @@ def locate_in_fasta(fasta: Sequences, reference: Reference, molecules: Isoforms,
         )
     annotation = Annotation(reference.catalogue, reference.chromosomes, reference.isoforms)
     report_chromosomes(fasta.names, fasta.bases.lengths, fasta.name, annotation, "the annotation", log, _WITHOUT_BASES)
-    return BaseSource(fasta, fasta.bases.take(chromosome), molecules, is_genome=True)
+    return BaseSource(fasta.bases.take(chromosome), molecules, is_genome=True)
 
 
 def _own_records(fasta: Sequences, reference: Reference, molecules: Isoforms) -> np.ndarray:

@@ -62,7 +62,7 @@ def adopt(matched: Matched, sample: FitSample, saved: CoverageModel, run: Run) -
 
 def _molecules(matched: Matched, sample: FitSample, run: Run, switches: Switches | None = None) -> Molecules:
     index = matched.sample.index
-    return molecules_of(index, [sample], switches or run.switches(index, type(sample.model)))
+    return molecules_of(index, [sample], switches or run.switches(index, type(sample.model)), run.workers)
 
 
 def fit(study: Study, run: Run) -> Fitted:

@@ -18,6 +18,7 @@ from isoem.rnaseq.evidence.intervals import TRACK
 from isoem.rnaseq.model.ends.change_points import Tally, steps_down
 from isoem.rnaseq.model.ends.options import SAME_SITE
 from isoem.rnaseq.model.long_reads.terms import STALLING
+from isoem.runtime.paging import release_pages
 
 PILE_WIDTH = 40  # bases, over which the starts of one promoter, or the ends of one poly(A) site, are spread
 SLACK = 20  # bases by which a read may run past an exon's edge, or stop short of it, for lack of a junction
@@ -150,5 +151,5 @@ def is_primed(genome: Bases | None, outward_position: int, side: int) -> bool:
     window = position + OUTWARD[side] * np.arange(*_PRIMED_WINDOW) - (side == LEFT)
     number = genome.first[chromosome] + window[(window >= 0) & (window < genome.lengths[chromosome])]
     codes = genome.codes(number)
-    genome.release()
+    release_pages()
     return int((codes == (BASE_A if side == RIGHT else BASE_T)).sum()) >= _PRIMING_A

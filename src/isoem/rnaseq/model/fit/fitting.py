@@ -66,22 +66,24 @@ class _Part(NamedTuple):
     n_unconverged: int
 
 
-def study_of(molecules: Molecules, samples: list[FitSample], sites: Sites) -> Study:
+def study_of(molecules: Molecules, samples: list[FitSample], sites: Sites, workers: Workers) -> Study:
     ends = on_disk(ends_of(molecules.reach, sites))
-    return Study(molecules, samples, on_disk(sites), ends, _loci(molecules, samples, ends.furthest))
+    return Study(molecules, samples, on_disk(sites), ends, _loci(molecules, samples, ends.furthest, workers))
 
 
-def _loci(molecules: Molecules, samples: list[FitSample], furthest: np.ndarray) -> Loci:
+def _loci(molecules: Molecules, samples: list[FitSample], furthest: np.ndarray, workers: Workers) -> Loci:
     fits_all = terms_of(samples[0].model).fits_pre_mrnas
-    return loci_of(molecules, furthest, samples, len(molecules.gene) if fits_all else molecules.n_isoforms)
+    return loci_of(molecules, furthest, samples, len(molecules.gene) if fits_all else molecules.n_isoforms, workers)
 
 
 def learned(molecules: Molecules, sample: FitSample, workers: Workers) -> Study:
     """The study of one sample, with its model learned, its candidates for ends, and a guess at its background."""
     n_first_turns, n_turns = terms_of(sample.model).turns
     if n_first_turns:
-        sample = _after_turns(study_of(molecules, [sample], NO_SITES), range(-n_first_turns, 0), workers).samples[0]
-    study = study_of(molecules, [sample], candidates(molecules, [sample], workers))
+        as_annotated = study_of(molecules, [sample], NO_SITES, workers)
+        sample = _after_turns(as_annotated, range(-n_first_turns, 0), workers).samples[0]
+        del as_annotated
+    study = study_of(molecules, [sample], candidates(molecules, [sample], workers), workers)
     return _after_turns(_with_background(study), range(n_turns), workers)
 
 
@@ -89,7 +91,7 @@ def adopted(
     molecules: Molecules, sample: FitSample, sites: Sites, shared: SharedFactors | None, workers: Workers
 ) -> Study:
     """The study of one `learned` sample under the ends and factors of many. Only its roughness is learned anew."""
-    study = study_of(molecules, [sample], sites)
+    study = study_of(molecules, [sample], sites, workers)
     return _after_turns(study._replace(shared=shared), range(-1, 0), workers) if shared else study
 
 
@@ -98,7 +100,7 @@ def candidates(molecules: Molecules, samples: list[FitSample], workers: Workers)
     if not molecules.switches.real_ends:
         return NO_SITES
     coming_ends = workers.submit(lambda: ends_of(molecules.reach, NO_SITES))
-    loci = _loci(molecules, samples, molecules.reach.outward)
+    loci = _loci(molecules, samples, molecules.reach.outward, workers)
     study = Study(molecules, samples, NO_SITES, coming_ends.result(), loci)
     with_reads = np.flatnonzero(sum(visits.fragments for visits in loci.visits))
 

@@ -18,6 +18,7 @@ from isoem.rnaseq.reference.segments import merged
 from isoem.runtime.arrays import bounds_of, joined_records, joint_keys, row_of_each, run_starts, stable_order, take_rows
 from isoem.runtime.jit import kernel
 from isoem.runtime.paging import on_disk, release_pages
+from isoem.runtime.workers import Workers
 
 _VISIT = np.dtype([("locus", "i4"), ("path", "i4"), ("share", "f4"), ("is_fitted", "?")], align=True)
 _LEAST_SHARE = 1e-3  # of a fragment, that is worth counting in a locus
@@ -71,7 +72,9 @@ class Batch(NamedTuple):
         return member
 
 
-def loci_of(molecules: Molecules, furthest: np.ndarray, samples: list[FitSample], n_fitted: int) -> Loci:
+def loci_of(
+    molecules: Molecules, furthest: np.ndarray, samples: list[FitSample], n_fitted: int, workers: Workers
+) -> Loci:
     """`furthest` is how far each target's ends may lie outward, by side. The first `n_fitted` targets are fitted."""
     chains = molecules.chains
     start = chains.start[chains.terminal_exons(START)] - furthest[START]
@@ -83,20 +86,21 @@ def loci_of(molecules: Molecules, furthest: np.ndarray, samples: list[FitSample]
     starts = merged(keys_of(line, start), keys_of(line, end))[0]
     of_target = np.searchsorted(starts, keys_of(line, start), "right") - 1
     bounds = bounds_of(np.bincount(of_target[:n_fitted], minlength=len(starts)))
-    visits = [_visits(sample, of_target, len(starts), n_fitted) for sample in samples]
+    visits = [_visits(sample, of_target, len(starts), n_fitted, workers) for sample in samples]
     return Loci(of_target, bounds, stable_order(of_target[:n_fitted]), visits)
 
 
-def _visits(sample: FitSample, locus_of: np.ndarray, n_loci: int, n_fitted: int) -> Visits:
+def _visits(sample: FitSample, locus_of: np.ndarray, n_loci: int, n_fitted: int, workers: Workers) -> Visits:
     paths = sample.paths
     sides = ALLOWED_SIDES[sample.model.strandedness]
-    parts = [np.zeros(0, _VISIT)]
-    for part in paths.parts():
+
+    def visits_of(part: np.ndarray) -> np.ndarray:
         visits = np.empty(paths.entry_bounds[part[-1] + 1] - paths.entry_bounds[part[0]], _VISIT)
         visits = visits[: _list_visits(paths, part, sample.posterior, locus_of, n_fitted, sides, visits)]
-        parts.append(visits.compress(visits["is_fitted"] & (visits["share"] >= _LEAST_SHARE)))
         release_pages()
-    visits = joined_records(parts)
+        return visits.compress(visits["is_fitted"] & (visits["share"] >= _LEAST_SHARE))
+
+    visits = joined_records([np.zeros(0, _VISIT), *workers.map(visits_of, paths.parts())])
     visits = visits.take(stable_order(visits["locus"]))
     fragments = np.bincount(visits["locus"], visits["share"] * np.diff(paths.place_bounds)[visits["path"]], n_loci)
     bounds = bounds_of(np.bincount(visits["locus"], minlength=n_loci))

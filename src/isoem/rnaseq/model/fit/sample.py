@@ -62,12 +62,13 @@ class FitSample(NamedTuple):
     background: BackgroundModel | None = None  # at the levels of the first guess, once the ends' options are known
 
 
-def molecules_of(index: TranscriptIndex, samples: list[FitSample], switches: Switches) -> Molecules:
+def molecules_of(index: TranscriptIndex, samples: list[FitSample], switches: Switches, workers: Workers) -> Molecules:
     """`index` has its flanks."""
     models = [sample.model for sample in samples]
     table = index.swept_targets.table
     n_isoforms = index.sequences.n_isoforms
     chains = chains_of(index.targets)
+    inner_ends = workers.submit(lambda: ends_in_inner_exons(chains, n_isoforms))
     is_movable = np.tile(has_movable_ends(index) & ~_looks_like_pseudogene(table, samples) & switches.real_ends, (2, 1))
     if not models[0].shows_5_prime_ends:
         is_movable &= [[False], [True]]
@@ -78,8 +79,7 @@ def molecules_of(index: TranscriptIndex, samples: list[FitSample], switches: Swi
     gene = catalogue.gene[index.molecules.transcript].astype(np.int64)
     gene[n_isoforms:] = len(catalogue.gene_ids) + np.arange(len(gene) - n_isoforms)
     is_stranded = all(model.strandedness != "unstranded" for model in models)
-    inner_ends = ends_in_inner_exons(chains, n_isoforms)
-    molecules = on_disk(Molecules(chains, reach, gene, inner_ends, n_isoforms, is_stranded, None, switches))
+    molecules = on_disk(Molecules(chains, reach, gene, inner_ends.result(), n_isoforms, is_stranded, None, switches))
     return molecules._replace(base_source=index.base_source)
 
 
