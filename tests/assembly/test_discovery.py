@@ -73,6 +73,18 @@ def test_pre_mrna_and_read_through_make_no_isoform(bench):
     assert not new_in(discover(bench, short_reads([*BASE, (unspliced, 2), (through, 1)])))
 
 
+@pytest.mark.parametrize("change", [{5: [(6000, 6030)]}, {0: [(1370, 1400)]}], ids=["last", "first"])
+def test_an_outer_exon_that_is_far_shorter_than_annotated_makes_no_isoform(bench, change):
+    short = edited(MAIN, "short", change)
+    assert not new_in(discover(bench, short_reads([(short, 1), (NEXT, 1), (MINUS, 1)], 20_000)))
+
+
+def test_an_isoform_that_ends_in_an_inner_exon_is_found_without_a_new_junction(bench):
+    early = edited(MAIN, "early", {3: [(4000, 4800)], 4: [], 5: []})
+    records = short_reads([(early, 3), (NEXT, 3), (MINUS, 3), (MAIN, 2)], 20_000)
+    assert list(new_in(discover(bench, records))) == [chain(early)]
+
+
 def test_two_far_changes_are_never_surely_of_one_isoform(bench):
     first, last = edited(MAIN, "first", {1: []}), edited(MAIN, "last", {4: []})
     new = new_in(discover(bench, short_reads([(MAIN, 5), (first, 5), (last, 5)])))

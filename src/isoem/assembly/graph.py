@@ -351,6 +351,11 @@ def weight_on_path(
     return length_weights[max(min(between + read_class["length_offset"], len(length_weights) - 1), 0)]
 
 
+def length_weights_of(probability: np.ndarray) -> np.ndarray:
+    """By fragment length, its probability over that of the commonest. The last is 0, and stands for all longer ones."""
+    return np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
+
+
 def background_of(
     classes: np.ndarray, start: np.ndarray, levels: np.ndarray, length_weights: np.ndarray, spliced_share: float = 0.0
 ) -> np.ndarray:

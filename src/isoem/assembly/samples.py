@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.assembly.graph import Graph
+from isoem.assembly.graph import Graph, length_weights_of
 from isoem.assembly.junctions import Guides
 from isoem.assembly.mixture import PathModel
 from isoem.assembly.nodes import Nodes
@@ -139,9 +139,8 @@ class Samples:
         decayed = np.fft.irfft(np.fft.rfft(fitting, 2 * FURTHEST) * np.fft.rfft(decay, 2 * FURTHEST))[:FURTHEST]
         mean_length = (probability * np.arange(FURTHEST)).sum()
         effective = np.maximum([np.cumsum(fitting), decayed], _SHORTEST_EFFECTIVE * mean_length)
-        weights = np.append(np.trim_zeros(probability, "b"), 0) / probability.max()
         decay = decay if np.ptp(decay) > _SLIGHT_DECAY else decay[:1]
-        return PathModel(weights, decay, effective, graph.coverage.noise), background
+        return PathModel(length_weights_of(probability), decay, effective, graph.coverage.noise), background
 
     def quantified(self, annotation: Annotation, strandedness: Sequence[str | None], log: Log) -> Expression:
         """The expression of the annotation's transcripts, summed over the samples."""

@@ -15,7 +15,7 @@ LEARNING_LOCI = 300  # give the decay to a few percent
 _KNOTS = np.array([0, 400, 800, 1500, 2500, 4000, 6500, 10_000]) / DECAY_STEP  # between which log decay is straight
 _LEVEL_WEIGHT = 5.0  # the precision of the prior that it is the same from one to the next
 _ROUNDS = 3  # of fitting the loci and the library in turn
-_OWN_ERROR = 5.0  # added to `Noise.per_base`, since moved ends are not fitted here, even where coverage is even
+_OWN_ERROR = 5.0  # added to `Noise.per_base` even where coverage is even, since the search moves no known end
 
 
 def learned_library(length_weights: np.ndarray, spans: np.ndarray, loci: list[Locus], workers: Workers) -> Library:

@@ -3,6 +3,7 @@
 A candidate's *score* is the log of the odds that it is there: its gain in likelihood, its prior, and the odds of those
 of its junctions that nothing else has. The best is accepted and its own edits are tried, until none scores above 0.
 Then each is taken out again and set against its rivals. Its probability is its share of their odds and of none at all.
+One without a new junction has one more rival: that known isoforms have other ends than annotated.
 """
 
 from typing import NamedTuple
@@ -29,12 +30,14 @@ from isoem.runtime.jit import allocating, allocating_subroutine, subroutine
 
 # These bound the time that one locus takes.
 _MOST_NEW = 12  # isoforms
+_MOST_MOVED = 4  # known isoforms with other ends
 _MOST_CANDIDATES = 3000
 _MOST_REFINED = 10  # of the best candidates at a time, whose unknown ends are looked for
 _LEAST_HOST_SHARE = 0.03  # of the molecules, from which a known isoform is edited
 _HOPELESS = -30.0  # nats of prior, which no gain makes up for
 
 _MOST_JUNCTION_ODDS = 12.0  # nats; a junction is never surer than that no aligner has a quirk
+_MOVED_END_COST = 4.0  # nats; one end in five is not as annotated, and one in ten of those so near its splice site
 _UNSCORED = np.inf
 
 
@@ -60,7 +63,7 @@ class _Candidates(NamedTuple):
 @allocating
 def search(locus: Locus, library: Library) -> Found:
     n_known = len(locus.known)
-    fit = known_fit(locus, library, _MOST_NEW)
+    fit = known_fit(locus, library, _MOST_NEW + _MOST_MOVED)
     graph = graph_of(locus, template_weights(fit))
     candidates = _first_candidates(fit, graph)
     pool, scores, ends, _, _ = candidates
@@ -125,13 +128,52 @@ def _judge(fit: Fit, graph: Graph, pool: Pool, is_rival: np.ndarray, number: int
     best = _climb(fit, graph, rivals, -np.inf)
     found.probability[number] = 0
     if rivals.scores[best] > 0:
-        odds = np.exp(-rivals.scores[best])  # of none, against the best
+        score = rivals.scores[best]
+        if not _has_own(rivals.pool.chains[best], fit.locus.is_known):
+            score = _against_moved_ends(fit, rivals.pool.chains[best], rivals.ends[best], score)
+        odds = np.exp(-score)  # of none, against the best
         for row in range(rivals.pool.size[0]):
             odds += np.exp(rivals.scores[row] - rivals.scores[best])
         found.probability[number] = 1 / odds
         found.ends[number] = rivals.ends[best]
         found.strand[number] = strand_of(rivals.pool.chains[best], fit.locus)
         accept(fit, template, rivals.pool.chains[best], rivals.ends[best])
+
+
+@allocating_subroutine
+def _against_moved_ends(fit: Fit, chain: np.ndarray, ends: np.ndarray, score: float) -> float:
+    """A chain's score once it is allowed that known isoforms may have other ends, with or without it."""
+    prior = score - gain_of(fit, chain, ends, 0.0)
+    first = len(fit.locus.known) + _MOST_NEW
+    moved_score = _move_known_ends(fit, first)
+    if not moved_score:
+        return score
+    score_of_both = moved_score + prior + max(gain_of(fit, chain, ends, 0.0), 0.0)
+    for template in range(first, len(fit.templates)):
+        withdraw(fit, template)
+    return np.logaddexp(score, score_of_both) - np.logaddexp(0.0, moved_score)
+
+
+@allocating_subroutine
+def _move_known_ends(fit: Fit, template: int) -> float:
+    """Accept the expressed known isoforms with each other end that scores, from this template on. Returns the sum."""
+    locus = fit.locus
+    total = 0.0
+    weights = template_weights(fit)[: len(locus.known)]
+    for row in np.argsort(-weights, kind="mergesort"):
+        chain = locus.known[row]
+        for side in range(2):
+            last = outermost(chain, side)
+            if weights[row] < _LEAST_HOST_SHARE or last < 0 or template == len(fit.templates):
+                break
+            ends = locus.known_ends[row].copy()
+            ends[side] = locus.end[locus.tail[last]] if side == LEFT else locus.start[locus.head[last]]
+            score = gain_over_ends(fit, chain, ends, gain_of(fit, chain, ends, 0.0)) - _MOVED_END_COST
+            if score > 0:
+                accept(fit, template, chain, ends)
+                template += 1
+                total += score
+    return total
 
 
 @allocating_subroutine

@@ -101,7 +101,7 @@ def _lengths(samples: list[ShortSample]) -> tuple[np.ndarray, np.ndarray]:
         lengths += own
         spans += own if sample.read_length is None else (np.arange(size) == sample.read_length) / len(samples)
     quantiles = np.searchsorted(np.cumsum(spans), (np.arange(_N_SPANS) + 0.5) / _N_SPANS)
-    return np.append(np.trim_zeros(lengths, "b"), 0) / lengths.max(), np.maximum(quantiles - 2 * TRIM, 1)
+    return graph.length_weights_of(lengths), np.maximum(quantiles - 2 * TRIM, 1)
 
 
 def _chance_of_junctions(locus: Locus, chain: np.ndarray, longest_span: int) -> float:

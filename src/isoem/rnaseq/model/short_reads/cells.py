@@ -12,7 +12,8 @@ from isoem.rnaseq.model.chains import END, OUTWARD, START, keys_of, split_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.short_reads.curves import PILE
-from isoem.runtime.arrays import bounds_of, distinct, row_of_each, take_rows
+from isoem.rnaseq.reference.segments import cut_within, merged
+from isoem.runtime.arrays import bounds_of, row_of_each, take_rows
 
 _NARROWEST = 24  # bases; fragment lengths vary by far more, so finer cells would tell nothing new
 _WIDEST = 128  # bases, within which the GC share of a fragment changes little
@@ -60,17 +61,12 @@ def grid_of(study: Study, chosen: np.ndarray) -> Grid:
         sites = np.repeat(edges[exon], np.diff(option_bounds)) + OUTWARD[side] * ends.shift[options]
         at_ends += [sites, sites - OUTWARD[side] * PILE]
         edges[exon] += OUTWARD[side] * furthest[side]
-    cuts = distinct(np.concatenate([starts, stops, *at_ends]))
-
-    def sum_over_exons(values: np.ndarray) -> np.ndarray:
-        """For each stretch between two cuts, the sum of whole numbers over the exons that hold it."""
-        changes = np.bincount(np.searchsorted(cuts, starts), values, len(cuts))
-        return np.cumsum(changes - np.bincount(np.searchsorted(cuts, stops), values, len(cuts)))[:-1]
+    left, right = cut_within(*merged(starts, stops), np.concatenate([starts, stops, *at_ends]))
 
     counts = sum(sample.counts[targets] for sample in study.samples)
-    per_kilobase = np.round(1000 * counts / chains.lengths[targets].clip(BUMP_LENGTH))
-    is_exonic = sum_over_exons(np.ones(len(starts))) > 0
-    keys, size = _halved(cuts[:-1][is_exonic], np.diff(cuts)[is_exonic], sum_over_exons(per_kilobase[owner])[is_exonic])
+    per_kilobase = np.round(1000 * counts / chains.lengths[targets].clip(BUMP_LENGTH))[owner]  # whole, to sum exactly
+    opening, closing = (np.bincount(np.searchsorted(left, own), per_kilobase, len(left) + 1) for own in (starts, stops))
+    keys, size = _halved(left, right - left, np.cumsum(opening - closing)[:-1])
 
     first_cell = np.searchsorted(keys, starts)
     bounds = bounds_of(np.searchsorted(keys, stops) - first_cell)
