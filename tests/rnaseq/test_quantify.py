@@ -1,7 +1,7 @@
 """`isoem quantify` from end to end: the numbers, the files and the flags."""
 
+import ctypes
 import errno
-import mmap
 import random
 import subprocess
 import sys
@@ -12,6 +12,7 @@ import toy
 from conftest import EXAMPLES, REAL, read_tsv
 
 from isoem.rnaseq.reads import buckets, partitions
+from isoem.runtime import paging
 
 TRUE_TPM = {t.id: 1e6 * n / sum(toy.MOLECULES) for t, n in zip(toy.TRANSCRIPTS, toy.MOLECULES, strict=True)}
 
@@ -200,10 +201,12 @@ def test_mate_pairs_given_for_ordinary_pairs_is_named_as_the_cause(bench, bam):
 
 
 def test_memory_that_cannot_be_mapped_gets_one_line(bench, bam, monkeypatch):
-    def refuse(*_, **__):
-        raise OSError(errno.ENOMEM, "Cannot allocate memory")
+    def refuse(*_):
+        ctypes.set_errno(errno.ENOMEM)
+        return -1
 
-    monkeypatch.setattr(mmap, "mmap", refuse)
+    monkeypatch.setattr(paging, "SMALL", 16)
+    monkeypatch.setattr(paging._libc, "mmap", refuse)
     assert "out of memory" in bench.quantify(bam).error
 
 

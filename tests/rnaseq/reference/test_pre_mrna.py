@@ -8,7 +8,9 @@ import pytest
 import toy
 
 from isoem.formats.annotation.reading import read_annotation
+from isoem.inference.classes import ClassTable, FragmentWeights
 from isoem.log import Log
+from isoem.rnaseq.model.pre_mrna import with_pre_mrna_ceilings
 from isoem.rnaseq.reference.pre_mrna import intron_shares, pre_mrnas_of
 from isoem.rnaseq.reference.targets import lay_out
 
@@ -46,3 +48,21 @@ def test_intron_reads_do_not_take_the_reads_of_a_3_prime_library(bench):
     starts = [10_500 - rng.randrange(100, 400) for _ in range(400)] + [rng.randrange(400, 7800) for _ in range(40)]
     records = [toy.Record(f"r{i}", 0, "chr1", start, "75M") for i, start in enumerate(starts)]
     assert bench.quantify(bench.bam(records, {"chr1": 11_000}), "--endseq", gtf=[gene]).counts["T"] > 390
+
+
+def test_a_pre_mrnas_ceiling_follows_its_intron_reads_and_without_room_for_any_its_gene():
+    # Each gene has one isoform and one pre-mRNA, with 1,000 fragments that fit both and so many that fit only that.
+    in_introns = np.array([50] * 20 + [200, 0, 0])
+    shares = np.array([0.5] * 22 + [0.0])
+    n_genes = len(shares)
+    items = np.concatenate([[gene, n_genes + gene, n_genes + gene] for gene in range(n_genes)]).astype(np.int32)
+    bounds = np.r_[0, np.cumsum([2, 1] * n_genes)]
+    counts = np.c_[np.full(n_genes, 1000), in_introns].ravel()
+    table = ClassTable(2 * n_genes)
+    table.add(FragmentWeights(bounds, items, np.zeros(len(items), np.float32), counts))
+    classes = with_pre_mrna_ceilings(table.classes(), shares, np.tile(np.arange(n_genes), 2))
+    of_isoforms, of_pre_mrnas = np.split(classes.ceilings[np.argsort(classes.members)], 2)
+    assert np.isinf(of_isoforms).all()
+    assert of_pre_mrnas[:21] == pytest.approx(in_introns[:21] / 0.5, rel=0.1)
+    assert of_pre_mrnas[21] < 30
+    assert of_pre_mrnas[22] == pytest.approx(100, rel=0.3)

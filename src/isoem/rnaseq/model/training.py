@@ -80,7 +80,7 @@ def explain(sample: list[Compatibilities], model: LibraryModel, n_lengths: int, 
         return weights
 
     weights = list(workers.map(weigh, sample))
-    classes = with_pre_mrna_ceilings(table.classes(), model.sequences.intron_shares)
+    classes = with_pre_mrna_ceilings(table.classes(), model.sequences.intron_shares, model.sequences.locus)
     estimate = em.estimate(classes, model.effective_lengths(workers), _ROUGH_EM, workers)
     weight_of_locus = locus_weights(sample, model.sequences)
 

@@ -95,7 +95,8 @@ def _solved(pool: Pool, class_rows: np.ndarray, class_counts: np.ndarray, dna_sh
     classes, lengths, _ = pool.solution
     has_target = class_rows < len(classes.counts)  # the others are of background alone
     class_rows = class_rows[has_target]
-    own = with_pre_mrna_ceilings(with_counts(classes, class_rows, class_counts[has_target]), pool.intron_shares)
+    own = with_counts(classes, class_rows, class_counts[has_target])
+    own = with_pre_mrna_ceilings(own, pool.intron_shares, pool.gene)
     rows = pool.rows
     kept = rows.kept
     if background := pool.background:

@@ -119,7 +119,7 @@ def assign(matched: Matched, fitted: Fitted | None, run: Run) -> Assigned:
             background = background.refitted(counts, variants)
         classes, outcome = background.fit(classes, entries, lengths, counts, workers)
     else:
-        classes = with_pre_mrna_ceilings(classes, model.sequences.intron_shares)
+        classes = with_pre_mrna_ceilings(classes, model.sequences.intron_shares, model.sequences.locus)
     weigher = weigher._replace(background=background)
     release_free_memory()
     return Assigned(model, fitted, variants, weigher, classes, lengths, fate_counts, wells, past_ends, outcome)

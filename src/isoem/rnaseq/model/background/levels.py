@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.rnaseq.model.background.nascent import Nascent, Observed, nascent_of
+from isoem.rnaseq.model.background.nascent import PSEUDO_FRAGMENTS, Nascent, Observed, nascent_of
 from isoem.rnaseq.model.background.tally import UNIT, Counts
 from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches
 from isoem.runtime.jit import kernel
 
-_PSEUDO_FRAGMENTS = 1.0  # in each gene, shared by its isoforms, so that one without mature RNA can have nascent RNA
 _MOST_SPLICED = 0.6  # of nascent RNA's introns. A molecule that lacks more of them is counted as the isoform.
 _MOST_NASCENT = 0.5  # of an isoform's fragments, that are taken for the spliced parts of nascent RNA
 _LEAST_LEVEL = 1e-12  # so that every fragment has some mass
@@ -51,7 +50,7 @@ class Levels(NamedTuple):
 
 def smoothed_rates(counts: np.ndarray, lengths: np.ndarray, gene: np.ndarray) -> np.ndarray:
     """Each isoform's count over its length, with a pseudo-count. All arrays are per isoform."""
-    return (counts + _PSEUDO_FRAGMENTS / np.bincount(gene)[gene]) / lengths
+    return (counts + PSEUDO_FRAGMENTS / np.bincount(gene)[gene]) / lengths
 
 
 class Mature(NamedTuple):

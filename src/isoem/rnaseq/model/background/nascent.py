@@ -16,6 +16,7 @@ import numpy as np
 
 from isoem.rnaseq.model.background.tracks import GeneSegments, Stretches, sums_at_sites
 
+PSEUDO_FRAGMENTS = 1.0  # in each gene, shared by its isoforms, so that one without mature RNA can have nascent RNA
 _ROUNDS = 12  # the levels of overlapping introns, and the priors, settle in about as many
 _USUAL_GENE_VARIANCE = 1.0  # of log k, where too few genes show it; real genes differ about threefold
 _USUAL_GENE_WEIGHT = 5  # genes' worth of trust in that
