@@ -154,3 +154,11 @@ def test_the_best_pile_is_at_a_step_down_and_not_at_the_last_read():
     assert (position, n_piled) == (505, 40)
     assert surprise > 5 > best_pile(np.array(cut), 0, 0.02)[2]
     assert best_pile(np.array([(-70, 1)]), 0, 0.02)[:2] == (-70, 1)
+
+
+@pytest.mark.parametrize("n_piled", [2, 3, 5, 50])
+@pytest.mark.parametrize("stray", [1035, 1060, 1100, 2000, 900])
+def test_one_stray_read_does_not_take_the_end_from_a_pile(n_piled, stray):
+    position, n_reads, _ = best_pile(np.array([(1000, n_piled), (stray, 1)]), 0, 0.02)
+    assert position == 1000
+    assert n_reads >= n_piled

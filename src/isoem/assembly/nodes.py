@@ -16,7 +16,7 @@ from isoem.rnaseq.evidence.junctions import UNIT, WEIGHT
 from isoem.rnaseq.model.ends.change_points import Noise, Tally, steps_down
 from isoem.rnaseq.model.short_reads.fragment_lengths import DEFAULT_STD_DEV
 from isoem.rnaseq.model.short_reads.roughness import FEWEST_IN_CELL, CellCounts, roughness_of
-from isoem.rnaseq.reference.segments import Segments, cut_at, cut_within
+from isoem.rnaseq.reference.segments import Segments, cut_at, cut_within, equal_parts
 from isoem.runtime.arrays import bounds_of, distinct, row_of_each
 
 # Filling gaps and cutting long stretches.
@@ -121,9 +121,7 @@ def _gaps_between_stray_reads(
 def _cut_long(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The intervals, with each long one cut into equal parts."""
     length = end - start
-    n_parts = np.minimum(length // _PART_LENGTH + 1, _MOST_PARTS)
-    interval, part = _numbered_parts(n_parts)
-    return cut_within(start, end, start[interval] + length[interval] * part // n_parts[interval])
+    return equal_parts(start, length, np.minimum(length // _PART_LENGTH + 1, _MOST_PARTS))
 
 
 def _numbered_parts(n_parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

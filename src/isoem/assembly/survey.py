@@ -15,7 +15,7 @@ from isoem.rnaseq.compatibility.short_reads import read_of
 from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums, on_track, summed
 from isoem.rnaseq.evidence.junctions import UNIT, Overhangs, junction_sums
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
-from isoem.rnaseq.reference.segments import merged
+from isoem.runtime.arrays import merged
 from isoem.runtime.jit import inline, kernel
 
 TRIM = 5  # bases at each end of a read that are not trusted; the rest is the read's core

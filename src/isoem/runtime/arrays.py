@@ -56,6 +56,16 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return ordered[run_starts(ordered)]
 
 
+def merged(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals, in order, that are left when those that overlap are joined."""
+    order = np.argsort(starts, kind="stable")
+    starts = starts[order]
+    furthest = np.maximum.accumulate(ends[order])
+    is_first = np.ones(len(starts), bool)
+    is_first[1:] = starts[1:] >= furthest[:-1]
+    return starts[is_first], furthest[np.roll(is_first, -1)]
+
+
 def numbered(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct hashes as they first come. Returns each number's first place, and each place's number."""
     firsts = np.empty(len(hashes), np.int64)

@@ -84,7 +84,7 @@ class Workers:
             pool.shutdown(wait=failure is None, cancel_futures=True)
 
     def submit(self, task: Callable[[], Result]) -> Future[Result]:
-        """The future result of a task, which must not itself wait on the pool; for that, see `aside`."""
+        """The future result of a task, which may wait only for tasks given to the pool before it. Or see `aside`."""
         return self._pool.submit(task)
 
     def aside(self, task: Callable[[], Result]) -> Future[Result]:

@@ -46,6 +46,15 @@ def test_an_empty_store_gives_empty_arrays():
         assert [len(own) for batch in store.batches() for own in store.load_bytes(batch)] == [0, 0]
 
 
+def test_a_store_that_is_closed_during_a_load_gives_no_other_bytes(monkeypatch):
+    store = buckets.Buckets(1, 1 << 30)
+    store.add_arrays([np.arange(N_BUCKETS)], [np.arange(N_BUCKETS + 1)])
+    monkeypatch.setattr(store, "_read_ahead", lambda _: store.__exit__())
+    assert store.load_bytes(range(N_BUCKETS))[0].view(np.int64).tolist() == list(range(N_BUCKETS))
+    with pytest.raises(AssertionError):
+        store.load_bytes(range(N_BUCKETS))
+
+
 def test_a_full_disk_on_a_worker_reaches_the_caller(monkeypatch):
     def no_room():
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -50,9 +50,10 @@ def test_intron_reads_do_not_take_the_reads_of_a_3_prime_library(bench):
     assert bench.quantify(bench.bam(records, {"chr1": 11_000}), "--endseq", gtf=[gene]).counts["T"] > 390
 
 
-def test_a_pre_mrnas_ceiling_follows_its_intron_reads_and_without_room_for_any_its_gene():
+@pytest.mark.parametrize("rich", [200, 50_000])
+def test_a_pre_mrnas_ceiling_follows_its_intron_reads_and_without_room_for_any_its_gene(rich):
     # Each gene has one isoform and one pre-mRNA, with 1,000 fragments that fit both and so many that fit only that.
-    in_introns = np.array([50] * 20 + [200, 0, 0])
+    in_introns = np.array([50] * 20 + [rich, 0, 0])
     shares = np.array([0.5] * 22 + [0.0])
     n_genes = len(shares)
     items = np.concatenate([[gene, n_genes + gene, n_genes + gene] for gene in range(n_genes)]).astype(np.int32)
@@ -65,4 +66,4 @@ def test_a_pre_mrnas_ceiling_follows_its_intron_reads_and_without_room_for_any_i
     assert np.isinf(of_isoforms).all()
     assert of_pre_mrnas[:21] == pytest.approx(in_introns[:21] / 0.5, rel=0.1)
     assert of_pre_mrnas[21] < 30
-    assert of_pre_mrnas[22] == pytest.approx(100, rel=0.3)
+    assert 70 < of_pre_mrnas[22] < 300

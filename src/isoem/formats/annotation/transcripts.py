@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError
-from isoem.runtime.arrays import bounds_of, take_rows
+from isoem.runtime.arrays import bounds_of, merged, take_rows
 
 COORDINATE_BITS = 31  # positions are held as int32, as they are in BAM
 MAX_COORDINATE = 2**COORDINATE_BITS - 1
@@ -199,21 +199,11 @@ def merge_intervals(owner: np.ndarray, start: np.ndarray, end: np.ndarray) -> tu
 
     An owner is any number from 0 up, such as a locus or a chromosome. The result is sorted by owner, then start.
     """
-    # Lay the owners end to end on one axis, so that one sort and one running maximum serve them all.
-    stride = int(end.max(initial=0)) + 1
+    stride = int(end.max(initial=0)) + 1  # the owners lie end to end on one axis
     offset = owner.astype(np.int64) * stride
-    order = np.argsort(offset + start, kind="stable")  # a merge sort, quick on the nearly sorted rows of real files
-    offset = offset[order]
-    start = start[order]
-    furthest_end = np.maximum.accumulate(offset + end[order])
-
-    is_first = np.ones(len(order), bool)  # of the intervals that merge into one
-    is_first[1:] = offset[1:] + start[1:] > furthest_end[:-1]
-    is_last = np.roll(is_first, -1)
-    merged_owner = owner[order[is_first]]
-    merged_start = start[is_first].astype(np.int32)
-    merged_end = (furthest_end - offset)[is_last].astype(np.int32)
-    return merged_owner, merged_start, merged_end
+    start, past_end = merged(offset + start, offset + end + 1)
+    merged_owner, end = np.divmod(past_end - 1, stride)
+    return merged_owner.astype(owner.dtype), (start - merged_owner * stride).astype(np.int32), end.astype(np.int32)
 
 
 def position_keys(chromosome: np.ndarray, position: np.ndarray) -> np.ndarray:

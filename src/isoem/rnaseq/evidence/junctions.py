@@ -1,6 +1,6 @@
 """The reads across each intron, annotated or not.
 
-`junction_sums` counts them, for `JunctionTally` and for assembly. The fit takes only which isoforms have an unread one.
+`junction_sums` counts them, for `JunctionTally` and for assembly. The fit asks only which introns no read crosses.
 """
 
 from typing import NamedTuple

@@ -16,8 +16,8 @@ from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.evidence.shapes import Weighted
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments, direction_of, outer_ends
 from isoem.rnaseq.reference.index import TranscriptIndex
-from isoem.rnaseq.reference.segments import Segments, cut_at, is_within, merged, segment_at, segment_near
-from isoem.runtime.arrays import numbered
+from isoem.rnaseq.reference.segments import Segments, cut_at, is_within, segment_at, segment_near
+from isoem.runtime.arrays import merged, numbered
 from isoem.runtime.bits import mix, wide
 from isoem.runtime.jit import inline, kernel
 

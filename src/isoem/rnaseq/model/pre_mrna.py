@@ -33,6 +33,9 @@ def with_pre_mrna_ceilings(classes: ReadClasses, intron_shares: np.ndarray, gene
     sizes = intron_shares[classes.members[is_pre_mrna] - n_isoforms]
     measures = Measures(Stretches(own, own + 1, own), sizes, in_introns, np.zeros(len(own)))
     use = in_exons[gene_of_slot[is_pre_mrna]] + PSEUDO_FRAGMENTS
+    levels = intron_levels(measures, np.array([2 * own, 2 * own + 1]), use, len(own))[0]
+    # Those take a gene far above the others for an outlier, but these fragments can be nothing else.
+    shown = np.divide(in_introns, sizes, out=np.zeros(len(own)), where=sizes > 0)
     ceilings = np.full(len(is_pre_mrna), np.inf)
-    ceilings[is_pre_mrna] = intron_levels(measures, np.array([2 * own, 2 * own + 1]), use, len(own))[0]
+    ceilings[is_pre_mrna] = np.maximum(levels, shown)
     return classes._replace(ceilings=ceilings)

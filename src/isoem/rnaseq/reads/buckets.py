@@ -9,6 +9,7 @@ import tempfile
 import threading
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import IO, NamedTuple, Self
@@ -60,12 +61,14 @@ class Buckets:
         self._scratch = np.zeros(0, np.uint8)  # for stripes on their way to the file, since fresh pages are slow
         self._file: IO[bytes] | None = None
         self._bucket_sizes = np.zeros(N_BUCKETS, np.int64)
+        self._is_closed = False
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._is_closed = True
         if self._storing and not self._storing.cancel():
             wait([self._storing])
         self._waiting = []
@@ -106,8 +109,10 @@ class Buckets:
     def load_bytes(self, batch: range) -> list[np.ndarray]:
         """A copy of the batch's bytes of each kind, which the caller may change."""
         self._finish()
-        sizes = np.zeros((len(batch), len(self._stripes), self._n_kinds), np.int64)
-        for number, stripe in enumerate(self._stripes):
+        stripes = self._stripes  # a run that is stopped closes the store under its workers
+        assert not self._is_closed
+        sizes = np.zeros((len(batch), len(stripes), self._n_kinds), np.int64)
+        for number, stripe in enumerate(stripes):
             sizes[:, number] = stripe.sizes[batch.start : batch.stop]
         out = [np.empty(size, np.uint8) for size in sizes.sum(axis=(0, 1))]
         places = [
@@ -117,7 +122,7 @@ class Buckets:
         by_part = zip(*places, strict=True)
         for bucket in batch:
             self._read_ahead(bucket)
-            for stripe in self._stripes:
+            for stripe in stripes:
                 self._read(stripe, bucket, next(by_part))
         return out
 
@@ -174,10 +179,11 @@ class Buckets:
 
     def _read_ahead(self, bucket: int) -> None:
         first = bucket + _READ_AHEAD
-        if self._file and bucket % _READ_AHEAD == 0 and first < N_BUCKETS and hasattr(os, "posix_fadvise"):
+        if self._file and bucket % _READ_AHEAD == 0 and first < N_BUCKETS:
             for stripe in self._stripes:
                 if size := stripe.bounds[first + _READ_AHEAD] - stripe.bounds[first]:
-                    os.posix_fadvise(self._file.fileno(), stripe.bounds[first], size, os.POSIX_FADV_WILLNEED)
+                    with suppress(AttributeError, OSError):  # not on all systems
+                        os.posix_fadvise(self._file.fileno(), stripe.bounds[first], size, os.POSIX_FADV_WILLNEED)
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.runtime.arrays import distinct, first_at_least, row_of_each
+from isoem.runtime.arrays import bounds_of, distinct, first_at_least, row_of_each
 from isoem.runtime.bits import wide
 from isoem.runtime.jit import inline
 
@@ -44,14 +44,13 @@ def segment_near(segments: Segments, position: int, guess: int) -> int:
     return segment_at(segments, position)
 
 
-def merged(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The intervals, in order, that are left when those that overlap are joined."""
-    order = np.argsort(starts, kind="stable")
-    starts = starts[order]
-    furthest = np.maximum.accumulate(ends[order])
-    is_first = np.ones(len(starts), bool)
-    is_first[1:] = starts[1:] >= furthest[:-1]
-    return starts[is_first], furthest[np.roll(is_first, -1)]
+def equal_parts(starts: np.ndarray, sizes: np.ndarray, n_parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and ends of the segments that each interval is cut into, if it gets so many of about one size."""
+    bounds = bounds_of(n_parts)
+    interval = row_of_each(bounds)
+    number = np.arange(bounds[-1]) - bounds[interval]
+    low, high = (sizes[interval] * own // n_parts[interval] for own in (number, number + 1))
+    return starts[interval] + low, starts[interval] + high
 
 
 def cut_within(starts: np.ndarray, ends: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

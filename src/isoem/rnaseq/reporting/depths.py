@@ -17,8 +17,8 @@ from isoem.rnaseq.evidence.junctions import JunctionReads
 from isoem.rnaseq.model.ends.variants import Variants
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.rnaseq.reference.index import TranscriptIndex
-from isoem.rnaseq.reference.segments import Segments, cut_at, is_within, merged, segment_near
-from isoem.runtime.arrays import bounds_of
+from isoem.rnaseq.reference.segments import Segments, cut_at, is_within, segment_near
+from isoem.runtime.arrays import bounds_of, merged
 from isoem.runtime.jit import inline, kernel
 
 _EXON_STEP = 40  # bases between points, which is less than a read

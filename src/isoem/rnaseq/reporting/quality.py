@@ -12,9 +12,8 @@ from isoem.results.expression import Curve
 from isoem.rnaseq.compatibility.sample import Sample
 from isoem.rnaseq.reads.fragments import NO_MATE, Fragments
 from isoem.rnaseq.reference.matching import Reference
-from isoem.rnaseq.reference.segments import merged
 from isoem.runtime import arrays
-from isoem.runtime.arrays import bounds_of, take_rows
+from isoem.runtime.arrays import bounds_of, merged, take_rows
 from isoem.runtime.bits import mix
 from isoem.runtime.jit import kernel
 

@@ -31,6 +31,7 @@ ELSEWHERE = -4.0
 _NOTHING_BEYOND = 4.0  # where no read and no isoform goes on, only a rare unseen junction could
 _ARTEFACT_COST = 8.0
 
+_LEAST_STEP = 0.1  # nats; next to nothing, since a chain may have two reads, and it is their pile that is judged
 _PRIMED_WINDOW = (-4, 16)  # bases past a read's end; the tail's first bases may be aligned
 _PRIMING_A = 13  # in that window
 
@@ -54,21 +55,19 @@ class Ends:
         self._genome = genome
         self._cut_share = dict.fromkeys((False, True), LEAST_CUT_SHARE)  # by whether it is the 3' side
 
-    def learn_cuts(self, chains: list[Observed]) -> None:
-        """A read is taken for cut if it stops in an exon from which most reads go on."""
+    def learn_cuts(self, chains: list[Observed], crossing: np.ndarray) -> None:
+        """A read is taken for cut if it stops in an exon from which most reads go on. `crossing` is by junction."""
         stopped: Counter[tuple[int, int]] = Counter()  # by junction and side
-        crossed: Counter[int] = Counter()
         n_bases = PILE_WIDTH / LEAST_CUT_SHARE
         start, end = self._reads.sites
         for chain in chains:
             junctions = chain.junctions
             n_reads = int(chain.reads.sum())
-            crossed.update(dict.fromkeys(junctions, n_reads))
             stopped.update({(junctions[0], LEFT): n_reads, (junctions[-1], RIGHT): n_reads})
             n_bases += n_reads * (sum(start[own] for own in junctions[1:]) - sum(end[own] for own in junctions[:-1]))
         n_cut: Counter[bool] = Counter()
         for (junction, side), n_reads in stopped.items():
-            n_cut[self._is_3_prime(junction, side)] += n_reads * (2 * n_reads < crossed[junction])
+            n_cut[self._is_3_prime(junction, side)] += n_reads * (2 * n_reads < crossing[junction])
         for is_3_prime in self._cut_share:
             self._cut_share[is_3_prime] = max(PILE_WIDTH * n_cut[is_3_prime] / n_bases, LEAST_CUT_SHARE)
 
@@ -124,13 +123,14 @@ def best_pile(stops: np.ndarray, n_through: float, cut_share: float) -> tuple[in
     """The middle of the most surprising pile, its reads, and its surprise.
 
     `stops` has rows of a position, counted outward, and its reads. So many more reads run through all of them.
-    A pile ends with the site at one of the fit's `steps_down`, or at the last stop. It must stand out from the
-    library's `cut_share` of the reads that get to it, and from the other stops.
+    The piles that are tried lie just before the last stop, and before each place where the stops thin out
+    (`steps_down`). One must stand out from the `cut_share` of the reads that get to it, and from the other stops.
     """
     position, number = np.unique(stops[:, 0], return_inverse=True)
     reads = np.bincount(number, stops[:, 1])
-    steps = steps_down(Tally(position, reads), position[:1] - PILE_WIDTH, position[-1:] + PILE_WIDTH, STALLING)
-    ends = np.r_[np.sort(steps.keys), position[-1]] + SAME_SITE
+    stretch = (position[:1] - PILE_WIDTH, position[-1:] + PILE_WIDTH)
+    steps = steps_down(Tally(position, reads), *stretch, STALLING, least_gain=_LEAST_STEP)
+    ends = np.r_[np.sort(steps.keys) + SAME_SITE, position[-1]]
 
     before = np.r_[0, np.cumsum(reads)]
     edges = ends + np.array([-PILE_WIDTH - SLACK, -PILE_WIDTH, 0, SLACK])[:, None]

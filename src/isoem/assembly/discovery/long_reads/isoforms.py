@@ -17,7 +17,7 @@ import numpy as np
 from isoem.assembly.discovery.long_reads.chains import Chains, Junctions, Observed, Template
 from isoem.assembly.discovery.long_reads.ends import SLACK, End, Ends
 from isoem.assembly.discovery.long_reads.junctions import Resolved
-from isoem.assembly.discovery.long_reads.nascent import Unspliced
+from isoem.assembly.discovery.long_reads.nascent import Retention
 from isoem.assembly.discovery.odds import (
     LEAST_NOISE,
     LEFT,
@@ -54,7 +54,7 @@ class Finder:
         resolved: Resolved,
         chains: list[Observed],
         known: list[Template],
-        unspliced: Unspliced,
+        retention: Retention,
         genome: Bases | None,
     ) -> None:
         self._judged = judged = resolved.judged
@@ -68,9 +68,9 @@ class Finder:
         for chain in chains:
             self._reads.add(chain)
             self._crossing[list(chain.junctions)] += self._own_reads[chain.junctions]
-        self._unspliced = unspliced
+        self._retention = retention
         self._ends = Ends(self._reads, self._templates, judged.junctions.strand.tolist(), genome)
-        self._ends.learn_cuts(chains)
+        self._ends.learn_cuts(chains, self._crossing)
         self._taken: set[Junctions] = set()
         for template in known:
             self._accept(template)
@@ -167,7 +167,7 @@ class Finder:
                 if end[held] < right and not any(self._holds(own, held) for own, _ in self._templates.around(beside)):
                     most = max(most, self._crossing[held])
         most = min(most, self._crossing[list(chain)].min())
-        return most * self._unspliced.ratio_in(chain)
+        return most * self._retention.ratio_in(chain)
 
     def _holds(self, template: Template, junction: int) -> bool:
         """Whether all of a junction's intron lies in one exon of the template."""

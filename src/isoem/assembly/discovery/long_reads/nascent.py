@@ -12,22 +12,23 @@ from isoem.formats.annotation.transcripts import Isoforms
 from isoem.rnaseq.evidence.intervals import origins_of
 from isoem.rnaseq.model.background.nascent import Measures, intron_levels
 from isoem.rnaseq.model.background.tracks import Stretches
-from isoem.rnaseq.reference.segments import is_within, merged
+from isoem.rnaseq.reference.segments import is_within
+from isoem.runtime.arrays import merged
 
 
-class Unspliced(NamedTuple):
+class Retention(NamedTuple):
     """Per junction, the reads that hold its intron for each that crosses it."""
 
     own: np.ndarray  # NaN where that cannot be measured
     of_locus: np.ndarray
 
     def ratio_in(self, chain: Sequence[int]) -> float:
-        """The usual one among a chain's junctions. Its locus's would count the introns that the chain retains."""
+        """The median over a chain's junctions. The locus's ratio is a last resort, since retained introns raise it."""
         own = self.own[list(chain)]
         return median_low(own[~np.isnan(own)].tolist() or [float(self.of_locus[chain[0]])])
 
 
-def unspliced_in(junctions: Junctions, chains: list[Observed], held: np.ndarray, known: Isoforms) -> Unspliced:
+def retention_of(junctions: Junctions, chains: list[Observed], held: np.ndarray, known: Isoforms) -> Retention:
     """`held` is as in `Counted`.
 
     A locus is a run of overlapping chains. An intron is one segment, which is measured outside the known exons, and at
@@ -48,4 +49,4 @@ def unspliced_in(junctions: Junctions, chains: list[Observed], held: np.ndarray,
     levels, ratios, _ = intron_levels(measures, sites.reshape(2, -1), junctions.reads[measured], n_loci)
     own = np.full(len(locus), np.nan)
     own[measured] = levels / junctions.reads[measured]
-    return Unspliced(own, ratios[locus])
+    return Retention(own, ratios[locus])

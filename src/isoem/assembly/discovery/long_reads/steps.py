@@ -9,7 +9,7 @@ from isoem.assembly.discovery.long_reads.chains import Counted, Template, counte
 from isoem.assembly.discovery.long_reads.isoforms import Finder
 from isoem.assembly.discovery.long_reads.junctions import junctions_of, resolved
 from isoem.assembly.discovery.long_reads.molecules import molecules_of
-from isoem.assembly.discovery.long_reads.nascent import unspliced_in
+from isoem.assembly.discovery.long_reads.nascent import retention_of
 from isoem.assembly.discovery.long_reads.unspliced import single_exon_genes
 from isoem.assembly.discovery.proposals import Proposal, isoforms_of
 from isoem.assembly.junctions import Guides, Junctions
@@ -38,8 +38,8 @@ def long_read_proposals(
     junctions = resolved(found, known, guides, max(geometries, key=_noisiness), short)
     chains, unspliced, held = observed(chunks_of(load()) for load in samples)
     templates = _templates(known.isoforms, junctions.judged.junctions)
-    nascent = unspliced_in(junctions.judged.junctions, chains, held, known.isoforms)
-    spliced = list(Finder(junctions, chains, templates, nascent, guides.genome).proposals())
+    retention = retention_of(junctions.judged.junctions, chains, held, known.isoforms)
+    spliced = list(Finder(junctions, chains, templates, retention, guides.genome).proposals())
     genes = known.isoforms.joined(isoforms_of(spliced))
     return [*spliced, *single_exon_genes(unspliced, genes, junctions.sense, guides.genome)]
 

@@ -11,8 +11,8 @@ from isoem.assembly.selection import SHORTEST_TRANSCRIPT
 from isoem.formats.annotation.transcripts import MINUS, PLUS, Isoforms
 from isoem.formats.sequences.fasta import Bases
 from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums
-from isoem.rnaseq.reference.segments import merged
 from isoem.rnaseq.reference.targets import FLANK_3_PRIME
+from isoem.runtime.arrays import merged
 
 _FEWEST_READS = 5  # PCR copies of one piece of DNA have the same ends too, but are seldom so many
 

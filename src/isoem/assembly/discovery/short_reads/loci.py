@@ -18,8 +18,8 @@ from isoem.assembly.nodes import Nodes, nodes_at
 from isoem.formats.annotation.transcripts import Isoforms, exons_before_introns
 from isoem.rnaseq.evidence.intervals import TRACK, find_rows, origins_of
 from isoem.rnaseq.evidence.junctions import UNIT
-from isoem.rnaseq.reference.segments import cut_within, is_within, merged
-from isoem.runtime.arrays import bounds_of, distinct, row_of_each, stable_order, take_rows
+from isoem.rnaseq.reference.segments import cut_within, is_within
+from isoem.runtime.arrays import bounds_of, distinct, merged, row_of_each, stable_order, take_rows
 
 NEAR_SITE = 200  # bases, about a fragment's length
 _LADDER = np.array([60, 120, 300, 450, 700, 1000, 1400, 1900, 2500, 3200])  # bases from a new site at which it may end

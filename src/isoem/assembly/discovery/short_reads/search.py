@@ -37,7 +37,7 @@ _LEAST_HOST_SHARE = 0.03  # of the molecules, from which a known isoform is edit
 _HOPELESS = -30.0  # nats of prior, which no gain makes up for
 
 _MOST_JUNCTION_ODDS = 12.0  # nats; a junction is never surer than that no aligner has a quirk
-_MOVED_END_COST = 4.0  # nats; one end in five is not as annotated, and one in ten of those so near its splice site
+_MOVED_END_COST = 4.0  # nats; one end in five has moved, and a tenth of those into the bases that are used here
 _UNSCORED = np.inf
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from isoem.rnaseq.model.chains import SIDES, Chains
 from isoem.rnaseq.model.ends.options import SAME_SITE, Reach, Sites, site_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
-from isoem.rnaseq.reference.segments import cut_within, is_within, merged
-from isoem.runtime.arrays import bounds_of, distinct, first_at_least, row_of_each
+from isoem.rnaseq.reference.segments import cut_within, is_within
+from isoem.runtime.arrays import bounds_of, distinct, first_at_least, merged, row_of_each
 from isoem.runtime.jit import inline, kernel
 
 LEAST_GAIN = 4.0  # nats; chance gives as much in about one stretch in ten
@@ -97,12 +97,13 @@ def steps_down(
     ends: np.ndarray,
     noise: Noise,
     bumps_before: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
+    least_gain: float = LEAST_GAIN,
 ) -> Sites:
     """The candidates in these stretches. `bumps_before` some keys gives the variance that is added there."""
     before = np.r_[0.0, np.cumsum(tally.counts)]
     splits = np.empty(len(tally.keys), _SPLIT)
     waiting = np.empty((_MOST_WAITING, 2), np.int64)
-    splits = splits[: _split_all(tally.keys, before, starts, ends, noise.per_base, waiting, splits)]
+    splits = splits[: _split_all(tally.keys, before, starts, ends, noise.per_base, least_gain, waiting, splits)]
 
     # A bump can fall as far as an end does, but not as sharply. So each step is judged over several widths.
     key = splits["key"]
@@ -112,7 +113,7 @@ def steps_down(
         edges = np.array([np.maximum(splits["start"], key - width), key, np.minimum(splits["end"], key + width)])
         counts = np.diff(before[np.searchsorted(tally.keys, edges, "right")], axis=0)
         gain = np.maximum(gain, _gain_of_fall(counts, np.diff(edges, axis=0), noise, bumps))
-    is_kept = gain >= LEAST_GAIN
+    is_kept = gain >= least_gain
     return Sites(key[is_kept], gain[is_kept], np.zeros(is_kept.sum()))
 
 
@@ -134,6 +135,7 @@ def _split_all(
     starts: np.ndarray,
     ends: np.ndarray,
     per_base: float,
+    least_gain: float,
     waiting: np.ndarray,
     out: np.ndarray,
 ) -> int:
@@ -148,7 +150,7 @@ def _split_all(
             start = waiting[n_waiting, 0]
             end = waiting[n_waiting, 1]
             key, gain = _best_split(keys, before, start, end, per_base)
-            if gain < LEAST_GAIN or n_splits == len(out):
+            if gain < least_gain or n_splits == len(out):
                 continue
             out[n_splits]["start"] = start
             out[n_splits]["key"] = key

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.rnaseq.model.chains import END, SIDES, START, Chains, keys_of
-from isoem.rnaseq.reference.segments import is_within, merged
-from isoem.runtime.arrays import bounds_of, distinct, joint_keys, row_of_each, run_starts
+from isoem.rnaseq.reference.segments import is_within
+from isoem.runtime.arrays import bounds_of, distinct, joint_keys, merged, row_of_each, run_starts
 
 SAME_SITE = 10  # bases; cleavage and the start of transcription vary by about as much
 _LEAST_CUT = 24  # bases; most protocols lose some of a molecule's outermost bases, so a smaller cut is no other end

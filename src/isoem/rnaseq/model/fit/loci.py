@@ -14,8 +14,16 @@ from isoem.rnaseq.model.ends.options import Ends
 from isoem.rnaseq.model.fit.problem import LOCUS, Layout
 from isoem.rnaseq.model.fit.sample import FitSample, Molecules
 from isoem.rnaseq.model.strandedness import ALLOWED_SIDES
-from isoem.rnaseq.reference.segments import merged
-from isoem.runtime.arrays import bounds_of, joined_records, joint_keys, row_of_each, run_starts, stable_order, take_rows
+from isoem.runtime.arrays import (
+    bounds_of,
+    joined_records,
+    joint_keys,
+    merged,
+    row_of_each,
+    run_starts,
+    stable_order,
+    take_rows,
+)
 from isoem.runtime.jit import kernel
 from isoem.runtime.paging import on_disk, release_pages
 from isoem.runtime.workers import Workers

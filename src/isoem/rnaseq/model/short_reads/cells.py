@@ -12,8 +12,8 @@ from isoem.rnaseq.model.chains import END, OUTWARD, START, keys_of, split_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.short_reads.curves import PILE
-from isoem.rnaseq.reference.segments import cut_within, merged
-from isoem.runtime.arrays import bounds_of, row_of_each, take_rows
+from isoem.rnaseq.reference.segments import cut_within, equal_parts
+from isoem.runtime.arrays import bounds_of, merged, row_of_each, take_rows
 
 _NARROWEST = 24  # bases; fragment lengths vary by far more, so finer cells would tell nothing new
 _WIDEST = 128  # bases, within which the GC share of a fragment changes little
@@ -85,9 +85,5 @@ def _halved(starts: np.ndarray, sizes: np.ndarray, per_kilobase: np.ndarray) -> 
     """The start and size of the cells that these stretches are cut into."""
     wanted = np.minimum(sizes / _NARROWEST, sizes * per_kilobase / 1000 / _FEWEST_FRAGMENTS)
     halvings = np.maximum(np.floor(np.log2(np.maximum(wanted, 1))), np.ceil(np.log2(sizes / _WIDEST)))
-    n_cells = 1 << halvings.clip(0, _MOST_HALVINGS).astype(np.int64)
-    bounds = bounds_of(n_cells)
-    stretch = row_of_each(bounds)
-    number = np.arange(bounds[-1]) - bounds[stretch]
-    low, high = (sizes[stretch] * own // n_cells[stretch] for own in (number, number + 1))
-    return starts[stretch] + low, high - low
+    left, right = equal_parts(starts, sizes, 1 << halvings.clip(0, _MOST_HALVINGS).astype(np.int64))
+    return left, right - left
