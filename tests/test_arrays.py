@@ -1,9 +1,9 @@
-"""The sorts, against numpy's."""
+"""The sorts, against numpy's, and ragged rows."""
 
 import numpy as np
 import pytest
 
-from isoem.runtime.arrays import joint_keys, sorted_hashes, stable_order
+from isoem.runtime.arrays import counted_from, joint_keys, sorted_hashes, stable_order
 
 
 @pytest.mark.parametrize("size", [0, 1, 2047, 2048, 10_000])
@@ -32,3 +32,9 @@ def test_joint_keys_sort_as_their_rows_do(bits):
     assert keys.min() >= 0
     assert np.array_equal(np.argsort(keys, kind="stable"), np.lexsort(columns[::-1]))
     assert len(set(keys)) == len(set(zip(*columns, strict=True)))
+
+
+def test_rows_count_up_from_their_firsts():
+    bounds = np.array([0, 2, 2, 5])
+    assert counted_from(np.array([7, 99, -1]), bounds).tolist() == [7, 8, -1, 0, 1]
+    assert counted_from(0, bounds).tolist() == [0, 1, 0, 1, 2]

@@ -17,7 +17,7 @@ from isoem.rnaseq.model.ends.change_points import Noise, Tally, steps_down
 from isoem.rnaseq.model.short_reads.fragment_lengths import DEFAULT_STD_DEV
 from isoem.rnaseq.model.short_reads.roughness import FEWEST_IN_CELL, CellCounts, roughness_of
 from isoem.rnaseq.reference.segments import Segments, cut_at, cut_within, equal_parts
-from isoem.runtime.arrays import bounds_of, distinct, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, distinct, row_of_each
 
 # Filling gaps and cutting long stretches.
 _LONGEST_GAP = 150  # bases without reads that are taken for part of an exon, unless a splice site is near
@@ -124,17 +124,12 @@ def _cut_long(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return equal_parts(start, length, np.minimum(length // _PART_LENGTH + 1, _MOST_PARTS))
 
 
-def _numbered_parts(n_parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each part of each interval, the interval's number and the part's number within it."""
-    bounds = bounds_of(n_parts)
-    interval = row_of_each(bounds)
-    return interval, np.arange(len(interval)) - bounds[interval]
-
-
 def _noise_of(left_ends: IntervalSums, start: np.ndarray, end: np.ndarray) -> Noise:
     """The roughness of the rate at which fragments begin, from cells that lie well inside the intervals."""
     first = start + _CLEAR_OF_START
-    interval, cell = _numbered_parts(np.maximum((end - _CLEAR_OF_END - first) // _CELL, 0))
+    bounds = bounds_of(np.maximum((end - _CLEAR_OF_END - first) // _CELL, 0))
+    interval = row_of_each(bounds)
+    cell = counted_from(0, bounds)
     cell_start = first[interval] + _CELL * cell
     observed = _fragments_in(left_ends.start, left_ends.values[:, WEIGHT] / UNIT, cell_start, cell_start + _CELL)
     expected = np.bincount(interval, observed)[interval] / np.bincount(interval)[interval]

@@ -16,7 +16,7 @@ from isoem.results.columns import StoredTable, as_read_back
 from isoem.results.overdispersion import read_overdispersion
 from isoem.results.profile import Profile, read_profile, unpacked_depths
 from isoem.results.reading import read_run
-from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, row_of_each
 
 _NORMAL_QUANTILE = 1.96  # for intervals of 95%
 _FLANK = 3500  # bases to either side of a gene in which reads are taken; real ends lie within it
@@ -132,7 +132,7 @@ def _depths(profile: Profile, left: int, right: int, shift: int) -> tuple[np.nda
     bounds = bounds_of(n_points)
     segment = row_of_each(bounds)
     starts = profile.segment_start[first : end + 1] - shift
-    edges = starts[segment] + (np.arange(bounds[-1]) - bounds[segment]) * (np.diff(starts) / n_points)[segment]
+    edges = starts[segment] + counted_from(0, bounds) * (np.diff(starts) / n_points)[segment]
     first_point = profile.n_points[:first].sum()
     return np.r_[edges, starts[-1]], unpacked_depths(profile.depth[first_point : first_point + bounds[-1]])
 

@@ -27,13 +27,16 @@ def row_of_each(bounds: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(bounds) - 1, dtype=np.int32), np.diff(bounds))
 
 
+def counted_from(first: np.ndarray | int, bounds: np.ndarray) -> np.ndarray:
+    """Rows (int64) that each count up from their `first`."""
+    return np.repeat(first - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])
+
+
 def take_rows(bounds: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bounds of the chosen rows laid end to end, and the old index of each of their values."""
     starts = bounds[rows]
-    sizes = bounds[rows + 1] - starts
-    new_bounds = bounds_of(sizes)
-    old_indices = np.repeat(starts - new_bounds[:-1], sizes) + np.arange(new_bounds[-1])
-    return new_bounds, old_indices
+    new_bounds = bounds_of(bounds[rows + 1] - starts)
+    return new_bounds, counted_from(starts, new_bounds)
 
 
 def joined_records(parts: list[np.ndarray]) -> np.ndarray:

@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, cast
 from isal import igzip, isal_zlib
 
 from isoem.errors import IsoemError
+from isoem.runtime.paging import ask_ahead
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -141,12 +142,11 @@ def open_stream(path: str) -> Iterator[Stream]:
 
 
 def _read_ahead(file: BinaryIO, size: int) -> bytes:
-    """Read from a file, and now and then ask the system for what comes later, so that the disk works meanwhile."""
+    """Read from a file, and now and then ask the system for what comes later."""
     data = file.read(size)
     steps, past_step = divmod(file.tell(), _READ_AHEAD)
     if past_step < len(data):
-        with suppress(AttributeError, OSError):  # not on all systems
-            os.posix_fadvise(file.fileno(), (steps + 1) * _READ_AHEAD, _READ_AHEAD, os.POSIX_FADV_WILLNEED)
+        ask_ahead(file, (steps + 1) * _READ_AHEAD, _READ_AHEAD)
     return data
 
 

@@ -54,6 +54,7 @@ class Sorter(Buckets):
         """`origins` is where each contig begins on the line."""
         super().__init__(len(Encoded._fields), _MEMORY_BUDGET, workers)
         self._origins = origins
+        self._map = workers.map
         self._cuts: np.ndarray | None = None  # the positions between one bucket and the next
 
     def in_order(self, fragments: Encoded) -> _Sorted:
@@ -70,12 +71,12 @@ class Sorter(Buckets):
         bounds = np.r_[0, np.searchsorted(batch.positions, self._cuts), len(batch.positions)]
         self.add_arrays(batch.fragments, (bounds, bounds_of(batch.fragments.placed["n_bytes"])[bounds]))
 
-    def chunks(self, workers: Workers) -> list[Chunk]:
+    def chunks(self) -> list[Chunk]:
         def load(batch: range) -> _Sorted:
             placed, shapes = self.load_bytes(batch)
             return self.in_order(Encoded(placed.view(PLACED), shapes))
 
-        return list(workers.map(_chunk_of, _in_equal_parts(workers.map(load, self.batches()))))
+        return list(self._map(_chunk_of, _in_equal_parts(self._map(load, self.batches()))))
 
 
 def _in_equal_parts(parts: Iterable[_Sorted]) -> Iterator[_Sorted]:

@@ -61,7 +61,7 @@ def placed_reads(
         allelic = workers.submit(
             lambda: allelic_reads(site_bases.genotypes, list(at_sites.values())) if site_bases else None
         )
-        return PlacedReads(sorter.chunks(workers), n_fragments, other_fates, anomalies, allelic.result())
+        return PlacedReads(sorter.chunks(), n_fragments, other_fates, anomalies, allelic.result())
 
 
 def _origins(sample: Sample) -> np.ndarray:

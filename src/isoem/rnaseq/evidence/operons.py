@@ -12,7 +12,7 @@ from isoem.formats.annotation.transcripts import MINUS, PLUS, merge_intervals, p
 from isoem.rnaseq.evidence.shapes import Weighted
 from isoem.rnaseq.reads.fragments import Fragments
 from isoem.rnaseq.reference.matching import Reference
-from isoem.runtime.arrays import bounds_of, joint_keys, row_of_each, run_starts
+from isoem.runtime.arrays import bounds_of, counted_from, joint_keys, row_of_each, run_starts
 
 _LEAST_OVERLAP = 50  # bases of a gene alone that a read must have; fewer may be a neighbour's UTR
 _LEAST_COVERED = 0.6  # of a read, in genes; a host's intron with a few small RNAs in it has far less
@@ -78,7 +78,7 @@ def cut_into_genes(
         is_cut = (is_minus == (strand == MINUS)) & (last - first > 1) & (covered >= _LEAST_COVERED * (end - start))
         bounds = bounds_of((last - first) * is_cut)
         read = row_of_each(bounds)
-        cistron = first[read] + np.arange(bounds[-1]) - bounds[read]
+        cistron = counted_from(first, bounds)
         left = np.maximum(own.start[cistron] - start[read], 0)  # bases that the piece loses, as is the next
         right = np.maximum(end[read] - own.end[cistron], 0)
         parts.append((read, left, right, own.gene[cistron], left if strand == MINUS else right))

@@ -9,7 +9,6 @@ import tempfile
 import threading
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
-from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import IO, NamedTuple, Self
@@ -20,7 +19,7 @@ from isoem.formats.alignments.rows import N_BUCKETS
 from isoem.runtime.arrays import bounds_of
 from isoem.runtime.bits import copy_bytes
 from isoem.runtime.jit import kernel
-from isoem.runtime.paging import discard
+from isoem.runtime.paging import ask_ahead, discard
 from isoem.runtime.workers import Workers
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
@@ -182,8 +181,7 @@ class Buckets:
         if self._file and bucket % _READ_AHEAD == 0 and first < N_BUCKETS:
             for stripe in self._stripes:
                 if size := stripe.bounds[first + _READ_AHEAD] - stripe.bounds[first]:
-                    with suppress(AttributeError, OSError):  # not on all systems
-                        os.posix_fadvise(self._file.fileno(), stripe.bounds[first], size, os.POSIX_FADV_WILLNEED)
+                    ask_ahead(self._file, stripe.bounds[first], size)
 
 
 @kernel

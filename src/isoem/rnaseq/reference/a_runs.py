@@ -11,7 +11,7 @@ import numpy as np
 from isoem.formats.annotation.transcripts import MINUS, PLUS, Isoforms, merge_intervals, position_keys
 from isoem.formats.sequences.fasta import BASE_A, BASE_T, Bases, base_at
 from isoem.rnaseq.reference.targets import FLANK_3_PRIME, Targets
-from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, first_at_least, row_of_each
 from isoem.runtime.jit import inline, kernel
 from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
@@ -43,7 +43,7 @@ class ARuns(NamedTuple):
         end = np.empty(len(target), np.int64)
         _find_ends(self, target.astype(np.int64), length.astype(np.int64) - _LEAST_SCORE + 1, end)
         bounds = bounds_of(end - first)
-        run = np.repeat(first - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])
+        run = counted_from(first, bounds)
         return ARuns(bounds, self.position[run], self.kind[run])
 
 
@@ -94,7 +94,7 @@ def a_runs_on(targets: Targets, runs: GenomeRuns | None) -> ARuns:
     bounds = bounds_of(np.maximum(end - first, 0) * np.isin(strand, (PLUS, MINUS)))
 
     exon = row_of_each(bounds)
-    run = first[exon] + np.arange(bounds[-1]) - bounds[exon]
+    run = counted_from(first, bounds)
     target = exons["target"][exon]
     from_left = runs.keys[run] - position_keys(track[exon], exons["start"][exon]) + exons["offset"][exon]
     position = np.where(is_minus[exon], targets.table["length"][target] - 1 - from_left, from_left)

@@ -13,7 +13,7 @@ from isoem.formats.annotation.repeats import Repeats
 from isoem.formats.annotation.transcripts import MINUS, merge_intervals
 from isoem.formats.io.names import match_chromosomes
 from isoem.rnaseq.reference.targets import Targets
-from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, row_of_each
 
 _STRIDE = 2**32  # between the sequences when they are laid on one line; no sequence is so long
 
@@ -85,7 +85,7 @@ def repeats_on_targets(repeats: Intervals, targets: Targets) -> Intervals:
 
     # From here on, arrays have one value for each overlap of a repeat with an exon.
     exon_number = row_of_each(bounds)
-    repeat = first_repeat[exon_number] + np.arange(bounds[-1]) - bounds[exon_number]
+    repeat = counted_from(first_repeat, bounds)
     exon = targets.exons[exon_number]
     left = np.maximum(repeats.start[repeat], exon["start"]) - exon["start"] + exon["offset"]
     right = np.minimum(repeats.end[repeat], exon["end"]) - exon["start"] + exon["offset"]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoem.runtime.arrays import bounds_of, distinct, first_at_least, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, distinct, first_at_least, row_of_each
 from isoem.runtime.bits import wide
 from isoem.runtime.jit import inline
 
@@ -48,7 +48,7 @@ def equal_parts(starts: np.ndarray, sizes: np.ndarray, n_parts: np.ndarray) -> t
     """The starts and ends of the segments that each interval is cut into, if it gets so many of about one size."""
     bounds = bounds_of(n_parts)
     interval = row_of_each(bounds)
-    number = np.arange(bounds[-1]) - bounds[interval]
+    number = counted_from(0, bounds)
     low, high = (sizes[interval] * own // n_parts[interval] for own in (number, number + 1))
     return starts[interval] + low, starts[interval] + high
 

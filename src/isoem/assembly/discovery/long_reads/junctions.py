@@ -21,7 +21,7 @@ from isoem.rnaseq.evidence.intervals import TRACK, IntervalSums, find_rows, on_t
 from isoem.rnaseq.evidence.junctions import ANCHORED, GAINED, N_SUMS, UNIT, WEIGHT, Overhangs, junction_sums
 from isoem.rnaseq.model.long_reads.model import LongReadModel
 from isoem.rnaseq.reads.fragments import Fragments
-from isoem.runtime.arrays import bounds_of, first_at_least, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, first_at_least, row_of_each
 from isoem.runtime.jit import inline, kernel
 
 FALSE = -1  # in `Resolved.real`: no junction
@@ -108,7 +108,7 @@ def _neighbours(real: Junctions, motifs: np.ndarray, geometry: Geometry) -> dict
     first = np.searchsorted(real.start, real.start - reach)
     bounds = bounds_of(np.searchsorted(real.start, real.start + reach, "right") - first)
     own = row_of_each(bounds)
-    other = first[own] + np.arange(bounds[-1]) - bounds[own]
+    other = counted_from(first, bounds)
     is_near = (own != other) & (np.abs(real.end[other] - real.end[own]) <= reach) & (real.reads[own] > 0)
     pairs = np.c_[own, other][is_near]
     shares = np.empty(len(pairs))

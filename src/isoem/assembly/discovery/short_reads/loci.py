@@ -15,11 +15,11 @@ from isoem.assembly.discovery.short_reads.nascent import nascent_in
 from isoem.assembly.graph import SegmentReads, background_of, segment_hashes
 from isoem.assembly.junctions import Junctions
 from isoem.assembly.nodes import Nodes, nodes_at
-from isoem.formats.annotation.transcripts import Isoforms, exons_before_introns
-from isoem.rnaseq.evidence.intervals import TRACK, find_rows, origins_of
+from isoem.formats.annotation.transcripts import Isoforms
+from isoem.rnaseq.evidence.intervals import TRACK, find_rows, introns_of, origins_of
 from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.reference.segments import cut_within, is_within
-from isoem.runtime.arrays import bounds_of, distinct, merged, row_of_each, stable_order, take_rows
+from isoem.runtime.arrays import bounds_of, counted_from, distinct, merged, row_of_each, stable_order, take_rows
 
 NEAR_SITE = 200  # bases, about a fragment's length
 _LADDER = np.array([60, 120, 300, 450, 700, 1000, 1400, 1900, 2500, 3200])  # bases from a new site at which it may end
@@ -104,8 +104,8 @@ class Loci:
         self._tail = np.searchsorted(nodes.end, junctions.start)
         self._head = np.searchsorted(nodes.start, junctions.end)
 
-        before = exons_before_introns(row_of_each(known.exon_bounds))
-        self._introns = find_rows(junctions, exons.end[before], exons.start[before + 1])
+        intron_start, intron_end, _ = introns_of(known, is_stranded)
+        self._introns = find_rows(junctions, intron_start, intron_end)
         self._intron_bounds = bounds_of(np.diff(known.exon_bounds) - 1)
         self._known_ends = np.c_[exons.start[known.exon_bounds[:-1]], exons.end[known.exon_bounds[1:] - 1]]
         self._known_strand = known.strand.astype(np.int64)
@@ -147,7 +147,7 @@ class Loci:
         first = np.searchsorted(end, self._known_ends[:, LEFT], "right")
         bounds = bounds_of(np.searchsorted(start, self._known_ends[:, RIGHT]) - first)
         isoform = row_of_each(bounds)
-        locus = first[isoform] + np.arange(bounds[-1]) - bounds[isoform]
+        locus = counted_from(first, bounds)
         self._members = isoform[stable_order(locus)]
         self._member_bounds = bounds_of(np.bincount(locus, minlength=len(start)))
 

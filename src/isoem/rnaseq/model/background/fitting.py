@@ -25,7 +25,7 @@ from isoem.rnaseq.model.ends.variants import Variants
 from isoem.rnaseq.model.library import LibraryModel
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.reference.index import TranscriptIndex
-from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, row_of_each
 from isoem.runtime.paging import on_disk, release_free_memory
 from isoem.runtime.workers import Workers
 
@@ -173,7 +173,7 @@ def _past_ends(reads: BackgroundReads, densities: np.ndarray, variants: Variants
     first = np.searchsorted(line.segments.edges, start, "right") - 1
     bounds = bounds_of(np.searchsorted(line.segments.edges, start + size) - first)
     own = row_of_each(bounds)
-    segment = first[own] + np.arange(bounds[-1]) - bounds[own]
+    segment = counted_from(first, bounds)
     overlap = np.minimum(line.segments.edges[segment + 1], (start + size)[own]) - np.maximum(
         line.segments.edges[segment], start[own]
     )

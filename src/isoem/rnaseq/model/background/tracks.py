@@ -12,7 +12,7 @@ import numpy as np
 from isoem.formats.annotation.transcripts import MINUS, exons_before_introns
 from isoem.rnaseq.reference.segments import Segments, cut_at, segment_at
 from isoem.rnaseq.reference.targets import Targets
-from isoem.runtime.arrays import bounds_of, run_starts
+from isoem.runtime.arrays import bounds_of, counted_from, run_starts
 from isoem.runtime.jit import inline, kernel
 
 _LONGEST_IN_INTRON = 1024  # bases; introns are cut further, so that an unknown exon or a snoRNA in one stands out
@@ -152,7 +152,7 @@ def _cuts_within(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     end_number = np.maximum.accumulate(ends // _LONGEST_IN_INTRON + 1)
     first_number = np.maximum(starts // _LONGEST_IN_INTRON + 1, np.r_[0, end_number][:-1])
     bounds = bounds_of(np.maximum(end_number - first_number, 0))
-    return (np.repeat(first_number - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])) * _LONGEST_IN_INTRON
+    return counted_from(first_number, bounds) * _LONGEST_IN_INTRON
 
 
 @inline

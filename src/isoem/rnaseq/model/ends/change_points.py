@@ -14,7 +14,7 @@ from isoem.rnaseq.model.chains import SIDES, Chains
 from isoem.rnaseq.model.ends.options import SAME_SITE, Reach, Sites, site_keys
 from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.reference.segments import cut_within, is_within
-from isoem.runtime.arrays import bounds_of, distinct, first_at_least, merged, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, distinct, first_at_least, merged, row_of_each
 from isoem.runtime.jit import inline, kernel
 
 LEAST_GAIN = 4.0  # nats; chance gives as much in about one stretch in ten
@@ -81,7 +81,7 @@ def stretches_of(chains: Chains, reach: Reach, targets: np.ndarray) -> tuple[np.
     n_exons = chains.bounds[targets + 1] - chains.bounds[targets]
     bounds = bounds_of(n_exons - 1)
     owner = row_of_each(bounds)
-    before_intron = chains.bounds[targets][owner] + np.arange(bounds[-1]) - bounds[owner]
+    before_intron = counted_from(chains.bounds[targets], bounds)
     splice_sites = np.r_[chains.end[before_intron], chains.start[before_intron + 1]]
     track = np.tile(chains.track[targets][owner], 2)
     cuts = [site_keys(track, side, sign * splice_sites) for side, sign in zip(SIDES, (-1, 1), strict=True)]

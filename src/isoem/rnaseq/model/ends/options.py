@@ -11,7 +11,7 @@ import numpy as np
 
 from isoem.rnaseq.model.chains import END, SIDES, START, Chains, keys_of
 from isoem.rnaseq.reference.segments import is_within
-from isoem.runtime.arrays import bounds_of, distinct, joint_keys, merged, row_of_each, run_starts
+from isoem.runtime.arrays import bounds_of, counted_from, distinct, joint_keys, merged, row_of_each, run_starts
 
 SAME_SITE = 10  # bases; cleavage and the start of transcription vary by about as much
 _LEAST_CUT = 24  # bases; most protocols lose some of a molecule's outermost bases, so a smaller cut is no other end
@@ -91,10 +91,10 @@ def ends_of(reach: Reach, sites: Sites) -> Ends:
     first = np.searchsorted(sites.keys, annotated - inward)
     bounds = bounds_of(np.searchsorted(sites.keys, annotated + outward, "right") - first)
     owner = row_of_each(bounds)
-    site = first[owner] + np.arange(bounds[-1]) - bounds[owner]
+    site = counted_from(first, bounds)
     by_gain = np.lexsort((-sites.gain[site], owner))
     site = site[by_gain]
-    is_kept = np.arange(len(owner)) - bounds[owner] < _MOST_OPTIONS
+    is_kept = counted_from(0, bounds) < _MOST_OPTIONS
     shift = sites.keys[site] - as_annotated[owner]
     is_kept &= (shift > SAME_SITE) | (shift < -_LEAST_CUT)
 

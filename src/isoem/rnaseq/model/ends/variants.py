@@ -8,7 +8,7 @@ from isoem.formats.annotation.transcripts import MINUS, Isoforms
 from isoem.rnaseq.model.chains import END, START
 from isoem.rnaseq.model.ends.options import Ends
 from isoem.rnaseq.model.library import LibraryModel
-from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, row_of_each
 
 _LEAST_SHARE = 0.005  # of an exon's molecules; an option with less is not in use
 
@@ -44,7 +44,7 @@ def variants_of(ends: Ends, shares: np.ndarray, model: LibraryModel) -> Variants
     n_choices = np.diff(used_bounds)[exon]
     bounds = bounds_of(n_choices[START] * n_choices[END])
     isoform = row_of_each(bounds).astype(np.int64)
-    choice = np.array(np.divmod(np.arange(bounds[-1]) - bounds[isoform], n_choices[END, isoform]))
+    choice = np.array(np.divmod(counted_from(0, bounds), n_choices[END, isoform]))
     option = used[used_bounds[exon[:, isoform]] + choice]
     shift = ends.shift[option]
 

@@ -13,7 +13,7 @@ from isoem.rnaseq.model.fit.smoothing import BUMP_LENGTH
 from isoem.rnaseq.model.fit.terms import Study
 from isoem.rnaseq.model.short_reads.curves import PILE
 from isoem.rnaseq.reference.segments import cut_within, equal_parts
-from isoem.runtime.arrays import bounds_of, merged, row_of_each, take_rows
+from isoem.runtime.arrays import bounds_of, counted_from, merged, row_of_each, take_rows
 
 _NARROWEST = 24  # bases; fragment lengths vary by far more, so finer cells would tell nothing new
 _WIDEST = 128  # bases, within which the GC share of a fragment changes little
@@ -70,7 +70,7 @@ def grid_of(study: Study, chosen: np.ndarray) -> Grid:
 
     first_cell = np.searchsorted(keys, starts)
     bounds = bounds_of(np.searchsorted(keys, stops) - first_cell)
-    cell = np.repeat(first_cell - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])
+    cell = counted_from(first_cell, bounds)
     piece_bounds = bounds[exon_bounds]
     bases_before = bounds_of(size[cell])
     place = bases_before[:-1] - np.repeat(bases_before[piece_bounds[:-1]] + furthest[START], np.diff(piece_bounds))
