@@ -1,12 +1,16 @@
-"""Run the commands on seeded mutations of small files, with numba's bounds checks on: fuzz.py ROUNDS [FIRST_SEED]
+"""Run the commands on seeded mutations of small files, with numba's bounds checks on.
 
-Each run must end in a result without NaN or in one line of error. Anything else is printed with its seed.
+    fuzz.py ROUNDS [FIRST_SEED [WORD]]
+
+With a WORD, only the cases that have it in their names are run. Each run must end in a result without NaN
+or in one line of error. Anything else is printed with its seed.
 """
 
 import contextlib
 import faulthandler
 import gzip
 import io
+import json
 import os
 import random
 import sys
@@ -49,6 +53,8 @@ TOKENS = [
     b"\xe9",
     b"\\",
 ]
+JSON_VALUES = [None, True, -1, 0, 0.5, 1 << 40, 10**30, float("nan"), "", "x", [], [[1]], {}, {"x": []}]
+RESULTS = {"merge": "isoform_counts.tsv", "compare": "run.json"}  # the file that is looked at, if not isoforms.tsv
 
 
 def mutated(data, rng, is_text):
@@ -69,6 +75,21 @@ def mutated(data, rng, is_text):
         else:
             del data[at:]
     return bytes(data)
+
+
+def mutated_json(data, rng):
+    """Still JSON, with one value lost or replaced."""
+    places, parents = [], [whole := json.loads(data)]
+    for parent in parents:
+        for key in parent if isinstance(parent, dict) else range(min(len(parent), 2)):
+            places.append((parent, key))
+            parents += [parent[key]] if isinstance(parent[key], dict | list) else []
+    parent, key = rng.choice(places)
+    if rng.random() < 0.2:
+        del parent[key]
+    else:
+        parent[key] = rng.choice(JSON_VALUES)
+    return json.dumps(whole).encode()
 
 
 class Case(NamedTuple):
@@ -178,31 +199,68 @@ def evidence_cases(folder):
     ]
 
 
+def folder_cases(folder):
+    """The other files of an output folder that later commands read."""
+    sheet, gtf, study = folder / "groups.tsv", folder / "genes.gtf", folder / "groups"
+    rows = ["sample\tbam\tcondition\n"]
+    for seed, name in enumerate("abcd"):
+        toy.write_bam(folder / f"{name}.bam", toy.on_genome(toy.draw(300, seed=seed)))
+        rows.append(f"{name}\t{name}.bam\t{'control' if name < 'c' else 'treated'}\n")
+    sheet.write_text("".join(rows))
+    run(isoem.command, ["joint", str(sheet), "-G", str(gtf), "-o", str(study), "--quiet"])
+    whole = {file: file.read_bytes() for file in study.rglob("*") if file.is_file()}
+
+    def case(kind, name, arguments):
+        def write(_, data):
+            for file, own in (whole | {study / name: data}).items():
+                file.write_bytes(own)
+
+        return Case(f"{kind} {name} in {arguments[0]}", whole[study / name], isoem, arguments, write)
+
+    merge = ["merge", study, "-o", folder / "matrices"]
+    compare = ["compare", sheet, study, "-o", folder / "calls"]
+    plot = ["plot", toy.TRANSCRIPTS[0].gene, study / "a"]
+    with_model = ["quantify", folder / "a.bam", "-G", gtf, "--coverage-model", study / "coverage_model.npz"]
+    return [
+        case("binary", "coverage_model.npz", with_model),
+        case("binary", "a/profile.npz", merge),
+        case("binary", "a/overdispersion.npz", compare),
+        case("text", "run.json", merge),
+        case("text", "a/genes.tsv", compare),
+        case("text", "a/curves.tsv", plot),
+        *(case("text", name, own) for name in ("a/run.json", "a/isoforms.tsv") for own in (merge, compare, plot)),
+    ]
+
+
 def outcome(module, arguments):
     out, messages = io.TextIOWrapper(io.BytesIO()), io.StringIO()
+    one_thread = [] if arguments[0] in ("merge", "plot") else ["-t", "1"]
     try:
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(messages):
-            status = run(module.command, [*map(str, arguments), "-t", "1", "--quiet"])
+            status = run(module.command, [*map(str, arguments), *one_thread, "--quiet"])
     except Exception:
         return traceback.format_exc()
     printed, errors = out.buffer.getvalue(), messages.getvalue().count("Error: ")
     if status == 0 and "-o" in arguments:
-        printed = min(arguments[-1].rglob("isoforms.tsv")).read_bytes()
+        printed = min(arguments[-1].rglob(RESULTS.get(arguments[0], "isoforms.tsv"))).read_bytes()
     if status == 0 and printed and b"\tNA\t" not in printed:
         return "result"
     return "refusal" if status == 1 and errors == 1 and not printed else f"status {status}: {messages.getvalue()}"
 
 
-def main(rounds, first_seed=0):
+def main(rounds, first_seed=0, word=""):
     warnings.simplefilter("error", RuntimeWarning)
     tally = Counter()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "mutated"
-        for name, clean, module, arguments, write in input_cases(Path(folder)) + evidence_cases(Path(folder)):
+        cases = [case for own in (input_cases, evidence_cases, folder_cases) for case in own(Path(folder))]
+        for name, clean, module, arguments, write in (case for case in cases if word in case.name):
             for seed in range(first_seed, first_seed + rounds):
                 faulthandler.dump_traceback_later(900 if seed == first_seed else 120, exit=True)  # a hang
-                is_text = not name.startswith(("bam", "bgzf", "binary"))
-                write(path, clean if seed == first_seed else mutated(clean, random.Random(f"{name} {seed}"), is_text))
+                rng, is_text = random.Random(f"{name} {seed}"), not name.startswith(("bam", "bgzf", "binary"))
+                is_json = clean.startswith(b"{") and seed % 2 == 0
+                data = mutated_json(clean, rng) if is_json else mutated(clean, rng, is_text)
+                write(path, clean if seed == first_seed else data)
                 found = outcome(module, [path if argument is None else argument for argument in arguments])
                 if found != "result" and (found != "refusal" or seed == first_seed):
                     print(f"{name}, seed {seed}: {found[-900:]}", flush=True)
@@ -213,4 +271,4 @@ def main(rounds, first_seed=0):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*map(int, sys.argv[1:3]), *sys.argv[3:]))

@@ -22,7 +22,8 @@ def write_study(folder, counts, lengths=1000.0, per_gene=2, overdispersion=1.0, 
         (sample / "isoforms.tsv").write_text(titles + "".join(rows))
         distinct = list(dict.fromkeys(genes))
         (sample / "genes.tsv").write_text("gene_id\tgene_name\n" + "".join(f"{g}\tname{g}\n" for g in distinct))
-        run = {"format_version": 1, "program": "isoem", "version": "0", "annotation_digest": "d", "fragments": {}}
+        run = {"format_version": 1, "program": "isoem", "version": "0", "annotation_digest": "d"}
+        run["fragments"] = {"total": 0, "fates": {"assigned": 0}}
         (sample / "run.json").write_text(json.dumps(run | {"warnings": [], "files": []}))
         if overdispersion is not None:
             of_isoforms = np.broadcast_to(overdispersion, len(counts))

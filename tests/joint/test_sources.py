@@ -1,5 +1,6 @@
 """`isoem joint` on alignments, pipes and folders, and run again into its own folder."""
 
+import json
 import os
 import shutil
 import signal
@@ -8,9 +9,12 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 import toy
 from conftest import TABLES
+
+from isoem.formats.io.archives import zstd
 
 NAMES = "abc"
 OLD_FOLDER = Path(__file__).parents[1] / "releases" / "b0e2daf" / "stored" / "rnaseq"
@@ -135,6 +139,17 @@ def test_damaged_evidence_gets_one_line(bench, bams, damage):
     error = joint(bench, rows).error
     assert str(rows["b"]) in error
     assert "Quantify the sample again" in error
+
+
+@pytest.mark.parametrize("key", ["longest_clip", "n_fragments", "record_tallies"])
+def test_evidence_with_an_impossible_number_gets_one_line(bench, bams, key):
+    folder = bench.quantify(bams["a"]).folder
+    arrays = dict(np.load(folder / "evidence.npz"))
+    summary = json.loads(zstd.decompress(arrays["summary"]))
+    summary[key] = np.full(np.shape(summary[key]), 10**30).tolist()
+    arrays["summary"] = np.frombuffer(zstd.compress(json.dumps(summary).encode()), np.uint8)
+    np.savez(folder / "evidence.npz", **arrays)
+    assert "cut or damaged" in joint(bench, {"a": folder, "b": bams["b"]}).error
 
 
 def test_evidence_of_format_1_opens(bench):

@@ -156,6 +156,23 @@ def test_a_released_folder_gets_its_isoforms_and_says_what_is_missing(bench, kin
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("isoforms.tsv", "transcript_id", "id"),
+        ("isoforms.tsv", "gene_name", "name"),
+        ("curves.tsv", "\t0.", "\tx."),
+        ("run.json", '"reverse"', '"other"'),
+    ],
+)
+def test_a_damaged_table_or_summary_gets_one_line(bench, fragments, name, old, new):
+    folder = bench.quantify(bench.bam(toy.on_genome(fragments))).folder
+    (folder / name).write_text((folder / name).read_text().replace(old, new))
+    error = bench.isoem("plot", "A", folder).error
+    assert name in error
+    assert "Quantify the sample again" in error
+
+
 def test_a_silent_gene_alignments_to_transcripts_and_a_damaged_profile(bench, fragments):
     bam = bench.bam(toy.on_transcripts(fragments), {name: len(bases) for name, bases in toy.SEQUENCES.items()})
     lifted = bench.quantify(bam).folder

@@ -95,6 +95,15 @@ def test_merge_refusals(bench, bam):
     assert "its rows are not those" in refusal(one, two)
 
 
+@pytest.mark.parametrize(
+    ("key", "value"), [("fragments", {"total": 9, "fates": {}}), ("settings", 3), ("fragment_length", {"mean": "x"})]
+)
+def test_a_damaged_run_summary_gets_one_line(bench, bam, key, value):
+    file = bench.quantify(bam).folder / "run.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {key: value}))
+    assert f"{file}: a value is missing or damaged" in bench.isoem("merge", file.parent, "-o", bench.path()).error
+
+
 def test_the_java_layout(bench, bam):
     result = bench.quantify(bam, "--java-layout")
     for stem, table in (("Isoforms/iso", "isoforms.tsv"), ("Genes/gene", "genes.tsv")):

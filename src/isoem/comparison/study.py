@@ -21,7 +21,7 @@ from isoem.results.folder import read_manifest
 from isoem.results.overdispersion import Overdispersion, overdispersion_of, read_bootstraps, read_overdispersion
 from isoem.results.profile import FILE_NAME as PROFILE
 from isoem.results.reading import folder_of_sample, has_long_reads, made_by, read_runs, warn_if_not_comparable
-from isoem.results.summary import UNITS, statistics_of
+from isoem.results.summary import statistics_of
 from isoem.results.transcripts import TranscriptTable, read_transcript_table
 from isoem.runtime.workers import Workers
 
@@ -129,15 +129,9 @@ def read_study(folder: Path, samples: list[str], workers: Workers, log: Log) -> 
         read_transcript_table(first.path.parent, len(gene)),
         np.array([(own / PROFILE).exists() for own in folders] or [False] * len(samples)),
         list(map(_fragment_length, runs)),
-        _statistics_of_wells(folder, samples)
-        if is_plate
-        else [statistics_of(own) if _has_fates(own) else {} for own in runs],
+        _statistics_of_wells(folder, samples) if is_plate else list(map(statistics_of, runs)),
         made_by(runs),
     )
-
-
-def _has_fates(run: dict[str, Any]) -> bool:
-    return "fates" in run[UNITS[run["program"]]]
 
 
 def _statistics_of_wells(folder: Path, samples: list[str]) -> list[dict[str, Any]]:

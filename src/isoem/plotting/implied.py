@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from isoem.errors import IsoemError
+from isoem.formats.io.archives import UNSOUND_VALUES
 from isoem.results.columns import StoredTable
 from isoem.results.expression import Curve
 
@@ -67,7 +69,11 @@ class ReadLayout(NamedTuple):
 
 def library_of(folder: Path, run: dict[str, Any], read_length: float, paired_share: float) -> ReadLayout:
     curves = {}
-    if (folder / "curves.tsv").exists():
-        names, x, y = StoredTable(folder / "curves.tsv").texts("curve", "x", "y")
-        curves = {name: Curve(x[names == name].astype(float), y[names == name].astype(float)) for name in set(names)}
-    return ReadLayout(curves, round(read_length), paired_share, _SHARE_AT_START[run["library"]["type"]])
+    try:
+        if (folder / "curves.tsv").exists():
+            names, x, y = StoredTable(folder / "curves.tsv").texts("curve", "x", "y")
+            for name in set(names):
+                curves[name] = Curve(x[names == name].astype(float), y[names == name].astype(float))
+        return ReadLayout(curves, round(read_length), paired_share, _SHARE_AT_START[run["library"]["type"]])
+    except UNSOUND_VALUES:
+        raise IsoemError(f"{folder}: its curves.tsv or run.json is damaged. Quantify the sample again.") from None

@@ -57,14 +57,14 @@ class StoredTable:
         """The rows with this text in a column after the first, by their number. It is quick, and needs no kernel."""
         data = self._data
         wanted = f"\t{escape_cell(text)}\t".encode(errors="replace")
-        rows = {}
+        rows: dict[int, dict[str, str]] = {}
         number = 0
         start = self._first_row
         while (found := data.find(wanted, start)) >= 0:
             line_start = data.rfind(b"\n", 0, found) + 1
             number += data.count(b"\n", start, line_start)
             start = data.find(b"\n", found) + 1
-            row = dict(zip(self.titles, _cells(data[line_start:start]), strict=False))
+            row = _Row(self, _cells(data[line_start:start]))
             if row.get(title) == text:
                 rows[number] = row
             number += 1
@@ -74,7 +74,7 @@ class StoredTable:
         """The numbers in a column of some rows, with NaN for NA."""
         try:
             return np.array([row[title].replace("NA", "nan") for row in rows], float)
-        except (KeyError, ValueError):
+        except ValueError:
             raise self._damaged(f"a number is missing in its column {title}") from None
 
     @cached_property
@@ -104,6 +104,17 @@ class StoredTable:
 
     def _damaged(self, problem: str) -> IsoemError:
         return IsoemError(f"{self.path}: cannot read it ({problem}). Quantify the sample again.")
+
+
+class _Row(dict[str, str]):
+    """A row's cells by title. To ask for one that it lacks is to find the table damaged."""
+
+    def __init__(self, table: StoredTable, cells: list[str]) -> None:
+        super().__init__(zip(table.titles, cells, strict=False))
+        self._table = table
+
+    def __missing__(self, title: str) -> str:
+        raise self._table._damaged(f"a row has no {title}")
 
 
 def as_read_back(text: str) -> str:

@@ -6,6 +6,7 @@ such a file may have bootstraps, which show the same.
 
 import gzip
 import io
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from isoem.errors import IsoemError
-from isoem.formats.io.archives import DAMAGE_ERRORS, open_archive
+from isoem.formats.io.archives import open_archive
 
 FILE_NAME = "overdispersion.npz"
 FORMAT_VERSION = 1
@@ -63,5 +64,5 @@ def read_bootstraps(folder: Path, n_isoforms: int) -> Iterator[np.ndarray]:
         with gzip.open(path) as file:
             while data := file.read(n_isoforms * BOOTSTRAP_DTYPE.itemsize):
                 yield np.frombuffer(data, BOOTSTRAP_DTYPE, n_isoforms)
-    except DAMAGE_ERRORS:
+    except (OSError, EOFError, zlib.error, ValueError):
         raise IsoemError(f"{path}: {_DAMAGED}") from None

@@ -5,14 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from isoem.errors import IsoemError, examples
+from isoem.formats.io.archives import UNSOUND_VALUES
 from isoem.log import Log
 from isoem.results.folder import FORMAT_VERSION, MANIFEST, read_manifest
-from isoem.results.summary import UNITS
+from isoem.results.summary import UNITS, statistics_of
 
 # The settings in which comparable samples agree, with their flags. Some are given, and for others they are left out.
 _FLAGS_WITH_VALUES = {"method": "--method", "bias": "--bias", "polya": "--polyA", "max_mismatches": "--max-mismatches"}
 _FLAGS_IF_SET = {"ignore_duplicates": "--ignore-duplicates", "hexamer_weights": "-b", "repeats": "--repeats"}
 _FLAGS_IF_NOT_SET = {"unspliced": "--no-unspliced", "prior": "--no-prior"}
+_TOO_LARGE = 1 << 63  # for NumPy's integers
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -28,8 +30,26 @@ def read_run(folder: Path) -> dict[str, Any]:
             raise IsoemError(f"{folder}: it was written by a later version. Upgrade isoem.")
         needed_keys = {"annotation_digest", "warnings", "version", UNITS[run["program"]]}
         if needed_keys <= set(run):
+            if not _is_sound(run):
+                raise IsoemError(f"{folder / MANIFEST}: a value is missing or damaged. Quantify the sample again.")
             return run
     raise IsoemError(f"{folder}: expected one sample's output folder, with its {MANIFEST}. Check the path.")
+
+
+def _is_sound(run: dict[str, Any]) -> bool:
+    """Whether a sample's run summary gives all that later commands take from it."""
+    try:
+        _flags_of(run)
+        statistics = statistics_of(run)
+        numbers = [*run[UNITS[run["program"]]]["fates"].values(), statistics["fragment_mean"] or 0]
+        return (
+            all(0 <= own < _TOO_LARGE for own in numbers)
+            and all(isinstance(own, str | int | float | None) for own in statistics.values())
+            and isinstance(run["annotation_digest"], str)
+            and isinstance(run.get("samples", []), list)
+        )
+    except UNSOUND_VALUES:
+        return False
 
 
 def read_runs(folders: list[Path]) -> list[dict[str, Any]]:

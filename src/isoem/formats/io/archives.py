@@ -3,7 +3,6 @@
 import io
 import sys
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,24 +17,45 @@ else:
     from backports import zstd
 
 _LEVEL = 1  # of compression: a fast one
-# What numpy, and the checks of a reader, raise for damaged bytes or for arrays that are missing or of another shape.
-DAMAGE_ERRORS = (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+# What a reader meets in values that are missing, or of another type, shape or size than it needs.
+UNSOUND_VALUES = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
+_N_MEMBERS = slice(-12, -10)  # where a zip file without a comment gives their number
+
+Archive = dict[str, np.ndarray]
 
 
 @contextmanager
-def open_archive(path: str | Path, latest_version: int, if_damaged: str) -> Iterator[np.lib.npyio.NpzFile]:
-    """The archive, for a `with` block in which any of the DAMAGE_ERRORS ends the run with the message `if_damaged`."""
+def open_archive(path: str | Path, latest_version: int, if_damaged: str) -> Iterator[Archive]:
+    """The archive, for a `with` block. Damage, or UNSOUND_VALUES in the block, end the run with `if_damaged`."""
     try:
-        data = Path(path).read_bytes()
+        stored = _arrays_in(Path(path).read_bytes())
+        if int(stored["format_version"]) > latest_version:
+            raise IsoemError(f"{path}: it was written by a later version. Upgrade isoem.")
+        yield stored
     except OSError as error:
         raise IsoemError(f"{path}: cannot open it ({error.strerror}). Check the path.") from None
-    try:
-        with np.lib.npyio.NpzFile(io.BytesIO(data)) as stored:
-            if int(stored["format_version"]) > latest_version:
-                raise IsoemError(f"{path}: it was written by a later version. Upgrade isoem.")
-            yield stored
-    except DAMAGE_ERRORS:
+    except UNSOUND_VALUES:
         raise IsoemError(f"{path}: {if_damaged}") from None
+
+
+def _arrays_in(data: bytes) -> Archive:
+    """All of them. Raises ValueError if one is lost or fails its checksum.
+
+    np.load would not do: it trusts a member's header before the checksum, and never checks a member that seems short.
+    """
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            arrays = {
+                name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)))
+                for name in archive.namelist()
+            }
+    except MemoryError:
+        raise
+    except Exception as error:  # a wrong bit can name any codec or cipher, and each has errors of its own
+        raise ValueError from error
+    if len(arrays) != int.from_bytes(data[_N_MEMBERS], "little"):
+        raise ValueError
+    return arrays
 
 
 def packed(values: np.ndarray) -> bytes:

@@ -80,7 +80,7 @@ def read_evidence(path: Path, name: str) -> Evidence:
         wells = [str(well) for well in summary["wells"]]
         reads = PlacedReads(
             chunks=[Chunk._make(parts[first : first + size]) for first in range(0, len(parts), size)],
-            n_fragments=int(summary["n_fragments"]),
+            n_fragments=_count(summary["n_fragments"]),
             other_fates=np.stack([_counts(summary["other_fates"][fate], len(wells) + 1) for fate in fates.NAMES], 1),
             name_anomalies=_counts(summary["name_anomalies"], name_anomalies.N_KINDS),
             allelic=alleles.from_stored(summary["alleles"], stored) if "alleles" in summary else None,
@@ -94,7 +94,7 @@ def read_evidence(path: Path, name: str) -> Evidence:
             geometry=Geometry(
                 offset_costs=_costs(summary["offset_costs"]),
                 gain_costs=_costs(summary["gain_costs"]),
-                longest_clip=int(summary["longest_clip"]),
+                longest_clip=_count(summary["longest_clip"]),
             ),
             copies=summary["umis"] and _copies_from(summary["umis"]),
             wells=wells,
@@ -122,6 +122,10 @@ def _copies_from(stored: dict[str, Any]) -> Copies:
         molecules_by_reads=_counts(stored["molecules_by_reads"], len(stored["molecules_by_reads"])),
         n_saturated=int(stored["n_saturated"]),
     )
+
+
+def _count(value: int) -> int:
+    return int(_counts([value], 1)[0])
 
 
 def _counts(values: list[int], size: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from isoem.errors import IsoemError, examples
 from isoem.formats.annotation.transcripts import MAX_COORDINATE, MINUS
-from isoem.formats.io.archives import open_archive
+from isoem.formats.io.archives import Archive, open_archive
 from isoem.formats.io.names import match_chromosomes
 from isoem.rnaseq.model.chains import END, SIDES, START, keys_of, split_keys
 from isoem.rnaseq.model.ends.change_points import EVEN, Noise
@@ -155,7 +155,7 @@ def _is_on_genome(track: np.ndarray, position: np.ndarray, n_tracks: int) -> np.
     return (track >= 0) & (track < n_tracks) & (np.abs(position) <= 2 * MAX_COORDINATE)
 
 
-def _factors_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> SharedFactors | None:
+def _factors_from(stored: Archive, n_tracks: int) -> SharedFactors | None:
     track, position, size = (stored[f"cell_{name}"].astype(np.int64) for name in ("track", "position", "size"))
     at_start, at_end = log_factors = stored["log_factors"]
     is_sound = _is_on_genome(track, position, n_tracks) & (size > 0) & (np.abs(log_factors) <= _STRONGEST).all(axis=0)
@@ -165,7 +165,7 @@ def _factors_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> SharedFactors 
     return _in_order(keys_of(track, position), size, log_factors, Noise(per_base, smooth))
 
 
-def _sites_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> Sites | None:
+def _sites_from(stored: Archive, n_tracks: int) -> Sites | None:
     if "site_track" not in stored:
         return None
     track, position = (stored[f"site_{name}"].astype(np.int64) for name in ("track", "position"))
@@ -182,7 +182,7 @@ def _sites_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> Sites | None:
     return Sites(keys, support, support)
 
 
-def _old_factors_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> SharedFactors | None:
+def _old_factors_from(stored: Archive, n_tracks: int) -> SharedFactors | None:
     """Each end of a fragment takes half the log intensity of the region at about its middle."""
     is_minus = stored["minus"].astype(bool)
     track = 2 * stored["chromosome"].astype(np.int64) + is_minus
@@ -197,7 +197,7 @@ def _old_factors_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> SharedFact
     return _in_order(keys[order], np.full(len(keys), _OLD_REGION_SIZE), log_factors, EVEN)
 
 
-def _old_sites_from(stored: np.lib.npyio.NpzFile, n_tracks: int) -> Sites | None:
+def _old_sites_from(stored: Archive, n_tracks: int) -> Sites | None:
     """Version 2 lists each exon's ends by the left (0) or right side of the genome. All of them were taken for sure."""
     if "terminal_exon" not in stored:
         return None
