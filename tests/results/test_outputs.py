@@ -104,6 +104,16 @@ def test_a_damaged_run_summary_gets_one_line(bench, bam, key, value):
     assert f"{file}: a value is missing or damaged" in bench.isoem("merge", file.parent, "-o", bench.path()).error
 
 
+@pytest.mark.parametrize("number", ["1e300", "9" * 30, "-1"])
+def test_an_impossible_number_in_a_table_gets_one_line(bench, bam, number):
+    file = bench.quantify(bam).folder / "isoforms.tsv"
+    rows = [line.split("\t") for line in file.read_text().splitlines()]
+    rows[1][rows[0].index("count")] = number
+    file.write_text("".join("\t".join(row) + "\n" for row in rows))
+    assert f"{file}: cannot read it" in bench.isoem("merge", file.parent, "-o", bench.path()).error
+    assert f"{file}: cannot read it" in bench.isoem("plot", "A", file.parent).error
+
+
 def test_the_java_layout(bench, bam):
     result = bench.quantify(bam, "--java-layout")
     for stem, table in (("Isoforms/iso", "isoforms.tsv"), ("Genes/gene", "genes.tsv")):

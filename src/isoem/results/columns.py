@@ -16,6 +16,7 @@ _TAB = ord("\t")
 _NEWLINE = ord("\n")
 _UNWANTED = -1
 _MOST_DIGITS = 17  # of a number; further ones are past a float's precision
+_LARGEST = 1e15  # far past any count, TPM or length, and safe to square in float32
 _POWERS_OF_TEN = 10.0 ** np.arange(309)
 
 
@@ -73,9 +74,12 @@ class StoredTable:
     def floats_of(self, rows: list[dict[str, str]], title: str) -> np.ndarray:
         """The numbers in a column of some rows, with NaN for NA."""
         try:
-            return np.array([row[title].replace("NA", "nan") for row in rows], float)
+            values = np.array([row[title].replace("NA", "nan") for row in rows], float)
+            if (values < 0).any() or (values > _LARGEST).any():
+                raise ValueError
         except ValueError:
             raise self._damaged(f"a number is missing in its column {title}") from None
+        return values
 
     @cached_property
     def n_rows(self) -> int:
@@ -144,7 +148,7 @@ def _read_numbers(data: np.ndarray, at: int, place: np.ndarray, out: np.ndarray)
                 digest = mix(digest, hash_bytes(data, at, end))
             if place[column] != _UNWANTED:
                 value = _number(data, at, end - (end > at and load_u8(data, end - 1) == ord("\r")))
-                if value < 0:
+                if value < 0 or value > _LARGEST:
                     return row, digest
                 out[place[column], row] = value
             at = end + 1
