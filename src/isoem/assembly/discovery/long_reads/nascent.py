@@ -11,7 +11,7 @@ from isoem.assembly.junctions import Junctions
 from isoem.formats.annotation.transcripts import Isoforms
 from isoem.rnaseq.evidence.intervals import origins_of
 from isoem.rnaseq.model.background.nascent import Measures, intron_levels
-from isoem.rnaseq.model.background.tracks import Stretches
+from isoem.rnaseq.model.background.tracks import Stretches, sites_of
 from isoem.rnaseq.reference.segments import is_within
 from isoem.runtime.arrays import merged
 
@@ -44,9 +44,9 @@ def retention_of(junctions: Junctions, chains: list[Observed], held: np.ndarray,
     segment = np.arange(len(measured))
     introns = Stretches(segment, segment + 1, locus[measured])
     measures = Measures(introns, np.ones(len(measured)), held.min(axis=1)[measured], np.zeros(len(measured)))
-    sites = np.unique(np.r_[2 * junctions.start[measured], 2 * junctions.end[measured] + 1], return_inverse=True)[1]
+    _, sites = sites_of(junctions.start[measured], junctions.end[measured])
     n_loci = max(len(first_of_locus), 1)
-    levels, ratios, _ = intron_levels(measures, sites.reshape(2, -1), junctions.reads[measured], n_loci)
+    levels, ratios, _ = intron_levels(measures, sites, junctions.reads[measured], n_loci)
     own = np.full(len(locus), np.nan)
     own[measured] = levels / junctions.reads[measured]
     return Retention(own, ratios[locus])

@@ -6,7 +6,7 @@ from isoem.assembly.junctions import Junctions
 from isoem.assembly.nodes import Nodes
 from isoem.rnaseq.evidence.junctions import UNIT
 from isoem.rnaseq.model.background.nascent import PSEUDO_FRAGMENTS, Measures, intron_levels, least_spliced_share
-from isoem.rnaseq.model.background.tracks import Stretches
+from isoem.rnaseq.model.background.tracks import Stretches, sites_of
 
 
 def nascent_in(
@@ -26,7 +26,7 @@ def nascent_in(
     locus = np.searchsorted(first_of_locus[1:], np.arange(n_segments), "right")
     first, end = np.searchsorted(nodes.start, np.array([junctions.start, junctions.end])[:, junctions.is_known])
     introns = Stretches(first, end, locus[first])
-    sites = np.unique(np.r_[2 * first, 2 * end + 1], return_inverse=True)[1].reshape(2, -1)
+    _, sites = sites_of(first, end)
     use = (junctions.reads[junctions.is_known] + PSEUDO_FRAGMENTS / np.bincount(introns.gene)[introns.gene]) / mean_span
 
     is_measured = ~is_exonic & (introns.sum_per_segment(np.ones(len(first)), n_segments) > 0)

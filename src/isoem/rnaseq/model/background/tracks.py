@@ -82,6 +82,12 @@ class GeneSegments(NamedTuple):
         return np.append(sums, 0)[at] * (np.append(self.sites, -1)[at] == wanted)
 
 
+def sites_of(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `sites` and `intron_sites` of some introns, as in `GeneSegments`."""
+    sites, numbers = np.unique(np.r_[2 * starts, 2 * ends + 1], return_inverse=True)
+    return sites, numbers.reshape(2, -1)
+
+
 def sums_at_sites(intron_sites: np.ndarray, per_intron: np.ndarray) -> np.ndarray:
     """For each splice site, the sum over its introns. See `GeneSegments.intron_sites`."""
     n_sites = intron_sites.max(initial=-1) + 1
@@ -117,7 +123,7 @@ def gene_segments(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Gene
     exon_runs = _runs_of(line, starts, ends, gene[isoform])
     intron_runs = _runs_of(line, intron_starts, intron_ends, intron_gene)
     line = line._replace(is_exonic=exon_runs.sum_per_segment(np.ones(len(starts)), len(segments.edges) - 1) > 0)
-    sites, intron_sites = np.unique(np.r_[2 * intron_runs.first, 2 * intron_runs.end + 1], return_inverse=True)
+    sites, intron_sites = sites_of(intron_runs.first, intron_runs.end)
     intronless = Stretches._make(column[alone] for column in exon_runs)
     left, right = (Stretches(first, end, intronless.gene) for first, end in np.searchsorted(segments.edges, beside))
     return GeneSegments(
@@ -127,7 +133,7 @@ def gene_segments(targets: Targets, gene: np.ndarray, is_stranded: bool) -> Gene
         intron_runs,
         intron_uses,
         sites,
-        intron_sites.reshape(2, -1),
+        intron_sites,
         intronless,
         (left, right),
     )
