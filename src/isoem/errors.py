@@ -5,6 +5,9 @@ Any module may raise it. The commands print it as one line (see `cli.running`), 
 
 _LONGEST_NAME = 60  # characters of a name that a message shows, so that it stays short
 
+# What a reader meets in values that are missing, or of another type, shape or size than it needs.
+UNSOUND_VALUES = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
+
 
 class IsoemError(Exception):
     """Bad input or a failed write. The message is one line with the file, the place and the remedy."""

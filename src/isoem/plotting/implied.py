@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoem.errors import IsoemError
-from isoem.formats.io.archives import UNSOUND_VALUES
+from isoem.errors import UNSOUND_VALUES, IsoemError
 from isoem.results.columns import StoredTable
 from isoem.results.expression import Curve
 

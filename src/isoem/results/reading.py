@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from isoem.errors import IsoemError, examples
-from isoem.formats.io.archives import UNSOUND_VALUES
+from isoem.errors import UNSOUND_VALUES, IsoemError, examples
 from isoem.log import Log
 from isoem.results.folder import FORMAT_VERSION, MANIFEST, read_manifest
 from isoem.results.summary import UNITS, statistics_of

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from isoem.errors import IsoemError
+from isoem.errors import UNSOUND_VALUES, IsoemError
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -17,8 +17,6 @@ else:
     from backports import zstd
 
 _LEVEL = 1  # of compression: a fast one
-# What a reader meets in values that are missing, or of another type, shape or size than it needs.
-UNSOUND_VALUES = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 _N_MEMBERS = slice(-12, -10)  # where a zip file without a comment gives their number
 
 Archive = dict[str, np.ndarray]
