@@ -38,12 +38,6 @@ _after_release = [0]  # the `_mapped_bytes` that were left, which are of librari
 _after_trim = [0]  # the fewest `_resident_bytes` since then
 
 
-def ask_ahead(file: IO[bytes], first: int, size: int) -> None:
-    """Tell the system that these bytes of a file will be read soon, so that the disk works meanwhile."""
-    with suppress(AttributeError, OSError):  # not on all systems
-        os.posix_fadvise(file.fileno(), first, size, os.POSIX_FADV_WILLNEED)
-
-
 class GrowingArray:
     """An array that is written part after part."""
 

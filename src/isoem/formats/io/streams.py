@@ -13,12 +13,11 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any, BinaryIO, cast
+from typing import IO, Any, BinaryIO, cast
 
 from isal import igzip, isal_zlib
 
 from isoem.errors import IsoemError
-from isoem.runtime.paging import ask_ahead
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -148,6 +147,12 @@ def _read_ahead(file: BinaryIO, size: int) -> bytes:
     if past_step < len(data):
         ask_ahead(file, (steps + 1) * _READ_AHEAD, _READ_AHEAD)
     return data
+
+
+def ask_ahead(file: IO[bytes], first: int, size: int) -> None:
+    """Tell the system that these bytes of a file will be read soon, so that the disk works meanwhile."""
+    with suppress(AttributeError, OSError):  # not on all systems
+        os.posix_fadvise(file.fileno(), first, size, os.POSIX_FADV_WILLNEED)
 
 
 def widen_pipe(descriptor: int) -> None:

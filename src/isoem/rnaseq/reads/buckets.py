@@ -16,10 +16,11 @@ from typing import IO, NamedTuple, Self
 import numpy as np
 
 from isoem.formats.alignments.rows import N_BUCKETS
+from isoem.formats.io.streams import ask_ahead
 from isoem.runtime.arrays import bounds_of
 from isoem.runtime.bits import copy_bytes
 from isoem.runtime.jit import kernel
-from isoem.runtime.paging import ask_ahead, discard
+from isoem.runtime.paging import discard
 from isoem.runtime.workers import Workers
 
 BATCH_ROWS = 1 << 18  # enough to make Python's share of the time small, and few enough for each thread to hold a batch
