@@ -36,7 +36,7 @@ def read_run(folder: Path) -> dict[str, Any]:
 
 
 def _is_sound(run: dict[str, Any]) -> bool:
-    """Whether a sample's run summary gives all that later commands take from it."""
+    """Whether a sample's run summary gives its flags, statistics and fates."""
     try:
         _flags_of(run)
         statistics = statistics_of(run)

@@ -16,7 +16,7 @@ from isoem.rnaseq.model.fit.expectation import TINY, expectation_of, has_factors
 from isoem.rnaseq.model.fit.problem import Cells, Problem
 from isoem.rnaseq.model.fit.smoothing import SMOOTHER, fill_smoother, smooth
 from isoem.rnaseq.model.fit.solver import Fit
-from isoem.runtime.arrays import bounds_of, row_of_each
+from isoem.runtime.arrays import bounds_of, counted_from, row_of_each
 from isoem.runtime.jit import inline, kernel, subroutine
 
 _MOST_COUNTS = 48  # of a locus's members, the most abundant; the work grows with the square
@@ -139,9 +139,9 @@ def _unknowns_of(problem: Problem, fit: Fit) -> _Unknowns:
 
 def _largest(size: np.ndarray, is_open: np.ndarray, bounds: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Number each locus's largest open values in their order, and the rest -1. Also returns how many each locus has."""
-    locus = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    locus = row_of_each(bounds)
     rank = np.empty(len(size), np.int64)
-    rank[np.lexsort((-size * is_open, locus))] = np.arange(len(size)) - bounds[locus]
+    rank[np.lexsort((-size * is_open, locus))] = counted_from(0, bounds)
     is_kept = is_open & (rank < most)
     n_kept = np.bincount(locus[is_kept], minlength=len(bounds) - 1)
     return np.where(is_kept, np.cumsum(is_kept) - 1 - bounds_of(n_kept)[locus], -1), n_kept

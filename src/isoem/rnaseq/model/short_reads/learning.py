@@ -17,7 +17,7 @@ from isoem.rnaseq.model.fit.solver import Fit
 from isoem.rnaseq.model.short_reads import curves
 from isoem.rnaseq.model.short_reads.model import FragmentedModel
 from isoem.rnaseq.model.short_reads.roughness import CellCounts, roughness_of
-from isoem.runtime.arrays import row_of_each
+from isoem.runtime.arrays import counted_from, row_of_each
 from isoem.runtime.jit import kernel
 from isoem.runtime.workers import Workers
 
@@ -194,7 +194,7 @@ def _isoform_shares(batch: BatchFit) -> np.ndarray:
     bounds = problem.layout.loci["member"]
     locus = row_of_each(bounds)
     rank = np.empty(len(locus), np.int64)
-    rank[np.lexsort((-now.counts, locus))] = np.arange(len(locus)) - bounds[locus]
+    rank[np.lexsort((-now.counts, locus))] = counted_from(0, bounds)
     n_cells = len(problem.cells.link)
     slot = np.repeat(rank.clip(0, _FREE_LEVELS - 1), np.diff(problem.pieces.bounds)) * n_cells + problem.pieces.cell
     sums = [np.bincount(slot, own, _FREE_LEVELS * n_cells).reshape(-1, n_cells) for own in now.factor * now.reach]

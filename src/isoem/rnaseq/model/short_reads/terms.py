@@ -32,7 +32,7 @@ from isoem.rnaseq.model.short_reads.pairs import PairFactors, Stretches, fill_ne
 from isoem.rnaseq.model.short_reads.promoters import GC_OF_CODE, bumps_before
 from isoem.rnaseq.model.stored import SharedFactors
 from isoem.rnaseq.model.weights import Weighed, with_fates
-from isoem.runtime.arrays import bounds_of, joined_records, row_of_each, take_rows
+from isoem.runtime.arrays import bounds_of, counted_from, joined_records, row_of_each, take_rows
 from isoem.runtime.paging import release_pages
 from isoem.runtime.workers import Workers
 
@@ -311,7 +311,7 @@ class ShortReadTerms(Terms):
         grid = self.grid
         tally = tally_of(self.study, self.batch.loci, [LEAVE_OUT])
         cell = row_of_each(self._base_bounds)
-        position = split_keys(grid.keys)[1][cell] + np.arange(len(cell)) - self._base_bounds[cell]
+        position = counted_from(split_keys(grid.keys)[1], self._base_bounds)
         counts = np.empty((len(SIDES), len(cell)))
         for side, outward in ((START, -position), (END, position + 1)):
             keys = site_keys(grid.track[cell], side, outward)
